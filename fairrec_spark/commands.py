@@ -2,23 +2,18 @@
 
 from __future__ import annotations
 
-import os
 import tempfile
-import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
-from importlib import import_module
+from contextlib import ExitStack, contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
-
-from pyspark.sql import SparkSession
 
 from fairrec_spark.errors import GuaranteeError, InputError
 from fairrec_spark.io import files, inputs
 from fairrec_spark.io.delta import Output, resolve_out
 from fairrec_spark.io.jars import check_java, delta_jars
-from fairrec_spark.io.session import SHORT_JOB, session, starts_here
-from fairrec_spark.pipeline import deliver, history
+from fairrec_spark.io.session import SHORT_JOB, launches_here, session, starts_here
+from fairrec_spark.pipeline import deliver, history, warm_up
 from fairrec_spark.pipeline.journal import Journal
 from fairrec_spark.report import text
 from fairrec_spark.settings import SOURCES, Settings, check_sources, make_settings, merge
@@ -29,47 +24,25 @@ Outcome = tuple[dict[str, Any], str]
 
 @contextmanager
 def _opened(settings: Settings, journal: Journal | None = None) -> Iterator[Output]:
+    """The output, on a session. A `journal` means that a run follows."""
     if not settings.out:
         raise InputError("Name the output with --out: a folder, a URI or table:catalog.schema.")
     deliver.check_targets(settings)
     out = resolve_out(settings.out, starts_here(settings))
-    has_idle_core = SHORT_JOB.items() <= settings.spark_conf.items() and not SparkSession.getActiveSession()
     with ExitStack() as stack:
         with (journal or Journal()).step("start", "Starting Spark"):
-            spark = stack.enter_context(session(settings))
-        if journal and has_idle_core:
-            threading.Thread(target=_warm_up, args=(Output(spark, out), settings), daemon=True).start()
+            warms_up = journal is not None and launches_here(settings)
+            with warm_up.loading_kernels() if warms_up else nullcontext():
+                spark = stack.enter_context(session(settings))
+        if warms_up:
+            warm_up.start_workers(spark, draws=bool(settings.report))
         yield Output(spark, out)
-
-
-def _warm_up(output: Output, settings: Settings) -> None:
-    """Use an idle core to do first what is slow only the first time: imports, and reading a Delta log."""
-
-    def load(batches: Any) -> Any:
-        import_module("fairrec_spark.stages.lists")
-        import_module("scipy.linalg")
-        return batches
-
-    with suppress(Exception):  # Whatever is wrong will show, with its message, in the run itself.
-        spark = output.spark
-        spark.range(0, 1, 1, spark.sparkContext.defaultParallelism).mapInArrow(load, "id long").collect()
-        if settings.report:
-            import_module("fairrec_spark.report.page")
-        output.read("runs").select("run_id").take(1)
 
 
 def _openers(settings: Settings) -> dict[str, inputs.Opener]:
     given = {name: getattr(settings, name) for name in SOURCES if getattr(settings, name)}
     check_sources(settings, set(given))
     return {name: inputs.prepare(name, source, settings, starts_here(settings)) for name, source in given.items()}
-
-
-def _files_written(settings: Settings, record: history.Record) -> str:
-    written = {
-        "Export": settings.export if record["status"] == "published" else None,
-        "Report": settings.report if "metrics" in record or "sweep" in record else None,
-    }
-    return "".join(f"\n{label}: {os.path.abspath(path)}" for label, path in written.items() if path)
 
 
 def run(values: Values, command: str) -> Outcome:
@@ -96,13 +69,10 @@ def run(values: Values, command: str) -> Outcome:
         try:
             record = sweep(job) if command == "sweep" else job.execute("publish" if command == "run" else command)
         except GuaranteeError:
-            deliver.write_report(output, settings, job.record)
+            deliver.write_files(output, settings, job.record)
             raise
-        deliver.write_export(output, settings, record)
-        deliver.write_report(output, settings, record)
-    return record, (text.sweep_summary if command == "sweep" else text.summary)(record) + _files_written(
-        settings, record
-    )
+        written = deliver.write_files(output, settings, record)
+    return record, "\n".join([(text.sweep_summary if command == "sweep" else text.summary)(record), *written])
 
 
 def demo(values: Values, _: str) -> Outcome:
@@ -124,9 +94,7 @@ def deliver_file(values: Values, command: str) -> Outcome:
         record = history.find(output, settings)
         if command == "export" and record["status"] != "published":
             raise InputError(f"Run {record['run_id']} has status {record['status']}, so it has no lists to export.")
-        deliver.write_export(output, settings, record)
-        deliver.write_report(output, settings, record)
-    return record, _files_written(settings, record).strip()
+        return record, "\n".join(deliver.write_files(output, settings, record))
 
 
 def explain(values: Values, _: str) -> Outcome:

@@ -132,8 +132,7 @@ class FairRec:
 
         for message in run.record["warnings"]:
             warnings.warn(message, FairRecWarning, stacklevel=4)
-        deliver.write_export(run.output, run.settings, run.record)
-        deliver.write_report(run.output, run.settings, run.record)
+        deliver.write_files(run.output, run.settings, run.record)
         return partial(deliver.page_of, run.output, run.settings, run.record)
 
 

@@ -206,8 +206,7 @@ class Output:
 
     def write(self, name: str, frame: DataFrame, replace: str | None = None) -> None:
         """Add rows in one commit, in place of those that meet the `replace` condition."""
-        if not self.exists(name):
-            _retrying(partial(self._create, name, frame))
+        self.create(name, frame)
         if self.in_catalog and self.spark.version.startswith("3."):
             # There, saveAsTable does not see the schema of an existing Delta table.
             table = frame.writeTo(self.sql_name(name))
@@ -217,6 +216,11 @@ class Output:
         if replace:
             writer = writer.option("replaceWhere", replace).option("partitionOverwriteMode", "static")
         _retrying(lambda: writer.saveAsTable(self.sql_name(name)) if self.in_catalog else writer.save(self._path(name)))
+
+    def create(self, name: str, frame: DataFrame) -> None:
+        """Make an empty table with the frame's columns, unless it exists."""
+        if not self.exists(name):
+            _retrying(partial(self._create, name, frame))
 
     def _create(self, name: str, frame: DataFrame) -> None:
         # Random prefixes keep campaign names out of paths, where not every file system can spell them.

@@ -31,15 +31,17 @@ TUNING = {
     "spark.sql.maxConcurrentOutputFileWriters": "2",  # A write fills one partition, so it need not be sorted.
 }
 JAVA_OPTIONS = "-XX:+UseParallelGC -XX:MetaspaceSize=512m -Xms1g -Xss8m -XX:-DontCompileHugeMethods"
+# Keep the optimising compiler for the loops over rows. Parsers and planners run too briefly to repay it.
+_SPARED = Path(__file__).with_name("spared_from_c2.json")
+COMPILER_OPTIONS = "-XX:Tier4InvocationThreshold=60000 -XX:Tier4CompileThreshold=150000" + (
+    f' -XX:+UnlockDiagnosticVMOptions "-XX:CompilerDirectivesFile={_SPARED.as_posix()}"' if _SPARED.is_file() else ""
+)
 LOCAL = {
     "spark.master": "local[*]",
     "spark.driver.memory": "4g",
     "spark.driver.host": "127.0.0.1",
     "spark.driver.bindAddress": "127.0.0.1",
-    # Keep the optimising compiler for the loops over rows, and off the planner, which runs only briefly.
-    "spark.driver.extraJavaOptions": (
-        f"{JAVA_OPTIONS} -XX:Tier4InvocationThreshold=60000 -XX:Tier4CompileThreshold=150000"
-    ),
+    "spark.driver.extraJavaOptions": f"{JAVA_OPTIONS} {COMPILER_OPTIONS}",
     "spark.ui.enabled": "false",
     "spark.ui.showConsoleProgress": "false",
     "spark.sql.shuffle.partitions": str(2 * (os.cpu_count() or 1)),
@@ -75,6 +77,11 @@ def starts_here(settings: Settings) -> bool:
         return context is not None and context.master.startswith("local") and not _on_databricks()
     is_local = str(settings.spark_conf.get("spark.master", "local")).startswith("local")
     return is_local and not (is_remote(settings) or _on_databricks() or "PYSPARK_GATEWAY_PORT" in os.environ)
+
+
+def launches_here(settings: Settings) -> bool:
+    """Whether `session` will start a new local JVM."""
+    return not SparkSession.getActiveSession() and starts_here(settings)
 
 
 def _on_databricks() -> bool:

@@ -93,8 +93,8 @@ class Allocator:
         return list(whole(self.shelf.parcels(entry, head=True), [HEAD]))[0]  # noqa: RUF015  `whole` checks at the end
 
     def _load_into(self, entry: Entry, arrays: dict[str, Array]) -> None:
-        rows = self.market.customers.rows
-        for parcel in whole(self.shelf.parcels(entry), rows):
+        rows, size = self.market.customers.rows, sum(array.nbytes for array in arrays.values())
+        for parcel in whole(self.market.parcels(entry, size), rows):
             for name, block in unpack(parcel.payload).items():
                 arrays[name][rows[parcel.block]] = block
                 release(arrays[name])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import os
 
 from fairrec_spark.io.delta import Output
 from fairrec_spark.io.export import export
@@ -27,15 +28,17 @@ def page_of(output: Output | None, settings: Settings, record: Record) -> str:
     return page.run_page(record, history.trend(output, settings, record) if output else ())
 
 
-def write_report(output: Output | None, settings: Settings, record: Record) -> None:
-    if settings.report and ("metrics" in record or "sweep" in record):
-        log.info("Writing the report")
-        with replacing(settings.report) as file:
-            file.write(page_of(output, settings, record).encode())
-
-
-def write_export(output: Output | None, settings: Settings, record: Record) -> None:
+def write_files(output: Output | None, settings: Settings, record: Record) -> list[str]:
+    """Write the export and the report, where asked for and the run got far enough. Returns a line for each."""
+    written = []
     if settings.export and output and record["status"] == "published":
         log.info("Exporting the lists")
         rows = output.read("recommendations").where(history.of_run(record))
         export(rows, settings.export, settings.export_layout, record["k"], record["recommendations"])
+        written.append(f"Export: {os.path.abspath(settings.export)}")
+    if settings.report and ("metrics" in record or "sweep" in record):
+        log.info("Writing the report")
+        with replacing(settings.report) as file:
+            file.write(page_of(output, settings, record).encode())
+        written.append(f"Report: {os.path.abspath(settings.report)}")
+    return written

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -19,7 +19,7 @@ from fairrec_spark.stages.customers import Customers, load_customers, make_block
 from fairrec_spark.stages.scores import Scores, from_inputs, from_model, training_pairs
 from fairrec_spark.stages.screen import Screened
 from fairrec_spark.stages.spread import Job, count_tasks, spread
-from fairrec_spark.stages.transfer import PARCEL_SCHEMA
+from fairrec_spark.stages.transfer import PARCEL_SCHEMA, Parcel
 
 MOSTLY_NEGATIVE = {"factors": 2 / 3, "matrix": 0.55, "pairs": 0.5, "location": 0.5}  # ALS alone gives about 0.4
 
@@ -93,12 +93,21 @@ class Market:
             raise InputError(f"k is {k}, but the catalogue has only {n:,} products. Use a k of at most {n:,}.")
 
     @cached_property
-    def tasks(self) -> int:
+    def _sizes(self) -> tuple[int, int]:
+        """Estimates of the number of customers, and of the bytes of their blocks."""
         mains = ("audience", "scores", "score_matrix", "customer_factors", "customer_locations", "interactions")
         customers = next(self.inputs[name].customers for name in mains if name in self.inputs)
         width = max(self.settings.rank, *(screened.width for screened in self.inputs.values()))
-        size = customers * (8 * width + 40 * self.settings.k) + 12 * sum(each.rows for each in self.inputs.values())
-        return self.settings.partitions or count_tasks(self.spark, customers, size)
+        return customers, 8 * width * customers + 12 * sum(each.rows for each in self.inputs.values())
+
+    @cached_property
+    def tasks(self) -> int:
+        customers, size = self._sizes
+        return self.settings.partitions or count_tasks(self.spark, customers, size + 40 * self.settings.k * customers)
+
+    def parcels(self, entry: Entry, size: int) -> Iterator[Parcel]:
+        """An entry's blocks, which are streamed if their `size` in bytes is past the memory budget."""
+        return self.shelf.parcels(entry, size=size if size <= self.budget else None)
 
     def blocks_barring(self, barred: Sequence[Screened]) -> Entry:
         scores, catalogue, settings = self.scores, self.catalogue, self.settings
@@ -128,9 +137,8 @@ class Market:
 
     def load(self, blocks: Entry) -> Customers:
         with self.journal.step("prepare", "Loading the customers"):
-            return load_customers(
-                self.catalogue.source, self.shelf.notes(blocks), self.shelf.parcels(blocks), self.budget
-            )
+            notes = self.shelf.notes(blocks)
+            return load_customers(self.catalogue.source, notes, self.parcels(blocks, self._sizes[1]), self.budget)
 
     @cached_property
     def customers(self) -> Customers:

@@ -216,23 +216,27 @@ class Run:
             elif stage == "allocate":
                 self.record |= self.allocator.allocated.facts
             else:
-                tables = self.tables
-                if self.output:
-                    with (
-                        self.journal.step("publish", "Writing the exposure and the metrics"),
-                        ThreadPoolExecutor() as pool,
-                    ):
-                        list(pool.map(self.write, tables, tables.values()))
-                self._gate()
-            if stage == "publish":
-                self._publish()
+                self._finish(publishes=stage == "publish")
         self.save(STAGES.get(stage, "published"))
         return self.record
 
-    def _publish(self) -> None:
-        assert self.output
-        with self.journal.step("publish", f"Publishing {self.record['recommendations']:,} recommendations"):
-            # The record comes first, so that published lists always have one, whenever the process dies.
-            self.save("publishing")
-            night = equals(campaign=self.settings.campaign, run_date=self.date)
-            self.output.write("recommendations", self.stamp(self.allocator.recommendations()), night)
+    def _finish(self, publishes: bool) -> None:
+        """Write the tables that are keyed by run, whatever the gate says, and then perhaps the lists."""
+        tables, output = self.tables, self.output
+        if not output:
+            return self._gate()
+        with self.journal.step("publish", "Writing the exposure and the metrics"), ThreadPoolExecutor() as pool:
+            # All these come first, so that published lists always have them, whenever the process dies.
+            commits = [pool.submit(self.write, name, frame) for name, frame in tables.items()]
+            try:
+                self._gate()
+                if publishes:
+                    commits.append(pool.submit(self._store, self._update("publishing")))
+                    lists = self.stamp(self.allocator.recommendations())
+                    output.create("recommendations", lists)
+            finally:
+                for commit in commits:
+                    commit.result()
+        if publishes:
+            with self.journal.step("publish", f"Publishing {self.record['recommendations']:,} recommendations"):
+                output.write("recommendations", lists, equals(campaign=self.settings.campaign, run_date=self.date))

@@ -38,8 +38,8 @@ class Shelf(Protocol):
 
     def frame(self, entry: Entry) -> DataFrame: ...
 
-    def parcels(self, entry: Entry, head: bool = False) -> Iterator[Parcel]:
-        """The blocks, or with `head` only the parcel that describes them."""
+    def parcels(self, entry: Entry, head: bool = False, size: int | None = None) -> Iterator[Parcel]:
+        """The blocks, of about `size` bytes in all, or with `head` only the parcel that describes them."""
 
     def notes(self, entry: Entry) -> dict[int, str]: ...
 
@@ -81,8 +81,8 @@ class DeltaShelf:
         rows = self.output.read(_table(entry.part)).where(equals(key=entry.key, run_id=entry.run_id))
         return rows if entry.part == FACTORS else rows.where(equals(part=entry.part))
 
-    def parcels(self, entry: Entry, head: bool = False) -> Iterator[Parcel]:
-        return download(self.frame(entry).where((F.col("block") == HEAD) if head else (F.col("block") > HEAD)))
+    def parcels(self, entry: Entry, head: bool = False, size: int | None = None) -> Iterator[Parcel]:
+        return download(self.frame(entry).where((F.col("block") == HEAD) if head else (F.col("block") > HEAD)), size)
 
     def notes(self, entry: Entry) -> dict[int, str]:
         return {row.block: row.note for row in self.frame(entry).select("block", "note").collect()}
@@ -118,7 +118,7 @@ class MemoryShelf:
             self._frames[entry] = upload(self.spark, self._parcels[entry])
         return self._frames[entry]
 
-    def parcels(self, entry: Entry, head: bool = False) -> Iterator[Parcel]:
+    def parcels(self, entry: Entry, head: bool = False, size: int | None = None) -> Iterator[Parcel]:
         return (parcel for parcel in self._parcels[entry] if (parcel.block == HEAD) == head)
 
     def notes(self, entry: Entry) -> dict[int, str]:

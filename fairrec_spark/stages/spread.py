@@ -19,9 +19,10 @@ from pyspark.sql import functions as F
 from fairrec_spark.core.workers import Workers, single_threaded_blas
 from fairrec_spark.errors import FairRecError
 from fairrec_spark.io.session import classic_context
-from fairrec_spark.stages.transfer import HEAD, PARCEL_SCHEMA, VANISHED, Parcel, parcel_batch, upload
+from fairrec_spark.stages.transfer import HEAD, PARCEL_SCHEMA, VANISHED, Parcel, parcel_batch, rows_of, upload
 
 MAX_IN_FUNCTION = 32 << 20
+CLASSIC_ALLOWANCE = 8  # times as much without Spark Connect, where Spark broadcasts a large function
 CHUNK = 8 << 20
 TASK_BYTES = 64 << 20
 CONNECT_TASKS = 8  # stands in for the number of cores, which a Spark Connect client cannot ask for
@@ -79,7 +80,7 @@ def spread(
     ]
     pickled = pickle.dumps(shared, protocol=5)
     common = spark.range(HEAD, 0, 1, 1).select(F.col("id").alias("block"), nothing.alias("payload"))
-    if len(pickled) > MAX_IN_FUNCTION:
+    if len(pickled) > MAX_IN_FUNCTION * (CLASSIC_ALLOWANCE if classic_context(spark) else 1):
         starts = range(0, len(pickled), CHUNK)
         common = upload(spark, [Parcel(i - len(starts), "", pickled[at : at + CHUNK]) for i, at in enumerate(starts)])
         pickled = b""
@@ -102,7 +103,7 @@ def _run_lanes(
                 raise FairRecError(VANISHED)
             yield wanted, payloads
 
-    rows = (tuple(column[i].as_py() for column in batch.columns) for batch in batches for i in range(len(batch)))
+    rows = (row for batch in batches for row in rows_of(batch))
     with single_threaded_blas():
         for lane, in_lane in groupby(rows, lambda row: row[0]):
             halves = groupby(in_lane, lambda row: row[1] > HEAD)

@@ -12,9 +12,12 @@ from numpy.typing import NDArray
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql.types import StructType
 
+from fairrec_spark.io.session import classic_context
+
 PARCEL_SCHEMA = "block long, note string, payload binary"
 HEAD = -1  # the block of a parcel that describes the others
 TABLE_ROWS = 65_536
+AT_ONCE = 384 << 20
 VANISHED = "Some working data vanished during the run, perhaps pruned. Run again."
 
 
@@ -62,10 +65,21 @@ def upload(spark: SparkSession, parcels: Sequence[Parcel]) -> DataFrame:
     return spark.createDataFrame([tuple(parcel) for parcel in parcels], PARCEL_SCHEMA)
 
 
-def download(frame: DataFrame) -> Iterator[Parcel]:
-    """The parcels, one partition at a time."""
-    for row in frame.select(*Parcel._fields).toLocalIterator(prefetchPartitions=True):
-        yield Parcel(*row)
+def download(frame: DataFrame, size: int | None = None) -> Iterator[Parcel]:
+    """The parcels, one partition at a time, or all at once if their `size` in bytes is known to be small."""
+    frame = frame.select(*Parcel._fields)
+    rows: Iterable[tuple[Any, ...]]
+    # Without Spark Connect, only a whole result can come as Arrow, which is four times as fast as pickled rows.
+    if size is not None and size <= AT_ONCE and hasattr(type(frame), "toArrow") and classic_context(frame.sparkSession):
+        rows = (row for batch in frame.toArrow().to_batches() for row in rows_of(batch))
+    else:
+        rows = frame.toLocalIterator(prefetchPartitions=True)
+    return (Parcel(*row) for row in rows)
+
+
+def rows_of(batch: pa.RecordBatch) -> Iterator[tuple[Any, ...]]:
+    """A batch's rows, converted one at a time, since each may hold megabytes."""
+    return (tuple(column[i].as_py() for column in batch.columns) for i in range(len(batch)))
 
 
 def collect_table(frame: DataFrame) -> pa.Table:
