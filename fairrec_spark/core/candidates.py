@@ -23,7 +23,7 @@ from fairrec_spark.core.bands import (
 )
 from fairrec_spark.core.compiled import Array, as_int, inline, kernel
 from fairrec_spark.core.scoring import precedes, score
-from fairrec_spark.core.shortlist import MAX_BAND, NO_KEY, highest_estimate, key_starts, place_mask, shortlist
+from fairrec_spark.core.shortlist import NO_KEY, Shortlist, Shortlister, place_mask
 from fairrec_spark.core.source import Source, take
 from fairrec_spark.core.storage import DEFAULT_BUDGET, allocate_array, release
 from fairrec_spark.core.workers import in_threads
@@ -50,17 +50,14 @@ class Lister:
         self.plan, self.width = plan, plan.width
         self.bands = make_bands(products, plan.band)
         self.stock = make_stock(products, self.bands, np.zeros(products.n, np.int32), np.ones(1, np.int64))
-        has_factors = products.products32.shape[1] > 0
-        has_keys = has_factors and np.diff(self.bands.start).max() <= MAX_BAND
-        self.key_start = key_starts(len(self.bands.widest), plan.depth, plan.k) * int(has_keys)
+        self.shortlist = Shortlister(self.bands, plan.depth, plan.k)
 
     def __call__(self, block: Source) -> Array:
         """block.m x width product indices, padded with n."""
         depth, k = self.plan.depth, self.plan.k
-        keys = shortlist(block, self.bands, self.key_start) if self.key_start[-1] else np.empty((block.m, 0), np.int32)
         lists = np.full((block.m, self.width), block.n, np.int32)
         scratch = make_ranking(block.n), make_ranking(max(depth, k)), np.empty(len(self.bands.widest), np.int64)
-        _list_candidates(block, self.bands, self.stock, keys, self.key_start, depth, k, *scratch, lists)
+        _list_candidates(block, self.bands, self.stock, self.shortlist(block), depth, k, *scratch, lists)
         return lists
 
 
@@ -70,7 +67,7 @@ def _from_keys(
     bands: Bands,
     customer: int,
     band: int,
-    keys: Array,
+    short: Shortlist,
     error: tuple[float, float],
     after_score: float,
     after: int,
@@ -80,10 +77,12 @@ def _from_keys(
 ) -> int:
     """`search_band` from a band's keys alone. Returns -1 if a product with no key could belong among those found."""
     mask = place_mask(bands.start[band + 1] - bands.start[band])
-    margin = error[0] * bands.widest[band] + error[1]
+    keys = short.keys[customer, short.start[band] : short.start[band + 1]]
+    unit = short.customer_unit[customer] * short.band_unit[band]
+    margin = short.error * unit + error[0] * bands.widest[band] + error[1]
     size = as_int(0)
     for key in keys:
-        if highest_estimate(key, mask) + margin < least or key <= NO_KEY:
+        if (key | mask) * unit + margin < least or key <= NO_KEY:
             return size
         product = bands.product[bands.start[band] + (key & mask)]
         value = score(source, customer, product)
@@ -91,7 +90,7 @@ def _from_keys(
             size = offer(found, size, limit, value, product)
             if size == limit:
                 least = found.score[size - 1]
-    hidden = highest_estimate(keys[len(keys) - 1], mask) + margin if len(keys) else np.inf
+    hidden = (keys[len(keys) - 1] | mask) * unit + margin if len(keys) else np.inf
     if after_score < np.inf:
         return size if hidden < least else -1
     while size and found.score[size - 1] <= hidden:  # For a band's first few, any exact start will do.
@@ -104,8 +103,7 @@ def _list_candidates(
     source: Source,
     bands: Bands,
     stock: Stock,
-    keys: Array,
-    key_start: Array,
+    short: Shortlist,
     depth: int,
     k: int,
     merged: Ranking,
@@ -117,8 +115,7 @@ def _list_candidates(
     for customer in range(source.m):
         size, error = zero, error_terms(source, customer)
         for band in range(len(listed)):
-            own = keys[customer, key_start[band] : key_start[band + 1]]
-            count = _from_keys(source, bands, customer, band, own, error, np.inf, zero, -np.inf, found, depth)
+            count = _from_keys(source, bands, customer, band, short, error, np.inf, zero, -np.inf, found, depth)
             if count < 0:
                 count, _ = search_band(source, bands, stock, customer, band, np.inf, zero, -np.inf, found, depth)
             for i in range(count):
@@ -134,8 +131,8 @@ def _list_candidates(
             rank += 1
             if listed[band] == 0:
                 least = np.nextafter(merged.score[k - 1], -np.inf) if size >= k else -np.inf
-                own, room = keys[customer, key_start[band] : key_start[band + 1]], k - rank
-                count = _from_keys(source, bands, customer, band, own, error, after_score, after, least, found, room)
+                room = k - rank
+                count = _from_keys(source, bands, customer, band, short, error, after_score, after, least, found, room)
                 if count < 0:
                     count, _ = search_band(source, bands, stock, customer, band, after_score, after, least, found, room)
                 for i in range(count):

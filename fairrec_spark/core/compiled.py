@@ -36,10 +36,10 @@ def _kernel_folder() -> str:
     return os.path.join(os.environ.get("NUMBA_CACHE_DIR") or cache_folder(), "kernels", digest.hexdigest()[:16])
 
 
-def kernel(function: Function, counts_references: bool = False) -> Function:
+def kernel(function: Function) -> Function:
     """Compile a function that Python calls. It releases the GIL and is cached outside the install."""
     config: Any = numba.config
-    options: dict[str, Any] = _OPTIONS | {"nogil": True, "_nrt": counts_references}
+    options: dict[str, Any] = _OPTIONS | {"nogil": True}
     previous, config.CACHE_DIR = config.CACHE_DIR, _kernel_folder()
     try:
         return _njit(cache=True, **options)(function)
@@ -47,11 +47,6 @@ def kernel(function: Function, counts_references: bool = False) -> Function:
         return _njit(**options)(function)
     finally:
         config.CACHE_DIR = previous
-
-
-def blas_kernel(function: Function) -> Function:
-    """A kernel that calls `np.dot`, which Numba offers only with reference counts."""
-    return kernel(function, counts_references=True)
 
 
 def routine(function: Function) -> Function:

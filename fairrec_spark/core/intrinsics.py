@@ -1,7 +1,8 @@
-"""The two things that Numba cannot say: a vectorised sum in a fixed order, and a prefetch."""
+"""What Numba cannot say: a vectorised sum in a fixed order, a block of integer dot products, and a prefetch."""
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -41,6 +42,53 @@ def dot(a: Array, b: Array) -> float:
     for rest in range(len(a) & ~3, len(a)):
         first += np.float64(a[rest]) * np.float64(b[rest])
     return (first + second) + (third + fourth)
+
+
+BLOCK_ROWS, BLOCK_COLUMNS = 4, 16  # the sums that fit in a processor's registers
+
+
+@_intrinsic
+def multiply_block(_: Any, rows: Any, columns: Any, length: Any, out: Any, out_stride: Any) -> Any:
+    """The dot products of BLOCK_ROWS with BLOCK_COLUMNS vectors of int16, which are held as `length` int32 pairs.
+
+    `rows` has one vector after another, and `columns` has all the first pairs, then all the second, and so on.
+    LLVM turns this form into the processor's instruction for multiplying and adding pairs, where there is one.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        left, right, target = (
+            context.make_array(signature.args[i])(context, builder, arguments[i]).data for i in (0, 1, 3)
+        )
+        index, word = arguments[2].type, ir.IntType(32)
+        pairs = ir.VectorType(word, BLOCK_COLUMNS)
+        halves, wide = (ir.VectorType(kind, 2 * BLOCK_COLUMNS) for kind in (ir.IntType(16), word))
+
+        def vector_at(data: Any, offset: Any) -> Any:
+            return builder.bitcast(builder.gep(data, [offset]), pairs.as_pointer())
+
+        def widened(vector: Any) -> Any:
+            return builder.sext(builder.bitcast(vector, halves), wide)
+
+        def pick(vector: Any, places: Iterable[int]) -> Any:
+            return builder.shuffle_vector(vector, vector, pairs(list(places)))
+
+        sums = [cgutils.alloca_once_value(builder, pairs(None)) for _ in range(BLOCK_ROWS)]
+        with cgutils.for_range(builder, arguments[2]) as loop:
+            column = widened(builder.load(vector_at(right, builder.mul(loop.index, index(BLOCK_COLUMNS))), align=4))
+            for row, total in enumerate(sums):
+                pair = builder.load(builder.gep(left, [builder.add(builder.mul(arguments[2], index(row)), loop.index)]))
+                repeated = pick(builder.insert_element(pairs(None), pair, word(0)), [0] * BLOCK_COLUMNS)
+                terms = builder.mul(widened(repeated), column)
+                both = builder.add(*(pick(terms, range(half, 2 * BLOCK_COLUMNS, 2)) for half in (0, 1)))
+                builder.store(builder.add(builder.load(total), both), total)
+        for row, total in enumerate(sums):
+            builder.store(builder.load(total), vector_at(target, builder.mul(arguments[4], index(row))), align=4)
+        return context.get_dummy_value()
+
+    assert (
+        rows.dtype == columns.dtype == out.dtype == types.int32 and rows.layout == columns.layout == out.layout == "C"
+    )
+    return types.void(rows, columns, types.int64, out, types.int64), generate
 
 
 @_intrinsic

@@ -1,4 +1,4 @@
-"""The one fast pass over all pairs: float32 matrix products in cache-sized tiles, with a branch-free selection.
+"""The one fast pass over all pairs: products of factors rounded to 16 bits, fused with a branch-free selection.
 
 An estimate and its place in the band are packed into one int32 key that sorts like the estimate, so keeping
 the best few needs only vector minima and maxima across customers.
@@ -6,19 +6,51 @@ the best few needs only vector minima and maxima across customers.
 
 from __future__ import annotations
 
+import math
+from typing import NamedTuple
+
 import numpy as np
 
 from fairrec_spark.core.bands import Bands
-from fairrec_spark.core.compiled import Array, blas_kernel, inline
+from fairrec_spark.core.compiled import Array, inline, kernel
+from fairrec_spark.core.intrinsics import BLOCK_COLUMNS, BLOCK_ROWS, multiply_block
 from fairrec_spark.core.source import Source, rows_of
 
 KEYS = 5  # kept by one pass over a tile: up to four candidates, and one that bounds the rest
 DEEP_BANDS = 3  # the first to sell out hold most of the top k, so they get more passes
 MAX_PASSES = 12
 LANES = 128  # customers scored together
-TILE = 256  # products scored together
-NO_KEY = -(2**31) + 2**23 - 1  # keys up to this one stand for no product
+TILE = 32  # products scored together
+NORM = 32_700  # of a rounded vector, so that its entries fit in 16 bits and every estimate in 31
+LOWEST = -(2**31)
 MAX_BAND = 2**20  # larger bands leave too few bits of a key for the estimate
+NO_KEY = LOWEST + MAX_BAND - 1  # keys up to this one stand for no product
+
+
+class Rounded(NamedTuple):
+    """Factors as whole numbers of a unit, two to an int32."""
+
+    pairs: Array  # padded with rows of zeros
+    unit: Array  # by band for products, by row for customers
+
+
+class Shortlist(NamedTuple):
+    """The keys of each customer's best eligible estimates in each band, best first."""
+
+    keys: Array
+    start: Array  # by band: where its keys start in a customer's row
+    customer_unit: Array
+    band_unit: Array
+    error: float  # of an estimate, in the product of those two units
+
+
+def _rounded(factors: Array, start: Array, rows: int) -> Rounded:
+    """Each run of rows between two starts shares a unit, which its longest row decides."""
+    (count, rank), norms = factors.shape, np.sqrt(np.einsum("ij,ij->i", factors, factors, dtype=np.float64))
+    unit = np.maximum.reduceat(norms, start[:-1]) / NORM
+    whole = np.zeros((rows, rank + rank % 2), np.int16)
+    whole[:count, :rank] = np.rint(factors / np.repeat(np.where(unit > 0, unit, 1), np.diff(start))[:, None])
+    return Rounded(whole.view(np.int32), unit)
 
 
 @inline
@@ -31,27 +63,15 @@ def place_mask(band_size: int) -> int:
 
 
 @inline
-def _flip(bits: int) -> np.int32:
-    """Turn float bits into an integer of the same order, or back."""
-    return np.int32(bits ^ ((bits >> 31) & 0x7FFFFFFF))
+def _key(estimate: int, mask: int, place: int) -> np.int32:
+    return np.int32(np.int32(estimate & np.int32(~mask)) | np.int32(place))  # Numba would widen each step to 64 bits.
 
 
 @inline
-def _key(bits: int, mask: int, place: int) -> np.int32:
-    return np.int32((_flip(bits) & ~mask) | place)
-
-
-@inline
-def highest_estimate(key: int, mask: int) -> float:
-    """The largest estimate that a key can stand for."""
-    return -np.inf if key <= NO_KEY else float(np.int32(_flip(key | mask)).view(np.float32))
-
-
-@inline
-def _keep_best(bits: Array, rows: int, first: int, mask: int, is_first: bool, is_last: bool, best: Array) -> None:
+def _keep_best(tile: Array, rows: int, first: int, mask: int, is_first: bool, is_last: bool, best: Array) -> None:
     """One pass, four rows at a time. Unless it is the last, it leaves in the tile the keys that it did not keep."""
     for quad in range((rows + 3) // 4):
-        four, place = bits[4 * quad * LANES :], first + 4 * quad
+        four, place = tile[4 * quad * LANES :], first + 4 * quad
         for lane in range(LANES):
             a, b, c, d = four[lane], four[LANES + lane], four[2 * LANES + lane], four[3 * LANES + lane]
             if is_first:
@@ -68,56 +88,74 @@ def _keep_best(bits: Array, rows: int, first: int, mask: int, is_first: bool, is
                 four[lane], four[LANES + lane], four[2 * LANES + lane], four[3 * LANES + lane] = a, b, c, d
 
 
-@blas_kernel
+@inline
+def _fill_tile(products: Array, first: int, rows: int, group: Array, tile: Array) -> None:
+    length = products.shape[1]
+    for block in range(LANES // BLOCK_COLUMNS):
+        for row in range(0, rows, BLOCK_ROWS):
+            out = tile[row * LANES + block * BLOCK_COLUMNS :]
+            multiply_block(products[first + row], group[block], length, out, LANES)
+    tile[rows * LANES : (rows + 3) // 4 * 4 * LANES] = LOWEST
+
+
+@kernel
 def _select(
-    bands: Bands, key_start: Array, groups: Array, masked: Array, tile: Array, bits: Array, best: Array, keys: Array
+    start: Array, key_start: Array, products: Array, groups: Array, masked: Array, tile: Array, best: Array, keys: Array
 ) -> None:
-    n, cursor = len(bands.product), 0
+    n, cursor = start[-1], 0
     for group in range(len(groups)):
-        for band in range(len(bands.widest)):
-            first, last = bands.start[band], bands.start[band + 1]
+        for band in range(len(start) - 1):
+            first, last = start[band], start[band + 1]
             mask = place_mask(last - first)
             levels = key_start[band + 1] - key_start[band]
             best[: levels * LANES] = NO_KEY
             for low in range(first, last, TILE):
                 rows = min(TILE, last - low)
-                np.dot(bands.factors[low : low + rows], groups[group], tile[:rows])
-                tile[rows : rows + 3] = -np.inf
+                _fill_tile(products, low, rows, groups[group], tile)
                 origin = (group * n + low) * LANES
                 while cursor < len(masked) and masked[cursor] < origin + rows * LANES:
-                    tile[(masked[cursor] - origin) // LANES, masked[cursor] % LANES] = -np.inf
+                    tile[masked[cursor] - origin] = LOWEST
                     cursor += 1
                 if levels == KEYS:
-                    _keep_best(bits, rows, low - first, mask, True, True, best)
+                    _keep_best(tile, rows, low - first, mask, True, True, best)
                 else:
-                    _keep_best(bits, rows, low - first, mask, True, False, best)
+                    _keep_best(tile, rows, low - first, mask, True, False, best)
                 for level in range(KEYS, levels, KEYS):
-                    _keep_best(bits, rows, 0, 0, False, False, best[level * LANES :])
+                    _keep_best(tile, rows, 0, 0, False, False, best[level * LANES :])
             for lane in range(LANES):
                 for level in range(levels):
                     keys[group * LANES + lane, key_start[band] + level] = best[level * LANES + lane]
 
 
-def key_starts(bands: int, depth: int, k: int) -> Array:
-    """Where each band's keys start in a customer's row."""
-    passes = np.minimum(np.where(np.arange(bands) < DEEP_BANDS, max(depth, k), depth) // KEYS + 1, MAX_PASSES)
-    return np.concatenate([[0], np.cumsum(passes * KEYS)]).astype(np.int64)
+def _aligned(size: int) -> Array:
+    """Room for int32 that starts on a cache line, so that no vector straddles two."""
+    room = np.empty(size + 16, np.int32)
+    return room[-room.ctypes.data % 64 // 4 :][:size]
 
 
-def shortlist(source: Source, bands: Bands, key_start: Array) -> Array:
-    """The keys of each customer's best eligible estimates in each band, best first."""
-    rank, groups = source.customers32.shape[1], -(-source.m // LANES)
-    padded = np.zeros((groups * LANES, rank), np.float32)
-    padded[: source.m] = source.customers32
-    masked = np.empty(0, np.int64)
-    if len(source.excluded_product):
-        place = np.empty(source.n, np.int64)
-        place[bands.product] = np.arange(source.n)
-        group, lane = np.divmod(rows_of(source.excluded_start), LANES)
-        masked = np.sort((group * source.n + place[source.excluded_product]) * LANES + lane)
-    tile = np.empty((TILE + 3, LANES), np.float32)
-    keys = np.empty((groups * LANES, key_start[-1]), np.int32)
-    by_group = np.ascontiguousarray(padded.reshape(groups, LANES, rank).transpose(0, 2, 1))
-    best = np.empty(MAX_PASSES * KEYS * LANES, np.int32)
-    _select(bands, key_start, by_group, masked, tile, tile.view(np.int32).ravel(), best, keys)
-    return keys[: source.m]
+class Shortlister:
+    """Makes the shortlist of one block of customers after another. It is empty if the scores are not factors."""
+
+    def __init__(self, bands: Bands, depth: int, k: int) -> None:
+        count, (n, rank) = len(bands.widest), bands.factors.shape
+        passes = np.minimum(np.where(np.arange(count) < DEEP_BANDS, max(depth, k), depth) // KEYS + 1, MAX_PASSES)
+        has_keys = rank > 0 and np.diff(bands.start).max() <= MAX_BAND
+        self.key_start = np.concatenate([[0], np.cumsum(passes * KEYS * has_keys)]).astype(np.int64)
+        self.bands, self.products = bands, _rounded(bands.factors, bands.start, n + BLOCK_ROWS)
+        self.place = np.argsort(bands.product)
+        # Rounding moves each of the two vectors by at most sqrt(rank) / 2.
+        self.error = math.sqrt(rank) * (NORM + math.sqrt(rank))
+
+    def __call__(self, source: Source) -> Shortlist:
+        groups = -(-source.m // LANES)
+        customers = _rounded(source.customers32, np.arange(source.m + 1), groups * LANES)
+        keys = np.empty((groups * LANES, self.key_start[-1]), np.int32)
+        if keys.size:
+            group, lane = np.divmod(rows_of(source.excluded_start), LANES)
+            masked = np.sort((group * source.n + self.place[source.excluded_product]) * LANES + lane)
+            columns = customers.pairs.reshape(groups, LANES // BLOCK_COLUMNS, BLOCK_COLUMNS, -1).swapaxes(2, 3)
+            by_group = _aligned(columns.size).reshape(columns.shape)
+            by_group[:] = columns
+            scratch = _aligned(TILE * LANES), _aligned(MAX_PASSES * KEYS * LANES)
+            _select(self.bands.start, self.key_start, self.products.pairs, by_group, masked, *scratch, keys)
+        return Shortlist(keys, self.key_start, customers.unit, self.products.unit, self.error)

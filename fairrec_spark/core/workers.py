@@ -5,10 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache
 from typing import Any, TypeVar
-
-from threadpoolctl import ThreadpoolController
 
 Piece = TypeVar("Piece")
 Result = TypeVar("Result")
@@ -21,23 +18,11 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-@cache
-def _thread_pools() -> ThreadpoolController:
-    import scipy.linalg  # noqa: F401  Kernels use SciPy's BLAS, which can only be limited once it is loaded.
-
-    return ThreadpoolController()
-
-
-def single_threaded_blas() -> Any:
-    """A context in which BLAS starts no threads of its own, as the caller already fills the cores."""
-    return _thread_pools().limit(limits=1, user_api="blas")
-
-
 def in_threads(function: Callable[[Piece], Result], pieces: Iterable[Piece]) -> list[Result]:
     pieces = list(pieces)
     if len(pieces) == 1:
         return [function(pieces[0])]
-    with single_threaded_blas(), ThreadPoolExecutor(cores()) as pool:
+    with ThreadPoolExecutor(cores()) as pool:
         return list(pool.map(function, pieces))
 
 

@@ -16,7 +16,7 @@ import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
-from fairrec_spark.core.workers import Workers, single_threaded_blas
+from fairrec_spark.core.workers import Workers
 from fairrec_spark.errors import FairRecError
 from fairrec_spark.io.session import classic_context
 from fairrec_spark.stages.transfer import HEAD, PARCEL_SCHEMA, VANISHED, Parcel, parcel_batch, rows_of, upload
@@ -104,12 +104,11 @@ def _run_lanes(
             yield wanted, payloads
 
     rows = (row for batch in batches for row in rows_of(batch))
-    with single_threaded_blas():
-        for lane, in_lane in groupby(rows, lambda row: row[0]):
-            halves = groupby(in_lane, lambda row: row[1] > HEAD)
-            shared = pickle.loads(pickled + b"".join(row[3] or b"" for row in next(halves)[1]))
-            own = next(halves, (True, iter(())))[1]
-            yield from job(shared, complete(lane, groupby(own, lambda row: row[1])))
+    for lane, in_lane in groupby(rows, lambda row: row[0]):
+        halves = groupby(in_lane, lambda row: row[1] > HEAD)
+        shared = pickle.loads(pickled + b"".join(row[3] or b"" for row in next(halves)[1]))
+        own = next(halves, (True, iter(())))[1]
+        yield from job(shared, complete(lane, groupby(own, lambda row: row[1])))
 
 
 def _apply(shared: tuple[Callable[[Any, Any], Any], Any], blocks: Blocks) -> Iterator[pa.RecordBatch]:
