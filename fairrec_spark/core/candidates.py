@@ -10,25 +10,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fairrec_spark.core.bands import (
-    Bands,
-    Ranking,
-    Stock,
-    error_terms,
-    make_bands,
-    make_ranking,
-    make_stock,
-    offer,
-    search_band,
-)
+from fairrec_spark.core.bands import Bands, Ranking, error_terms, make_bands, make_ranking, offer
 from fairrec_spark.core.compiled import Array, as_int, inline, kernel
+from fairrec_spark.core.intrinsics import prefetch
 from fairrec_spark.core.scoring import precedes, score
-from fairrec_spark.core.shortlist import NO_KEY, Shortlist, Shortlister, place_mask
+from fairrec_spark.core.shortlist import KEYS, NO_KEY, Shortlist, Shortlister, place_mask
 from fairrec_spark.core.source import Source, take
+from fairrec_spark.core.stock import Stock, make_stock, search_band
 from fairrec_spark.core.storage import DEFAULT_BUDGET, allocate_array, release
 from fairrec_spark.core.workers import in_threads
 
 BLOCK = 1_024  # customers handled together
+AHEAD = 3  # bands whose shortlisted factors are on their way from memory
 
 
 class Plan(NamedTuple):
@@ -98,6 +91,16 @@ def _from_keys(
     return size or -1
 
 
+@inline
+def _prefetch_factors(source: Source, bands: Bands, short: Shortlist, customer: int, band: int) -> None:
+    mask = place_mask(bands.start[band + 1] - bands.start[band])
+    for key in short.keys[customer, short.start[band] : short.start[band + 1]][: KEYS - 1]:
+        if key > NO_KEY:
+            row = source.products32[bands.product[bands.start[band] + (key & mask)]]
+            for offset in (0, 16, 31):  # the cache lines of a row of the usual length
+                prefetch(row, offset)
+
+
 @kernel
 def _list_candidates(
     source: Source,
@@ -115,6 +118,8 @@ def _list_candidates(
     for customer in range(source.m):
         size, error = zero, error_terms(source, customer)
         for band in range(len(listed)):
+            if band + AHEAD < len(listed):
+                _prefetch_factors(source, bands, short, customer, band + AHEAD)
             count = _from_keys(source, bands, customer, band, short, error, np.inf, zero, -np.inf, found, depth)
             if count < 0:
                 count, _ = search_band(source, bands, stock, customer, band, np.inf, zero, -np.inf, found, depth)

@@ -1,4 +1,4 @@
-"""What Numba cannot say: a vectorised sum in a fixed order, a block of integer dot products, and a prefetch."""
+"""What Numba cannot say: a vectorised sum in a fixed order, blocks of dot products in registers, a prefetch."""
 
 from __future__ import annotations
 
@@ -44,6 +44,11 @@ def dot(a: Array, b: Array) -> float:
     return (first + second) + (third + fourth)
 
 
+def _repeated(builder: Any, value: Any, count: int) -> Any:
+    first = builder.insert_element(ir.VectorType(value.type, count)(None), value, cgutils.int32_t(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(cgutils.int32_t, count)(None))
+
+
 BLOCK_ROWS, BLOCK_COLUMNS = 4, 16  # the sums that fit in a processor's registers
 
 
@@ -77,8 +82,7 @@ def multiply_block(_: Any, rows: Any, columns: Any, length: Any, out: Any, out_s
             column = widened(builder.load(vector_at(right, builder.mul(loop.index, index(BLOCK_COLUMNS))), align=4))
             for row, total in enumerate(sums):
                 pair = builder.load(builder.gep(left, [builder.add(builder.mul(arguments[2], index(row)), loop.index)]))
-                repeated = pick(builder.insert_element(pairs(None), pair, word(0)), [0] * BLOCK_COLUMNS)
-                terms = builder.mul(widened(repeated), column)
+                terms = builder.mul(widened(_repeated(builder, pair, BLOCK_COLUMNS)), column)
                 both = builder.add(*(pick(terms, range(half, 2 * BLOCK_COLUMNS, 2)) for half in (0, 1)))
                 builder.store(builder.add(builder.load(total), both), total)
         for row, total in enumerate(sums):
@@ -89,6 +93,49 @@ def multiply_block(_: Any, rows: Any, columns: Any, length: Any, out: Any, out_s
         rows.dtype == columns.dtype == out.dtype == types.int32 and rows.layout == columns.layout == out.layout == "C"
     )
     return types.void(rows, columns, types.int64, out, types.int64), generate
+
+
+PANEL = 32  # vectors whose estimates are computed together
+_FLOATS = ir.VectorType(ir.FloatType(), PANEL)
+
+
+@_intrinsic
+def estimate_panel(_: Any, row: Any, panel: Any) -> Any:
+    """The float32 products of a row with a rank x PANEL array. They are on the caller's stack, until the next call."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        left, right = (context.make_array(signature.args[i])(context, builder, arguments[i]) for i in (0, 1))
+        sums, estimates = cgutils.alloca_once_value(builder, _FLOATS(None)), cgutils.alloca_once(builder, _FLOATS)
+        with cgutils.for_range(builder, left.nitems) as loop:
+            column = builder.load(builder.gep(builder.bitcast(right.data, _FLOATS.as_pointer()), [loop.index]), align=4)
+            factor = _repeated(builder, builder.load(builder.gep(left.data, [loop.index])), PANEL)
+            term = builder.fmul(factor, column, flags=["contract"])
+            builder.store(builder.fadd(builder.load(sums), term, flags=["contract"]), sums)
+        builder.store(builder.load(sums), estimates)
+        return builder.bitcast(estimates, ir.FloatType().as_pointer())
+
+    assert row.dtype == panel.dtype == types.float32 and row.layout == panel.layout == "C"
+    return types.CPointer(types.float32)(row, panel), generate
+
+
+@_intrinsic
+def above(_: Any, estimates: Any, threshold: Any) -> Any:
+    """A bit for each of a panel's estimates that is above the threshold."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        limit = _repeated(builder, arguments[1], PANEL)
+        values = builder.fpext(builder.load(builder.bitcast(arguments[0], _FLOATS.as_pointer())), limit.type)
+        return builder.zext(
+            builder.bitcast(builder.fcmp_ordered(">", values, limit), ir.IntType(PANEL)), ir.IntType(64)
+        )
+
+    return types.int64(estimates, types.float64), generate
+
+
+@_intrinsic
+def lowest_bit(_: Any, bits: Any) -> Any:
+    """The place of the lowest bit that is set. There must be one."""
+    return types.int64(types.int64), lambda _, builder, __, arguments: builder.cttz(arguments[0], cgutils.true_bit)
 
 
 @_intrinsic

@@ -56,9 +56,9 @@ def _rounded(factors: Array, start: Array, rows: int) -> Rounded:
 @inline
 def place_mask(band_size: int) -> int:
     """The low bits of a key, which hold the place within the band."""
-    mask = 3
-    while mask < band_size - 1:
-        mask = 2 * mask + 1
+    mask = (band_size - 1) | 3
+    for shift in (1, 2, 4, 8, 16):
+        mask |= mask >> shift
     return mask
 
 

@@ -9,13 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fairrec_spark.core.bands import Bands, Ranking, Stock, make_bands, make_ranking, make_stock, search_band
+from fairrec_spark.core.bands import Bands, Ranking, make_bands, make_ranking
 from fairrec_spark.core.candidates import Plan
 from fairrec_spark.core.compiled import Array, as_int, inline, kernel
 from fairrec_spark.core.floors import Floors
 from fairrec_spark.core.intrinsics import prefetch
 from fairrec_spark.core.scoring import holds, precedes, score
 from fairrec_spark.core.source import PAIRS, Source
+from fairrec_spark.core.stock import Stock, is_live, make_stock, search_band, sell_out
 from fairrec_spark.core.storage import release
 from fairrec_spark.core.workers import cores
 
@@ -31,7 +32,6 @@ class Walk(NamedTuple):
 
     lists: Array  # m x k picks in the order taken, padded with n
     cursor: Array  # by customer: the first candidate not yet passed, or -1 before the first turn
-    members: Array  # by counter: how many products draw on it
     last_turn: Array  # by counter: the turn on which it ran out, or infinity
     live: Array  # one number: how many products have a copy left
 
@@ -84,7 +84,7 @@ def _merge(source: Source, customer: int, row: Array, cursor: int, low: int, fou
 
 @inline
 def _is_free(stock: Stock, held: Array, product: int) -> bool:
-    return stock.copies[stock.counter[product]] > 0 and not holds(held, product)
+    return is_live(stock, product) and not holds(held, product)
 
 
 @inline
@@ -105,7 +105,7 @@ def _best_live(
             break
         cursor += 1
         band = as_int(bands.band[product])
-        if is_bound and (stock.link[source.n + band] >= 0 or source.kind == PAIRS):
+        if is_bound and stock.packed[band]:
             bound, room = score(source, customer, product), min(len(found.score), cursor)
             count, scored = search_band(source, bands, stock, customer, band, bound, product, -np.inf, found, room)
             scratch.rescored[0] += scored + 1
@@ -173,13 +173,13 @@ def _take_turns(
             stock.copies[counter] -= 1
             if stock.copies[counter] == 0:
                 walk.last_turn[counter] = round_number * source.m + customer
-                walk.live[0] -= walk.members[counter]
+                walk.live[0] -= sell_out(bands, stock, as_int(counter))
                 if walk.live[0] == 0:
                     return False
         else:
             held_live = 0
             for slot in range(round_number):
-                held_live += held[slot] < source.n and stock.copies[stock.counter[held[slot]]] > 0
+                held_live += held[slot] < source.n and is_live(stock, held[slot])
             if held_live == walk.live[0]:
                 return False
     return True
@@ -189,13 +189,11 @@ def floor_phase(source: Source, plan: Plan, candidates: Array, floors: Floors, k
     """Hand out the copies, round after round, using up the candidates. Also counts the scores computed again."""
     bands = make_bands(source, plan.band)
     stock = make_stock(source, bands, floors.counter, floors.copies)
-    members = np.bincount(floors.counter).astype(np.int64)
     walk = Walk(
         lists=np.full((source.m, k), source.n, np.int32),
         cursor=np.full(source.m, -1, np.int32),
-        members=members,
         last_turn=np.where(floors.copies > 0, np.inf, -1.0),
-        live=np.array([members[floors.copies > 0].sum()], np.int64),
+        live=np.array([stock.packed.sum()], np.int64),
     )
     # Looking ahead pays while a stride is a small part of a band's life, so that most picks stay live.
     stride = int(min(floors.copies.sum() // (LOOKS_PER_BAND * len(bands.widest)), STRIDE))
