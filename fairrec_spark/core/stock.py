@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fairrec_spark.core.bands import Bands, Ranking, error_terms, offer
-from fairrec_spark.core.compiled import Array, inline, kernel, routine
+from fairrec_spark.core.compiled import Array, as_int, inline, kernel, routine
 from fairrec_spark.core.intrinsics import PANEL, above, estimate_panel, lowest_bit
 from fairrec_spark.core.scoring import eligible, find, precedes, score
 from fairrec_spark.core.source import PAIRS, Source, offsets
@@ -82,7 +82,7 @@ def sell_out(bands: Bands, stock: Stock, counter: int) -> int:
     for product in members:
         stock.stale[bands.band[product]] += 1
     for product in members:
-        band = np.int64(bands.band[product])
+        band = as_int(bands.band[product])
         if stock.stale[band] * STALE > stock.packed[band]:
             _pack(bands, stock, band)
     return len(members)
@@ -148,7 +148,7 @@ def search_band(
         estimates = estimate_panel(row, stock.factors[panel])
         hopeful = above(estimates, least - margin) & ((1 << lanes) - 1)
         while hopeful:
-            place = np.uint32(stock.place[panel * PANEL + lowest_bit(hopeful)])
+            place = stock.place[panel * PANEL + lowest_bit(hopeful)]
             hopeful &= hopeful - 1
             product = bands.product[place]
             if bands.twin[place] != beaten and is_live(stock, product):
