@@ -21,6 +21,7 @@ class Stock(NamedTuple):
 
     counter: Array  # by product
     copies: Array  # by counter
+    live: Array  # by product: whether it has a copy left
     member_start: Array  # by counter: where its products start in `member`
     member: Array
     first_panel: Array  # by band
@@ -45,14 +46,14 @@ def make_stock(source: Source, bands: Bands, counter: Array, copies: Array) -> S
     factors = np.zeros((first_panel[-1], bands.factors.shape[1], PANEL), np.float32)
     members = offsets(counter, len(copies)), np.argsort(counter, kind="stable")
     panels = first_panel, sizes, np.zeros_like(sizes), place, factors, np.empty(len(factors), np.int32)
-    stock = Stock(counter, copies.copy(), *members, *panels, link)
+    stock = Stock(counter, copies.copy(), (copies > 0)[counter], *members, *panels, link)
     _pack_all(bands, stock)
     return stock
 
 
 @inline
 def is_live(stock: Stock, product: int) -> bool:
-    return stock.copies[np.uint32(stock.counter[np.uint32(product)])] > 0
+    return stock.live[np.uint32(product)]
 
 
 @routine
@@ -80,6 +81,7 @@ def sell_out(bands: Bands, stock: Stock, counter: int) -> int:
     """Note that a counter has run out, while no thread searches. Returns how many products drew on it."""
     members = stock.member[stock.member_start[counter] : stock.member_start[counter + 1]]
     for product in members:
+        stock.live[product] = False
         stock.stale[bands.band[product]] += 1
     for product in members:
         band = as_int(bands.band[product])
@@ -151,7 +153,7 @@ def search_band(
             place = stock.place[panel * PANEL + lowest_bit(hopeful)]
             hopeful &= hopeful - 1
             product = bands.product[place]
-            if bands.twin[place] != beaten and is_live(stock, product):
+            if (beaten < 0 or bands.twin[place] != beaten) and is_live(stock, product):
                 value = score(source, customer, product)
                 if value <= least:
                     beaten = bands.twin[place]
