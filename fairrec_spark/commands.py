@@ -35,7 +35,7 @@ def _opened(settings: Settings, journal: Journal | None = None) -> Iterator[Outp
             with warm_up.loading_kernels() if warms_up else nullcontext():
                 spark = stack.enter_context(session(settings))
         if warms_up:
-            warm_up.start_workers(spark, draws=bool(settings.report))
+            stack.enter_context(warm_up.starting_workers(spark, draws=bool(settings.report)))
         yield Output(spark, out)
 
 

@@ -1,12 +1,14 @@
-"""A new JVM keeps one core busy for its first seconds. Use the others for what is slow only the first time."""
+"""A new JVM keeps one core busy for its first seconds. Use the others for what is slow only the first time.
+
+Failures are ignored here: whatever is wrong will show, with its message, in the run itself.
+"""
 
 from __future__ import annotations
 
 import logging
-import threading
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from importlib import import_module
 from typing import Any
 
@@ -15,6 +17,7 @@ from pyspark.sql import SparkSession
 log = logging.getLogger(__name__)
 
 PATIENCE = 3  # seconds; cached kernels load faster than Spark starts
+MOST_WORKERS = 4  # a small run on a large machine needs no more
 
 
 def _load_kernels() -> None:
@@ -42,13 +45,16 @@ def _load_worker(batches: Any) -> Any:
     return batches
 
 
-def start_workers(spark: SparkSession, draws: bool) -> None:
-    """Start a Python worker on each core, and import the charts if the run `draws` any, in the background."""
+@contextmanager
+def starting_workers(spark: SparkSession, draws: bool) -> Iterator[None]:
+    """Start Python workers beside the body, and import the charts if the run `draws` any."""
 
     def start() -> None:
-        with suppress(Exception):  # Whatever is wrong will show, with its message, in the run itself.
-            spark.range(0, 1, 1, spark.sparkContext.defaultParallelism).mapInArrow(_load_worker, "id long").collect()
-            if draws:
-                import_module("fairrec_spark.report.page")
+        tasks = min(spark.sparkContext.defaultParallelism, MOST_WORKERS)
+        spark.range(0, 1, 1, tasks).mapInArrow(_load_worker, "id long").collect()
+        if draws:
+            import_module("fairrec_spark.report.page")
 
-    threading.Thread(target=start, daemon=True).start()
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(start)
+        yield

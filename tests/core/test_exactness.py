@@ -82,6 +82,21 @@ def test_any_bands_depth_and_block_give_the_dense_lists(flavour):
         assert lists.top.tolist() == plain.fairrec(scores, k, 0, allowed).tolist(), seed
 
 
+@pytest.mark.parametrize("rank", [1, 7, 32, 301])
+def test_scores_closer_than_the_shortlists_rounding_keep_their_order(rank):
+    for seed, noise in enumerate([1e-6, 1e-5, 1e-4, 1e-3]):
+        random = np.random.default_rng(seed)
+        customers = random.normal(size=(150, rank)) * 10.0 ** random.integers(-12, 12, (150, 1))
+        products = random.normal(size=(3, rank))[random.integers(3, size=90)] + noise * random.normal(size=(90, rank))
+        products[::45] *= 30  # A long vector coarsens the rounding of its whole band.
+        customers, products = customers.astype(np.float32), products.astype(np.float32)
+        source, scores = sources.from_factors(customers, products), plain.dense_scores(customers, products)
+        plan, floors = Plan(cut(np.arange(90), 5), 4, 3), Floors(np.arange(90, dtype=np.int32), np.full(90, 5))
+        lists, _ = assign(source, plan, list_candidates(source, plan), floors, 3, "fairrec", 0)
+        assert lists.top.tolist() == plain.fairrec(scores, 3, 0).tolist(), seed
+        assert lists.products.tolist() == plain.fairrec(scores, 3, 5).tolist(), seed
+
+
 @pytest.mark.parametrize("threads", [1, 3])
 def test_wrong_predictions_and_threads_looking_ahead_give_the_dense_lists(monkeypatch, threads):
     monkeypatch.setattr(walk, "cores", lambda: threads)

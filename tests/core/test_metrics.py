@@ -10,7 +10,10 @@ from fairrec_spark import Factors, allocate, evaluate
 from fairrec_spark.core import source as sources
 from fairrec_spark.core.allocation import METHODS
 from fairrec_spark.core.baselines import poorest_lists, random_lists
+from fairrec_spark.core.envy import measure_envy
+from fairrec_spark.core.lists import Lists
 from fairrec_spark.core.metrics import entropy, tally
+from fairrec_spark.core.workers import local_workers
 from tests import plain
 from tests.core.test_exactness import random_problem
 
@@ -26,6 +29,22 @@ def test_metrics_equal_their_plain_definitions(method):
         result = allocate(scores, k=2 + seed, alpha=1, method=method, exclude=exclude, repair=False)
         expected = plain.metrics(scores, result.products, result.floor, allowed)
         assert asdict(evaluate(scores, result.products, alpha=1, exclude=exclude)) == pytest.approx(expected, abs=1e-12)
+
+
+@pytest.mark.parametrize(("k", "scale"), [(1, 1), (7, 1e-300), (20, 1e30), (400, 1)])
+def test_the_slightest_envy_gets_past_the_bound_that_skips_lists(k, scale):
+    random = np.random.default_rng(k)
+    for level in (1, 0.3, 1e-4):
+        # All lists are worth nearly the same, and far less than the best product if the level is low.
+        scores = (level - 1e-7 * random.random((40, 2 * k + 1))) * scale
+        scores[:, -1] = scale
+        products = np.argsort(random.random((40, 2 * k)))[:, :k].astype(np.int32)
+        lists = Lists(products, np.zeros((40, k), np.int8), plain.fairrec(scores, k, 0).astype(np.int32))
+        for customer in range(0, 40, 4):  # Alone, since one hopeful customer has a list compared for all beside them.
+            totals = scores[customer, products].sum(axis=1)
+            expected = np.maximum(totals - totals[customer], 0).sum() / 39 / scores[customer, lists.top[customer]].sum()
+            found = measure_envy(sources.from_matrix(scores), lists, np.array([customer]), local_workers)
+            assert found.envy[0] == pytest.approx(expected, rel=1e-3, abs=1e-15)
 
 
 def test_tallies_of_parts_add_up_to_the_whole():

@@ -65,6 +65,11 @@ def test_a_rerun_replaces_only_its_own_night_and_a_backfill_leaves_it_alone(spar
     assert (backfill["reused"], rerun["reused"]) == ([], ["customers", "candidates", "lists"])
 
 
+def test_streaming_past_the_memory_budget_gives_the_same_lists(spark, shop, first_night, tmp_path):
+    record_of("run", *shop.flags, "--out", tmp_path, "--run-date", DATE, "--k", 8, "--memory-budget", 0)
+    assert lists_of(table(tmp_path, "recommendations")) == lists_of(table(first_night[0], "recommendations"))
+
+
 def test_recent_lists_are_not_repeated(spark, shop, out):
     record = record_of("run", *shop.flags, "--out", out, "--k", 8, "--run-date", "2026-03-03", "--no-repeat-days", 2)
     old, new = (lists_of(night) for night in nights(spark, out).values())
