@@ -56,12 +56,12 @@ def _mark_bounds(bands: Bands, row: Array, seen_by: Array, customer: int) -> Non
 
 
 @inline
-def _merge(source: Source, customer: int, row: Array, cursor: int, low: int, found: Ranking, count: int) -> int:
-    """Merge found products into row[low:], growing into the `count` spent places before the cursor.
+def _merge(source: Source, customer: int, row: Array, cursor: int, found: Ranking, count: int) -> int:
+    """Merge found products into row[cursor:], growing into the `count` spent places before the cursor.
 
     Returns how many scores that took.
     """
-    write, probes = cursor - count, 0
+    write, low, probes = cursor - count, cursor, 0
     for i in range(count):
         high, step = len(row), 1
         while low < high:  # Gallop, then bisect: most land near the front.
@@ -109,20 +109,19 @@ def _best_live(
             bound, room = score(source, customer, product), min(len(found.score), cursor)
             count, scored = search_band(source, bands, stock, customer, band, bound, product, -np.inf, found, room)
             scratch.rescored[0] += scored + 1
-            if count and source.kind != PAIRS and scored * NEARLY_GONE < bands.start[band + 1] - bands.start[band]:
+            is_nearly_gone = stock.packed[band] * NEARLY_GONE < bands.start[band + 1] - bands.start[band]
+            if count and is_nearly_gone and source.kind != PAIRS:
                 # This band will probably be gone by the next turn, so keep its bound and spare the merge.
                 if precedes(found.score[0], found.product[0], hidden_score, hidden):
                     hidden, hidden_score, hidden_at = found.product[0], found.score[0], waiting
                 scratch.waiting[waiting] = product
                 waiting += 1
             else:
-                low = cursor  # Bounds that waited are out of order, so merge only behind them.
-                while count and low < len(row) and row[low] < 0 and not _is_free(stock, held, ~row[low]):
-                    low += 1
-                scratch.rescored[0] += _merge(source, customer, row, cursor, low, found, count)
+                scratch.rescored[0] += _merge(source, customer, row, cursor, found, count)
                 cursor -= count
     if waiting:
-        # The waiting bounds go back into the list, right behind the pick.
+        # The waiting bounds go back right behind the pick, out of order. No merge is misled by that: their bands
+        # stay nearly gone and never merge, and all that another band may bring comes after every one of them.
         if pick < 0 or precedes(hidden_score, hidden, score(source, customer, pick), pick):
             pick, entry, waiting, cursor = hidden, ~hidden, waiting - 1, cursor - 1
             scratch.waiting[hidden_at] = scratch.waiting[waiting]
