@@ -141,7 +141,7 @@ def _indices(name: str, values: Any, limit: int) -> Array:
         raise InputError(f"{name} holds {indices.dtype} values; use integer indices.")
     if indices.size and not 0 <= indices.min() <= indices.max() < limit:
         raise InputError(f"{name} holds indices from {indices.min()} to {indices.max()}; use 0 to {limit - 1}.")
-    return indices.astype(np.int64)
+    return indices.astype(np.int64, copy=False)
 
 
 def _source(scores: Any, exclude: Any) -> Source:

@@ -132,9 +132,16 @@ def rows_of(start: Array) -> Array:
 
 def excluding(source: Source, customers: Array, products: Array) -> Source:
     """The source with these pairs, which may repeat, as its exclusions."""
-    codes = np.sort(customers.astype(np.int64) * source.n + products)
-    rows, columns = np.divmod(codes[np.diff(codes, prepend=-1) != 0], source.n)
-    return source._replace(excluded_start=offsets(rows, source.m), excluded_product=columns.astype(np.int32))
+    codes = np.multiply(customers, source.n, dtype=np.int64)  # There may be very many, so the rest is done in place.
+    codes += products
+    codes.sort()
+    repeats = np.flatnonzero(codes[1:] == codes[:-1]) + 1
+    start = np.searchsorted(codes, np.arange(source.m + 1) * source.n)
+    codes %= source.n
+    return source._replace(
+        excluded_start=(start - np.searchsorted(repeats, start)).astype(np.int64),
+        excluded_product=np.delete(codes.astype(np.int32), repeats),
+    )
 
 
 def transformed(source: Source, name: str) -> Source:
