@@ -17,6 +17,7 @@ BENCHMARKS: dict[str, Callable[[], None]] = {
     "demo": processes.demo,
     "spark-small": lambda: processes.against_spark(M, N, (0.5,), ("auto",)),
     "spark": lambda: processes.against_spark(500_000, 40_000, (0.5, 1), ("floors", "auto")),
+    "training": lambda: processes.training(M, N),
     "scaling": lambda: processes.scaling(M, N),
     "array-scaling": lambda: arrays.scaling(M, N),
 }

@@ -17,7 +17,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from benchmarks.workload import K, factors
+from benchmarks.workload import K, factors, purchases
 
 FILES = 4
 
@@ -87,6 +87,16 @@ def scaling(m: int, n: int) -> None:
         with factor_files(*size) as folder:
             seconds.append(from_factors(folder, 1, "auto")["seconds"])
     print(f"  ten times the customers: {seconds[1] / seconds[0]:.1f}x; the products: {seconds[2] / seconds[0]:.1f}x")
+
+
+def training(m: int, n: int) -> None:
+    """The whole job from interactions, to set training beside the other stages."""
+    with tempfile.TemporaryDirectory(prefix="fairrec-bench-") as scratch:
+        customers, products = purchases(m, n)
+        table = pa.table({"customer_id": customers, "product_id": products, "value": np.ones(len(customers))})
+        pq.write_table(table, path := Path(scratch, "purchases.parquet"))
+        record = fairrec("run", "--interactions", path, "--k", K, "--alpha", 0.5)
+    print(f"  fairrec run, {m:,} x {record['products']:,}, {len(table):,} purchases: {record['seconds']:.0f} s")
 
 
 def demo() -> None:

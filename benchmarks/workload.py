@@ -1,4 +1,4 @@
-"""Factors that are as hard to allocate as real ones."""
+"""Factors that are as hard to allocate as real ones, and purchases to train on."""
 
 from __future__ import annotations
 
@@ -12,6 +12,8 @@ from fairrec_spark.core.compiled import Array
 RANK = 32
 K = 20
 NOISE = 0.3
+PURCHASES = 10  # a customer
+TASTES = 20
 
 
 def real_factors() -> Path | None:
@@ -41,3 +43,11 @@ def factors(m: int, n: int, seed: int = 0) -> tuple[Array, Array]:
         return (rows + scale * random.standard_normal(rows.shape, np.float32)).astype(np.float32)
 
     return resample(pools[0], m), resample(pools[1], n)
+
+
+def purchases(m: int, n: int) -> tuple[Array, Array]:
+    """(customers, products). Each customer buys mostly within one part of the catalogue, which has a long tail."""
+    random, customers = np.random.default_rng(0), np.repeat(np.arange(m), PURCHASES)
+    taste = np.where(random.random(len(customers)) < 0.7, customers, random.integers(TASTES, size=len(customers)))
+    popularity = (n // TASTES * random.random(len(customers)) ** 3).astype(np.int64)
+    return customers, popularity * TASTES + taste % TASTES
