@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import json
 import logging
+import os
 import sys
 import time
 from collections.abc import Iterator, Sequence
@@ -127,6 +128,8 @@ def _execute(command: str, flags: dict[str, Any]) -> None:
     values = merge(read_config(flags.pop("config")) if "config" in flags else {}, flags)
     as_json = make_settings(values).print_json
     require_spark()
+    # NumPy asks for huge pages, which some virtual machines take twenty times as long to supply.
+    os.environ.setdefault("NUMPY_MADVISE_HUGEPAGE", "0")
     from fairrec_spark import commands
 
     try:
