@@ -10,8 +10,7 @@ install: $(VENV)/.installed
 $(VENV)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install --quiet --editable '.[spark,dev]' $(PINS)
-	$(BIN)/python -c 'import fairrec_spark as f, numpy as n; f.allocate(f.Factors(n.eye(9), n.eye(9)), 3, 1)' # compiles the kernels
-	-$(BIN)/fairrec jars >/dev/null
+	-$(BIN)/fairrec setup
 	touch $@
 
 demo: install

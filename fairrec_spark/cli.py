@@ -41,6 +41,7 @@ COMMANDS = {
     "explain": Command("explain", "show what a customer, product or producer got, and why", ("explain", *FIND)),
     "export": Command("deliver_file", "write published lists as CSV", ("export", "export_layout", *FIND)),
     "prune": Command("prune", "free old working data", ("prune", "out", "campaign", "print_json", "spark")),
+    "setup": Command("setup", "make local runs start faster on this machine; takes a minute or two, once", ("spark",)),
     "jars": Command("jars", "fetch Delta's jars and print their paths, for spark-submit --jars", ("spark",)),
 }
 

@@ -2,21 +2,25 @@
 
 from __future__ import annotations
 
+import logging
 import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
+from fairrec_spark.cache import cache_folder
 from fairrec_spark.errors import GuaranteeError, InputError
-from fairrec_spark.io import files, inputs
+from fairrec_spark.io import classes, files, inputs
 from fairrec_spark.io.delta import Output, resolve_out
 from fairrec_spark.io.jars import check_java, delta_jars
-from fairrec_spark.io.session import SHORT_JOB, launches_here, session, starts_here
+from fairrec_spark.io.session import JVM, SHORT_JOB, launches_here, session, starts_here
 from fairrec_spark.pipeline import deliver, history, warm_up
 from fairrec_spark.pipeline.journal import Journal
 from fairrec_spark.report import text
 from fairrec_spark.settings import SOURCES, Settings, check_sources, make_settings, merge
+
+log = logging.getLogger(__name__)
 
 Values = dict[str, Any]
 Outcome = tuple[dict[str, Any], str]
@@ -115,6 +119,23 @@ def prune(values: Values, _: str) -> Outcome:
     with _opened(settings) as output:
         done = prune(output, settings)
     return done, text.pruning(done)
+
+
+def setup(values: Values, _: str) -> Outcome:
+    """Run the demo in a temporary folder. That fetches the jars, compiles the kernels and loads the classes."""
+    settings = make_settings(values)
+    if not launches_here(settings):
+        raise InputError("setup is for the local Spark that fairrec starts. Run it without a session or a master.")
+    archive = classes.archive_path(check_java(), delta_jars(settings))
+    with classes.archiving(archive) as option, tempfile.TemporaryDirectory(prefix="fairrec-setup-") as scratch:
+        conf = settings.spark_conf | {JVM: f"{settings.spark_conf.get(JVM, SHORT_JOB[JVM])} {option}"}
+        demo(settings.group("spark") | {"out": scratch, "spark_conf": conf}, "demo")
+        log.info("Archiving Java's classes")
+    if not archive.exists():
+        return {
+            "archive": None
+        }, "The jars and the kernels are ready. Java made no class archive; Spark's log says why."
+    return {"archive": str(archive)}, f"The jars, the kernels and the class archive are ready in {cache_folder()}."
 
 
 def jars(values: Values, _: str) -> Outcome:

@@ -19,7 +19,6 @@ class Bands(NamedTuple):
     start: Array  # by band: its first place
     product: Array  # by place
     factors: Array  # by place, float32
-    norm: Array  # by place
     twin: Array  # by place: equal for products with equal factors
     widest: Array  # by band: its largest norm
 
@@ -40,7 +39,7 @@ def make_bands(source: Source, band: Array) -> Bands:
         twin = np.unique(exact.view(f"V{exact.strides[0]}").ravel(), return_inverse=True)[1]
     start = offsets(band, int(band.max()) + 1)
     widest = np.maximum.reduceat(norm, start[:-1])
-    return Bands(owned(band, np.int32), start, product, source.products32[product], norm, owned(twin, np.int32), widest)
+    return Bands(owned(band, np.int32), start, product, source.products32[product], owned(twin, np.int32), widest)
 
 
 def make_ranking(size: int) -> Ranking:

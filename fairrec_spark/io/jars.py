@@ -32,7 +32,8 @@ def spark_home() -> Path:
     return Path(os.environ.get("SPARK_HOME") or Path(pyspark.__file__).parent)
 
 
-def check_java() -> None:
+def check_java() -> str:
+    """What Java says of its version, if Spark can run on it."""
     home = os.environ.get("JAVA_HOME")
     java = shutil.which(os.path.join(home, "bin", "java") if home else "java")
     remedy = "Install Java 17 or 21, and put it on PATH or point JAVA_HOME at it."
@@ -44,6 +45,7 @@ def check_java() -> None:
     version = re.search(r'version "(?:1\.)?(\d+)', banner)
     if not version or int(version[1]) < (8 if pyspark.__version__.startswith("3.") else 17):
         raise FairRecError(f"Spark {pyspark.__version__} cannot run on {java} ({banner.strip()[:60]}). {remedy}")
+    return banner
 
 
 def coordinate(delta: str, spark: str) -> str:

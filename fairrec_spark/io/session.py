@@ -14,6 +14,7 @@ from typing import Any
 from pyspark.sql import SparkSession
 
 from fairrec_spark.errors import FairRecError, first_line
+from fairrec_spark.io.classes import archive_path, path_option
 from fairrec_spark.io.jars import check_java, delta_jars
 from fairrec_spark.settings import Settings
 
@@ -29,19 +30,22 @@ TUNING = {
     "spark.driver.maxResultSize": "0",
     "spark.sql.sources.parallelPartitionDiscovery.parallelism": "16",  # VACUUM would start 10,000 tasks.
     "spark.sql.maxConcurrentOutputFileWriters": "2",  # A write fills one partition, so it need not be sorted.
+    # Newer releases of Delta would repeat the campaign and the date in every row of a file.
+    "spark.databricks.delta.properties.defaults.writePartitionColumnsToParquet": "false",
 }
+JVM = "spark.driver.extraJavaOptions"
 JAVA_OPTIONS = "-XX:+UseParallelGC -XX:MetaspaceSize=512m -Xms1g -Xss8m -XX:-DontCompileHugeMethods"
 # Keep the optimising compiler for the loops over rows. Parsers and planners run too briefly to repay it.
 _SPARED = Path(__file__).with_name("spared_from_c2.json")
 COMPILER_OPTIONS = "-XX:Tier4InvocationThreshold=60000 -XX:Tier4CompileThreshold=150000" + (
-    f' -XX:+UnlockDiagnosticVMOptions "-XX:CompilerDirectivesFile={_SPARED.as_posix()}"' if _SPARED.is_file() else ""
+    f" -XX:+UnlockDiagnosticVMOptions {path_option('CompilerDirectivesFile', _SPARED)}" if _SPARED.is_file() else ""
 )
 LOCAL = {
     "spark.master": "local[*]",
     "spark.driver.memory": "4g",
     "spark.driver.host": "127.0.0.1",
     "spark.driver.bindAddress": "127.0.0.1",
-    "spark.driver.extraJavaOptions": f"{JAVA_OPTIONS} {COMPILER_OPTIONS}",
+    JVM: f"{JAVA_OPTIONS} {COMPILER_OPTIONS}",
     "spark.ui.enabled": "false",
     "spark.ui.showConsoleProgress": "false",
     "spark.sql.shuffle.partitions": str(2 * (os.cpu_count() or 1)),
@@ -52,7 +56,7 @@ LOCAL = {
 
 # For a job that ends before the JVM's optimising compiler would pay for itself.
 SHORT_JOB = {
-    "spark.driver.extraJavaOptions": f"{JAVA_OPTIONS} -XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=256m",
+    JVM: f"{JAVA_OPTIONS} -XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=256m",
     "spark.sql.codegen.wholeStage": "false",
     "spark.sql.shuffle.partitions": "1",
 }
@@ -131,15 +135,16 @@ def _under_spark_submit(given: dict[str, str]) -> SparkSession:
 
 
 def _launch(settings: Settings, given: dict[str, str]) -> SparkSession:
-    check_java()
-    jars = [str(jar) for jar in delta_jars(settings)]
+    java, jars = check_java(), delta_jars(settings)
     os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
     conf = {"spark.app.name": "fairrec"} | DELTA | TUNING
     if starts_here(settings):
         conf, key, separator = conf | LOCAL | given, "spark.driver.extraClassPath", os.pathsep
+        if (archive := archive_path(java, jars)).exists():
+            conf[JVM] = f"{path_option('SharedArchiveFile', archive)} {conf[JVM]}"
     else:
         conf, key, separator = conf | given, "spark.jars", ","
-    conf[key] = separator.join(filter(None, [*jars, conf.get(key)]))
+    conf[key] = separator.join(filter(None, [*map(str, jars), conf.get(key)]))
     with _output_to_log() as path:
         try:
             return _build(conf)
