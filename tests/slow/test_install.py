@@ -51,3 +51,18 @@ def test_jars_come_from_the_mirror_in_mavens_settings(tmp_path, start, jars):
         f"<project><groupId>{group}</groupId><artifactId>{name}</artifactId><version>{release}</version></project>"
     )
     assert succeeds(start(command, home)).count(".jar") == 1
+
+
+def test_setup_leaves_an_archive_that_later_runs_use(tmp_path, start, shop, jars):
+    command = [sys.executable, "-m", "fairrec_spark"]
+    fresh = environment(FAIRREC_CACHE=tmp_path / "my cache", FAIRREC_DELTA_JARS=Path(jars.split(",")[0]).parent)
+    assert "the class archive are ready" in succeeds(start([*command, "setup"], fresh))
+    (archive,) = (tmp_path / "my cache/classes").iterdir()
+    logged = f"spark.driver.extraJavaOptions=-Xlog:class+load:file={tmp_path}/loaded"
+    train = [*command, "train", *shop.flags, "--out", "out", "--spark-conf", logged]
+    succeeds(start(train, fresh))
+    assert "delta.DeltaLog source: shared objects file" in (tmp_path / "loaded").read_text()
+
+    archive.unlink()
+    archive.write_text("not an archive")
+    succeeds(start(train, fresh))
