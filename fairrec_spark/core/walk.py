@@ -23,6 +23,7 @@ from fairrec_spark.core.workers import cores
 STRIDE = 65_536  # the most customers walked between releases of file-backed candidates
 LOOKS_PER_BAND = 32
 LEAST_PER_THREAD = 128
+STRETCH = 8  # a stride may be this many times as long, if that gives a second thread work
 NEARLY_GONE = 4  # a band with fewer live products than one in this many
 AHEAD = 6  # customers whose data is on its way from memory
 
@@ -196,6 +197,8 @@ def floor_phase(source: Source, plan: Plan, candidates: Array, floors: Floors, k
     )
     # Looking ahead pays while a stride is a small part of a band's life, so that most picks stay live.
     stride = int(min(floors.copies.sum() // (LOOKS_PER_BAND * len(bands.widest)), STRIDE))
+    if stride < 2 * LEAST_PER_THREAD <= STRETCH * stride:
+        stride = 2 * LEAST_PER_THREAD
     threads = max(1, min(cores(), min(stride, source.m) // LEAST_PER_THREAD))
     stride = stride if threads > 1 else STRIDE
     refill = plan.depth if source.kind == PAIRS else 1  # Among pairs, finding several costs no more than one.
