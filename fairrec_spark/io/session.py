@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 import os
+import re
 import sys
 import tempfile
 from collections.abc import Iterator
@@ -20,6 +21,7 @@ from fairrec_spark.settings import Settings
 
 log = logging.getLogger(__name__)
 
+MOST_AT_ONCE = 384 << 20
 DELTA = {
     "spark.sql.extensions": "io.delta.sql.DeltaSparkSessionExtension",
     "spark.sql.catalog.spark_catalog": "org.apache.spark.sql.delta.catalog.DeltaCatalog",
@@ -68,6 +70,13 @@ def classic_context(spark: SparkSession) -> Any:
         return spark.sparkContext
     except Exception:  # Each Spark and Databricks version refuses with another class.
         return None
+
+
+def spare_heap(spark: SparkSession) -> int:
+    """How many bytes may pass through the driver's JVM in one piece, which it copies several times. 0 on Connect."""
+    context = classic_context(spark)
+    heap = context and re.fullmatch(r"(\d+)([kmgt]?)b?", context.getConf().get("spark.driver.memory", "1g").lower())
+    return min((int(heap[1]) << 10 * " kmgt".index(heap[2] or "m")) // 10, MOST_AT_ONCE) if heap else 0
 
 
 def is_remote(settings: Settings) -> bool:

@@ -24,19 +24,24 @@ def _load_kernels() -> None:
     """Allocate for a tiny market, which loads most kernels, or compiles them if they are not cached."""
     import numpy as np
 
-    from fairrec_spark.arrays import Factors, allocate
+    from fairrec_spark.core import allocation, candidates, floors, pilot, source, workers
 
-    allocate(Factors(np.eye(4), np.eye(4)), k=2, alpha=1)
+    scores, minimums = source.from_factors(np.eye(4), np.eye(4)), floors.make_floors(2, 8, np.arange(4))
+    plan = pilot.make_plan(scores, minimums, 2)
+    lists, _ = allocation.assign(scores, plan, candidates.list_candidates(scores, plan), minimums, 2, "fairrec", 0)
+    allocation.repair(scores, lists, minimums, np.arange(4), workers.local_workers, 0)
 
 
 @contextmanager
 def loading_kernels() -> Iterator[None]:
     """Load the kernels beside the body. This waits for them, since two threads must not import Numba at once."""
-    with ThreadPoolExecutor(1) as pool:
-        loading = pool.submit(_load_kernels)
-        yield
-        if wait([loading], PATIENCE).not_done:
-            log.info("Compiling the kernels (once on each machine)")
+    pool = ThreadPoolExecutor(1)
+    loading = pool.submit(_load_kernels)
+    pool.shutdown(wait=False)  # An error in the body is told at once.
+    yield
+    if wait([loading], PATIENCE).not_done:
+        log.info("Compiling the kernels (once on each machine)")
+        wait([loading])
 
 
 def _load_worker(batches: Any) -> Any:

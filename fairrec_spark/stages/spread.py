@@ -18,11 +18,10 @@ from pyspark.sql import functions as F
 
 from fairrec_spark.core.workers import Workers
 from fairrec_spark.errors import FairRecError
-from fairrec_spark.io.session import classic_context
-from fairrec_spark.stages.transfer import HEAD, PARCEL_SCHEMA, VANISHED, Parcel, parcel_batch, rows_of, upload
+from fairrec_spark.io.session import classic_context, spare_heap
+from fairrec_spark.stages.transfer import HEAD, PARCEL_SCHEMA, VANISHED, Parcel, parcel_batch, tuples_of, upload
 
 MAX_IN_FUNCTION = 32 << 20
-CLASSIC_ALLOWANCE = 8  # times as much without Spark Connect, where Spark broadcasts a large function
 CHUNK = 8 << 20
 TASK_BYTES = 64 << 20
 CONNECT_TASKS = 8  # stands in for the number of cores, which a Spark Connect client cannot ask for
@@ -80,7 +79,7 @@ def spread(
     ]
     pickled = pickle.dumps(shared, protocol=5)
     common = spark.range(HEAD, 0, 1, 1).select(F.col("id").alias("block"), nothing.alias("payload"))
-    if len(pickled) > MAX_IN_FUNCTION * (CLASSIC_ALLOWANCE if classic_context(spark) else 1):
+    if len(pickled) > max(MAX_IN_FUNCTION, spare_heap(spark)):  # Classic Spark broadcasts a large function.
         starts = range(0, len(pickled), CHUNK)
         common = upload(spark, [Parcel(i - len(starts), "", pickled[at : at + CHUNK]) for i, at in enumerate(starts)])
         pickled = b""
@@ -103,7 +102,7 @@ def _run_lanes(
                 raise FairRecError(VANISHED)
             yield wanted, payloads
 
-    rows = (row for batch in batches for row in rows_of(batch))
+    rows = (row for batch in batches for row in tuples_of(batch))
     for lane, in_lane in groupby(rows, lambda row: row[0]):
         halves = groupby(in_lane, lambda row: row[1] > HEAD)
         shared = pickle.loads(pickled + b"".join(row[3] or b"" for row in next(halves)[1]))

@@ -12,12 +12,11 @@ from numpy.typing import NDArray
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql.types import StructType
 
-from fairrec_spark.io.session import classic_context
+from fairrec_spark.io.session import spare_heap
 
 PARCEL_SCHEMA = "block long, note string, payload binary"
 HEAD = -1  # the block of a parcel that describes the others
 TABLE_ROWS = 65_536
-AT_ONCE = 384 << 20
 VANISHED = "Some working data vanished during the run, perhaps pruned. Run again."
 
 
@@ -69,15 +68,15 @@ def download(frame: DataFrame, size: int | None = None) -> Iterator[Parcel]:
     """The parcels, one partition at a time, or all at once if their `size` in bytes is known to be small."""
     frame = frame.select(*Parcel._fields)
     rows: Iterable[tuple[Any, ...]]
-    # Without Spark Connect, only a whole result can come as Arrow, which is four times as fast as pickled rows.
-    if size is not None and size <= AT_ONCE and hasattr(type(frame), "toArrow") and classic_context(frame.sparkSession):
-        rows = (row for batch in frame.toArrow().to_batches() for row in rows_of(batch))
+    # Without Spark Connect, only a whole result can come as Arrow, which is much faster than pickled rows.
+    if size is not None and size < spare_heap(frame.sparkSession) and hasattr(type(frame), "toArrow"):
+        rows = (row for batch in frame.toArrow().to_batches() for row in tuples_of(batch))
     else:
         rows = frame.toLocalIterator(prefetchPartitions=True)
     return (Parcel(*row) for row in rows)
 
 
-def rows_of(batch: pa.RecordBatch) -> Iterator[tuple[Any, ...]]:
+def tuples_of(batch: pa.RecordBatch) -> Iterator[tuple[Any, ...]]:
     """A batch's rows, converted one at a time, since each may hold megabytes."""
     return (tuple(column[i].as_py() for column in batch.columns) for i in range(len(batch)))
 

@@ -19,6 +19,14 @@ def no_spark(monkeypatch):
     monkeypatch.setattr(session, "_build", lambda conf: pytest.fail("Spark was started"))
 
 
+def test_the_warm_up_runs():  # Its callers ignore its failures.
+    from fairrec_spark.core.walk import _take_turns
+    from fairrec_spark.pipeline.warm_up import _load_kernels
+
+    _load_kernels()
+    assert len(_take_turns.signatures) == 1  # so it loads the very kernel that runs use
+
+
 @pytest.mark.parametrize("module", [accuracy, budget, jars])
 def test_docstring_examples(module):
     outcome = doctest.testmod(module)

@@ -25,6 +25,7 @@ def pairs(spark, mask):
 def test_lists_and_metrics_equal_the_array_path(spark, shop, monkeypatch, partitions, shared_as_rows):
     if shared_as_rows:
         monkeypatch.setattr(spread, "MAX_IN_FUNCTION", 0)
+        monkeypatch.setattr(spread, "spare_heap", lambda _: 0)
         monkeypatch.setattr(spread, "CHUNK", 2_000)
     barred = np.random.default_rng(0).random((300, 40)) < 0.1
     run = FairRec(
@@ -53,6 +54,12 @@ def test_baselines_equal_the_array_path_and_pass_the_gate(spark, shop, method):
     expected = allocate(Factors(shop.customers, shop.products), 8, 1, method, seed=3)
     assert lists_of(run.recommendations) == as_lists(expected.products, 40)
     assert not run.record["audit"]["passed"]
+
+
+@pytest.mark.parametrize(("heap", "megabytes"), [(None, 102), ("2G", 204), ("500m", 50), ("640", 64), ("64gb", 384)])
+def test_what_passes_the_driver_in_one_piece_follows_its_heap(spark, monkeypatch, heap, megabytes):
+    monkeypatch.setattr(spark.sparkContext, "getConf", lambda: {"spark.driver.memory": heap} if heap else {})
+    assert spread.spare_heap(spark) >> 20 == megabytes
 
 
 def test_lanes_land_in_one_partition_each(spark):
