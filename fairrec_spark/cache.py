@@ -14,6 +14,8 @@ def cache_folder() -> Path:
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     folder = Path(os.environ.get("FAIRREC_CACHE") or os.path.join(home, "fairrec-spark"))
     try:
+        if folder.parts[0] == "~":
+            raise FileNotFoundError("This user has no home.")
         folder.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()
     except OSError:

@@ -128,9 +128,9 @@ def _execute(command: str, flags: dict[str, Any]) -> None:
         flags["spark_conf"] = dict(flags["spark_conf"])
     values = merge(read_config(flags.pop("config")) if "config" in flags else {}, flags)
     as_json = make_settings(values).print_json
-    require_spark()
     # NumPy asks for huge pages, which some virtual machines take twenty times as long to supply.
     os.environ.setdefault("NUMPY_MADVISE_HUGEPAGE", "0")
+    require_spark()
     from fairrec_spark import commands
 
     try:

@@ -11,7 +11,7 @@ from typing import Any
 
 from fairrec_spark.cache import cache_folder
 from fairrec_spark.errors import GuaranteeError, InputError
-from fairrec_spark.io import classes, files, inputs
+from fairrec_spark.io import classes, inputs, storage
 from fairrec_spark.io.delta import Output, resolve_out
 from fairrec_spark.io.jars import check_java, delta_jars
 from fairrec_spark.io.session import JVM, SHORT_JOB, launches_here, session, starts_here
@@ -83,7 +83,7 @@ def demo(values: Values, _: str) -> Outcome:
     from fairrec_spark.demo import write_marketplace
 
     out = values.get("out", "fairrec-demo")
-    is_folder = not (out.startswith("table:") or files.has_scheme(out))
+    is_folder = not (out.startswith("table:") or storage.has_scheme(out))
     folder = Path(resolve_out(out, is_local=True) if is_folder else tempfile.mkdtemp(prefix="fairrec-demo-"))
     defaults = {"out": out, "campaign": "demo", "report": str(folder / "report.html"), "spark_conf": SHORT_JOB}
     defaults |= {"rank": 12, "iterations": 5}  # enough for its ten kinds of product

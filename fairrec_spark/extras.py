@@ -1,8 +1,8 @@
-"""The check for the optional Spark install."""
+"""The checks of the optional Spark install."""
 
 from importlib.util import find_spec
 
-from fairrec_spark.errors import FairRecError
+from fairrec_spark.errors import FairRecError, first_line
 
 
 def require_spark() -> None:
@@ -11,3 +11,14 @@ def require_spark() -> None:
             "This needs Spark, which is not installed. Install fairrec-spark again with its extra: "
             "pip install 'fairrec-spark[spark]' (in a checkout, '.[spark]'). allocate and evaluate work without it."
         )
+    import pyspark
+    from pyspark.sql.pandas import utils
+
+    try:
+        utils.require_minimum_pandas_version()
+        utils.require_minimum_pyarrow_version()
+    except ImportError as error:
+        remedy = "pip install setuptools" if error.name == "distutils" else "pip install --upgrade 'pandas<3' pyarrow"
+        raise FairRecError(
+            f"PySpark {pyspark.__version__} cannot run here: {first_line(error)} Run: {remedy}"
+        ) from None

@@ -5,12 +5,14 @@ from __future__ import annotations
 import hashlib
 import os
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from importlib import resources
 from typing import Any, TypeVar
 
 import numba
 import numpy as np
+from numba.core.caching import FunctionCache
 from numpy.typing import NDArray
 
 from fairrec_spark.cache import cache_folder
@@ -36,17 +38,30 @@ def _kernel_folder() -> str:
     return os.path.join(os.environ.get("NUMBA_CACHE_DIR") or cache_folder(), "kernels", digest.hexdigest()[:16])
 
 
+class _OptionalCache(FunctionCache):
+    """Numba's own cache fails the call when its folder cannot be written, as for a zip with no HOME, or is damaged."""
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        with suppress(Exception):
+            return super().load_overload(sig, target_context)
+        return None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with suppress(Exception):
+            super().save_overload(sig, data)
+
+
 def kernel(function: Function) -> Function:
-    """Compile a function that Python calls. It releases the GIL and is cached outside the install."""
+    """Compile a function that Python calls. It releases the GIL, and is cached outside the install if it can be."""
     config: Any = numba.config
-    options: dict[str, Any] = _OPTIONS | {"nogil": True}
-    previous, config.CACHE_DIR = config.CACHE_DIR, _kernel_folder()
+    compiled, previous = _njit(nogil=True, **_OPTIONS)(function), config.CACHE_DIR
     try:
-        return _njit(cache=True, **options)(function)
-    except RuntimeError:  # Numba found nowhere to cache this module; compile in each process.
-        return _njit(**options)(function)
+        with suppress(RuntimeError, OSError):  # There is nowhere to cache this module.
+            config.CACHE_DIR = _kernel_folder()
+            compiled._cache = _OptionalCache(function)
     finally:
         config.CACHE_DIR = previous
+    return compiled
 
 
 def routine(function: Function) -> Function:

@@ -8,13 +8,15 @@ import random
 import re
 import time
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from functools import partial
+from typing import NamedTuple
 
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from fairrec_spark.errors import FairRecError, InputError, first_line
-from fairrec_spark.io.files import has_scheme, listed_files, literal
+from fairrec_spark.io.storage import ConnectorError, check_connector, has_scheme, list_files, literal
 
 FORMAT = 1
 SLICE = ("campaign", "run_date")
@@ -36,6 +38,7 @@ _MISSING = (
     "DELTA_PATH_DOES_NOT_EXIST",
     "DELTA_TABLE_NOT_FOUND",
 )
+_GUARDED = re.compile(r"(ROW_LEVEL_SECURITY|COLUMN_MASK|FGAC)\w*_NOT_SUPPORTED")
 _CONFLICTS = re.compile(
     r"Concurrent\w+Exception|(Protocol|Metadata)Changed|" r"DELTA_CONCURRENT|_CHANGED\]|ALREADY_EXISTS|NON_EMPTY_LOC"
 )
@@ -76,6 +79,7 @@ def _properties(spark: SparkSession, table: str) -> dict[str, str] | None:
     except Exception as error:
         if any(name in str(error) for name in _MISSING):
             return None
+        check_connector(error, table.removeprefix("delta.").strip("`"))
         if re.search("ClassNotFound|CANNOT_LOAD_CATALOG|plugin class|REQUIRES_SINGLE_PART", str(error)):
             raise FairRecError(f"This Spark session cannot use Delta: {first_line(error)} {_NEEDS_DELTA}") from error
         raise
@@ -92,6 +96,8 @@ def is_delta(spark: SparkSession, path: str) -> bool:
     table = _at_path(path)
     try:
         return _properties(spark, table) is not None
+    except ConnectorError:
+        raise
     except FairRecError:  # A session without Delta can still read plain files.
         return False
 
@@ -100,20 +106,41 @@ def _version(spark: SparkSession, table: str) -> int:
     return int(spark.sql(f"DESCRIBE HISTORY {table} LIMIT 1").select("version").collect()[0][0])
 
 
-def read_pinned(spark: SparkSession, path: str) -> tuple[DataFrame, int]:
+class Snapshot(NamedTuple):
+    """An input table. `version` is None unless it is pinned."""
+
+    frame: DataFrame
+    version: int | None = None
+    is_guarded: bool = False  # by a row filter or a column mask
+
+    @property
+    def files(self) -> int | None:
+        with suppress(Exception):  # Not every catalog tells.
+            return len(self.frame.inputFiles()) or None
+        return None
+
+
+def read_pinned(spark: SparkSession, path: str) -> Snapshot:
     """A Delta folder at its present version, which later commits do not change."""
     version = _version(spark, _at_path(path))
-    return spark.read.format("delta").option("versionAsOf", version).load(path), version
+    return Snapshot(spark.read.format("delta").option("versionAsOf", version).load(path), version)
 
 
-def read_catalog_table(spark: SparkSession, name: str) -> tuple[DataFrame, int | None]:
-    """A table or view. A Delta table is pinned to its present version."""
+def read_catalog_table(spark: SparkSession, name: str) -> Snapshot:
+    """A table or view. A Delta table is pinned to its present version, where its catalog allows that."""
     table = _identifier(name)
     details = {row[0]: row[1] for row in spark.sql(f"DESCRIBE TABLE EXTENDED {table}").collect()}
     if details.get("Provider", "").lower() != "delta":
-        return spark.table(table), None
-    version = _version(spark, table)
-    return spark.read.option("versionAsOf", version).table(table), version
+        return Snapshot(spark.table(table))
+    try:
+        version = _version(spark, table)
+        frame = spark.read.option("versionAsOf", version).table(table)
+        _ = frame.schema  # Spark Connect asks only now.
+    except Exception as error:
+        if not _GUARDED.search(str(error)):
+            raise
+        return Snapshot(spark.table(table), is_guarded=True)
+    return Snapshot(frame, version)
 
 
 def _retrying(action: Callable[[], object]) -> None:
@@ -165,7 +192,7 @@ class Output:
         """Whether the table is there. One that is not ours, or is from a newer release, is refused."""
         if name not in self._known:
             properties = _properties(self.spark, self.sql_name(name))
-            if properties is None and not self.in_catalog and listed_files(self.spark, literal(self._path(name)), 1):
+            if properties is None and not self.in_catalog and list_files(self.spark, literal(self._path(name)), 1):
                 properties = _properties(self.spark, self.sql_name(name)) or {}  # It may have been made just now.
             if properties is not None:
                 self._check_format(name, properties)
@@ -255,9 +282,19 @@ class Output:
     def delete(self, name: str, condition: str) -> None:
         _retrying(lambda: self.spark.sql(f"DELETE FROM {self.sql_name(name)} WHERE {condition}").collect())
 
-    def vacuum(self, name: str, hours: int) -> None:
-        """Remove the files that no version of the last `hours` needs."""
-        self.spark.sql(f"VACUUM {self.sql_name(name)} RETAIN {hours} HOURS").collect()
+    def vacuum(self, name: str, spare_uncommitted: bool) -> bool:
+        """Remove the files that the table no longer needs. Returns whether that could be done.
+
+        A full VACUUM takes the files that a writer has not yet committed for rubbish, and Delta 4.1 and later ignore
+        RETAIN. LITE removes only what the log says was deleted, but needs a recent log and a Delta that has it.
+        """
+        try:
+            self.spark.sql(f"VACUUM {self.sql_name(name)} {'LITE' if spare_uncommitted else ''}").collect()
+        except Exception as error:
+            if not (spare_uncommitted and re.search("VACUUM_LITE|PARSE_SYNTAX_ERROR", str(error))):
+                raise
+            return False
+        return True
 
 
 def stamped(frame: DataFrame, campaign: str, run_date: datetime.date, run_id: str) -> DataFrame:

@@ -194,7 +194,7 @@ def _sniff_delimited(text: str, where: str, wanted: Sequence[Wanted], settings: 
     return Sniffed(dialect, numbers, len(rows) > first)
 
 
-def sniff_matrix(sample: bytes, where: str, _: Sequence[Wanted], settings: Settings) -> Sniffed | None:
+def sniff_matrix(sample: bytes, where: str, settings: Settings) -> Sniffed | None:
     """The dialect of a headerless matrix of numbers."""
     text, encoding, _guessed = decode(sample, where, settings)
     if not text.strip():

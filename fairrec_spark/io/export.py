@@ -10,7 +10,7 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from fairrec_spark.errors import InputError
-from fairrec_spark.io.files import replacing
+from fairrec_spark.io.storage import replacing
 
 ROWS_PER_PART = 500_000
 

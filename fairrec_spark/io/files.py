@@ -8,53 +8,101 @@ import gzip
 import os
 import re
 import zlib
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import IO, Any
-from urllib.parse import unquote, urlparse
+from typing import Any, NoReturn
+from urllib.parse import unquote
 
-from pyspark.sql import SparkSession
+from pyspark.sql import DataFrameReader, SparkSession, Window
 from pyspark.sql import functions as F
 
 from fairrec_spark.errors import InputError
 from fairrec_spark.io.dialect import SAMPLE_BYTES, SAMPLE_ROWS
+from fairrec_spark.io.storage import list_files, literal
+from fairrec_spark.limits import MAX_FIELD_LENGTH
 
 OPENERS: dict[str, Callable[..., Any]] = {".gz": gzip.open, ".bz2": bz2.open}
+LONGEST_SAMPLE = 4 * MAX_FIELD_LENGTH  # a sample goes on to the end of its last line, up to this many bytes
+_DATA_NAME = re.compile(r"(?i)_.*\.(parquet|csv|tsv|txt|dat|jsonl|ndjson)(\.gz|\.bz2)?")
 
 
-def has_scheme(path: str) -> bool:
-    return bool(re.match(r"[a-zA-Z][a-zA-Z0-9+.-]+:/", path))
-
-
-def literal(path: str) -> str:
-    """A path that Spark will not take for a pattern."""
-    return re.sub(r"([\\*?\[\]{}])", r"\\\1", path)
+def shown(file: str) -> str:
+    return file.removeprefix("file:")
 
 
 def _hidden(name: str) -> bool:
-    return name.startswith((".", "_")) and "=" not in name
+    """Spark's rule, by which markers, checksums and unfinished files are no data."""
+    return name.startswith(".") or (name.startswith("_") and "=" not in name) or name.endswith("._COPYING_")
+
+
+def _unreadable(error: OSError) -> NoReturn:
+    raise InputError(f"Cannot read {error.filename}: {error.strerror}. Check the permissions.")
+
+
+def _walk(top: str) -> Iterator[str]:
+    seen = set()
+    for folder, folders, names in os.walk(top, onerror=_unreadable, followlinks=True):
+        if (real := os.path.realpath(folder)) in seen:  # A link leads back.
+            folders.clear()
+            continue
+        seen.add(real)
+        folders[:] = sorted(name for name in folders if not _hidden(name))
+        yield from (os.path.join(folder, name) for name in names)
 
 
 def local_files(source: str) -> list[str]:
-    """The files of a file, folder or pattern on this machine, without those that Spark hides."""
-    source = os.path.expanduser(source)
-    files = []
-    for match in [source] if os.path.exists(source) else sorted(glob.glob(source, recursive=True)):
-        if os.path.isfile(match) and not _hidden(os.path.basename(match)):
-            files.append(match)
-        elif match == source and os.path.isfile(match):
-            raise InputError(f"Spark skips files whose name starts with a dot or an underscore. Rename {source}.")
-        for folder, folders, names in os.walk(match):
-            folders[:] = [name for name in folders if not _hidden(name)]
-            files += [os.path.join(folder, name) for name in names if not _hidden(name)]
-    return sorted({os.path.abspath(file) for file in files})
+    """The data files of a file, folder or pattern on this machine."""
+    source, found = os.path.expanduser(source), set()
+    fixed = os.path.dirname(re.split(r"[*?\[]", source)[0])
+    for match in [source] if os.path.exists(source) else glob.glob(source, recursive=True):
+        folder = match if os.path.isdir(match) else os.path.dirname(match)
+        if match == source or not any(map(_hidden, Path(folder[len(fixed) :]).parts)):
+            found.update(_walk(match) if os.path.isdir(match) else [match])
+    for file in sorted(found):
+        name = os.path.basename(file)
+        if _hidden(name) and (file == source or _DATA_NAME.fullmatch(name)):
+            raise InputError(f"Spark skips files whose name starts with a dot or an underscore. Rename or move {file}.")
+    return sorted({os.path.abspath(file) for file in found if not _hidden(os.path.basename(file))})
+
+
+def remote_files(spark: SparkSession, source: str) -> list[str]:
+    """The non-empty files of a path or pattern on the session's storage."""
+    if "**" not in source:
+        return list_files(spark, source)
+    # Hadoop takes ** for *, which would lose the files at every other depth.
+    root = re.split(r"[*?\[{]", source)[0].rpartition("/")[0]
+    tokens = {
+        "**/": "(.*/)?",
+        "**": ".*",
+        "*": "[^/]*",
+        "?": "[^/]",
+        "{": "(",
+        "}": ")",
+        "[": "[",
+        "]": "]",
+        "[!": "[^",
+    }
+    tokens |= {"-": "-"} | ({",": "|"} if "{" in source else {})
+    rest = re.sub(r"\*\*/?|\[!|.", lambda token: tokens.get(token[0], re.escape(token[0])), source[len(root) + 1 :])
+    pattern = re.compile(f"{re.escape(re.sub(r'^[^/]+:(//[^/]*)?', '', root))}/{rest}(/.*)?$")
+    return [file for file in list_files(spark, root) if pattern.search(file)]
+
+
+def reader_of(spark: SparkSession, files: Sequence[str]) -> tuple[DataFrameReader, list[str]]:
+    """A reader and the paths that make it open exactly these files."""
+    reader = spark.read.option("ignoreMissingFiles", "false").option("ignoreCorruptFiles", "false")
+    if not any(":" in file.partition("/")[2].partition("/")[2] for file in files):
+        return reader, [literal(file) for file in files]
+    # Hadoop takes a colon for the end of a scheme, both when it expands a pattern and when it names a checksum file.
+    plain = {"fs.file.impl": "org.apache.hadoop.fs.RawLocalFileSystem", "fs.file.impl.disable.cache": "true"}
+    return reader.options(**plain, __globPaths__="false"), list(files)
 
 
 def local_sample(path: str) -> bytes:
     try:
         with OPENERS.get(Path(path).suffix, open)(path, "rb") as file:
-            sample = bytes(file.read(SAMPLE_BYTES))
+            sample = bytes(file.read(SAMPLE_BYTES) + file.readline(LONGEST_SAMPLE))
     except (OSError, EOFError, zlib.error) as error:
         raise InputError(f"Cannot read {path}: {error}. Check that it is whole and named for what it is.") from None
     if sample.startswith(b"\x1f\x8b"):
@@ -62,45 +110,27 @@ def local_sample(path: str) -> bytes:
     return sample
 
 
-def listed_files(spark: SparkSession, pattern: str, limit: int = 2**31 - 1) -> list[str]:
-    """The non-empty files that Spark sees under a path or pattern."""
-    try:
-        listing = spark.read.format("binaryFile").option("recursiveFileLookup", "true").load(pattern)
-        return sorted(unquote(row.path) for row in listing.select("path").limit(limit).collect())
-    except Exception as error:
-        if "PATH_NOT_FOUND" in str(error):
-            return []
-        raise
+def remote_sample(spark: SparkSession, file: str) -> bytes:
+    reader, paths = reader_of(spark, [file])
+    line = F.substring(F.col("value").cast("binary"), 1, LONGEST_SAMPLE).alias("line")
+    lines = reader.option("lineSep", "\n").text(paths).coalesce(1).limit(SAMPLE_ROWS).select(line)
+    lines = lines.withColumn("number", F.monotonically_increasing_id())
+    before = F.sum(F.length("line") + 1).over(Window.orderBy("number")) - F.length("line")
+    return b"\n".join(
+        row.line for row in lines.withColumn("before", before).where(f"before <= {SAMPLE_BYTES}").collect()
+    )
 
 
-def remote_sample(spark: SparkSession, path: str) -> bytes:
-    lines = spark.read.option("lineSep", "\n").text(literal(path)).limit(SAMPLE_ROWS)
-    first = lines.select(F.substring(F.col("value").cast("binary"), 1, SAMPLE_BYTES // 16))
-    return b"\n".join(row[0] for row in first.collect())[:SAMPLE_BYTES]
-
-
-def check_writable(path: str) -> None:
-    """Refuse a local output file before any work is done."""
-    if has_scheme(path):
-        raise InputError(
-            f"{path} is a {urlparse(path).scheme} URI. Give a path on the driver, such as a mounted volume."
-        )
-    folder = next((parent for parent in Path(path).absolute().parents if parent.exists()), Path())
-    if Path(path).is_dir() or not folder.is_dir() or not os.access(folder, os.W_OK):
-        raise InputError(f"Cannot write the file {path}. Name a file in a folder that you may write to.")
-
-
-@contextmanager
-def replacing(path: str) -> Iterator[IO[bytes]]:
-    """A file that appears whole or not at all."""
-    target = Path(path)
-    target.parent.mkdir(parents=True, exist_ok=True)
-    partial = target.with_name(f".{target.name}.{os.getpid()}.partial")
-    try:
-        with partial.open("wb") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(target)
-    finally:
-        partial.unlink(missing_ok=True)
+def by_first_line(spark: SparkSession, files: Sequence[str]) -> list[list[str]]:
+    """Text files in groups that start with the same line, found by one job."""
+    reader, paths = reader_of(spark, files)
+    lines = reader.option("lineSep", "\n").option("recursiveFileLookup", "true").text(paths)
+    lines = lines.where("_metadata.file_block_start = 0").select(
+        "_metadata.file_path", F.xxhash64("value").alias("line"), F.monotonically_increasing_id().alias("number")
+    )
+    first = {unquote(path): line for path, line in lines.groupBy("file_path").agg(F.min_by("line", "number")).collect()}
+    first = {re.sub("^file:/+", "file:/", path): line for path, line in first.items()}
+    groups = defaultdict(list)
+    for file in files:
+        groups[first.get(file, file)].append(file)
+    return list(groups.values())

@@ -32,18 +32,29 @@ def spark_home() -> Path:
     return Path(os.environ.get("SPARK_HOME") or Path(pyspark.__file__).parent)
 
 
+def java_range(spark: str) -> tuple[int, float]:
+    """The oldest and newest Java for a Spark version. Spark 3.5's Arrow fails from 21, and 4.1's Hadoop from 23.
+
+    >>> java_range("3.5.7"), java_range("4.1.1"), java_range("4.2.0")
+    ((8, 20), (17, 22), (17, inf))
+    """
+    release = tuple(map(int, spark.split(".")[:2]))
+    return (8, 20) if release < (4, 0) else (17, 22) if release < (4, 2) else (17, float("inf"))
+
+
 def check_java() -> str:
     """What Java says of its version, if Spark can run on it."""
     home = os.environ.get("JAVA_HOME")
     java = shutil.which(os.path.join(home, "bin", "java") if home else "java")
-    remedy = "Install Java 17 or 21, and put it on PATH or point JAVA_HOME at it."
+    oldest, newest = java_range(pyspark.__version__)
+    remedy = f"Install Java 17{' or 21' if newest >= 21 else ''}, and put it on PATH or point JAVA_HOME at it."
     if not java:
         raise FairRecError(
             f"Spark needs Java, and there is none {f'under JAVA_HOME={home}' if home else 'on PATH'}. {remedy}"
         )
     banner = subprocess.run([java, "-version"], capture_output=True, text=True, check=False).stderr
     version = re.search(r'version "(?:1\.)?(\d+)', banner)
-    if not version or int(version[1]) < (8 if pyspark.__version__.startswith("3.") else 17):
+    if not version or not oldest <= int(version[1]) <= newest:
         raise FairRecError(f"Spark {pyspark.__version__} cannot run on {java} ({banner.strip()[:60]}). {remedy}")
     return banner
 

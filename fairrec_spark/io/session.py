@@ -14,10 +14,10 @@ from typing import Any
 
 from pyspark.sql import SparkSession
 
-from fairrec_spark.errors import FairRecError, first_line
+from fairrec_spark.errors import FairRecError, InputError, first_line
 from fairrec_spark.io.classes import archive_path, path_option
-from fairrec_spark.io.jars import check_java, delta_jars
-from fairrec_spark.settings import Settings
+from fairrec_spark.io.jars import check_java, delta_jars, spark_home
+from fairrec_spark.settings import SOURCES, Settings
 
 log = logging.getLogger(__name__)
 
@@ -36,7 +36,7 @@ TUNING = {
     "spark.databricks.delta.properties.defaults.writePartitionColumnsToParquet": "false",
 }
 JVM = "spark.driver.extraJavaOptions"
-JAVA_OPTIONS = "-XX:+UseParallelGC -XX:MetaspaceSize=512m -Xms1g -Xss8m -XX:-DontCompileHugeMethods"
+JAVA_OPTIONS = "-XX:+UseParallelGC -XX:MetaspaceSize=512m -Xss8m -XX:-DontCompileHugeMethods"
 # Keep the optimising compiler for the loops over rows. Parsers and planners run too briefly to repay it.
 _SPARED = Path(__file__).with_name("spared_from_c2.json")
 COMPILER_OPTIONS = "-XX:Tier4InvocationThreshold=60000 -XX:Tier4CompileThreshold=150000" + (
@@ -75,8 +75,17 @@ def classic_context(spark: SparkSession) -> Any:
 def spare_heap(spark: SparkSession) -> int:
     """How many bytes may pass through the driver's JVM in one piece, which it copies several times. 0 on Connect."""
     context = classic_context(spark)
-    heap = context and re.fullmatch(r"(\d+)([kmgt]?)b?", context.getConf().get("spark.driver.memory", "1g").lower())
-    return min((int(heap[1]) << 10 * " kmgt".index(heap[2] or "m")) // 10, MOST_AT_ONCE) if heap else 0
+    return min(_bytes_in(context.getConf().get("spark.driver.memory", "1g")) // 10, MOST_AT_ONCE) if context else 0
+
+
+def _bytes_in(memory: str) -> int:
+    size = re.fullmatch(r"(\d+)([kmgt]?)b?", memory.strip().lower())
+    return int(size[1]) << 10 * " kmgt".index(size[2] or "m") if size else 0
+
+
+def is_one_process(master: str) -> bool:
+    """Whether the executors are threads of the driver. Those of `local-cluster` are not."""
+    return bool(re.fullmatch(r"local(\[.*\])?", master))
 
 
 def is_remote(settings: Settings) -> bool:
@@ -87,8 +96,8 @@ def starts_here(settings: Settings) -> bool:
     """Whether a path without a scheme surely means this machine's disk."""
     if spark := SparkSession.getActiveSession():
         context = classic_context(spark)
-        return context is not None and context.master.startswith("local") and not _on_databricks()
-    is_local = str(settings.spark_conf.get("spark.master", "local")).startswith("local")
+        return context is not None and is_one_process(context.master) and not _on_databricks()
+    is_local = is_one_process(str(settings.spark_conf.get("spark.master", "local")))
     return is_local and not (is_remote(settings) or _on_databricks() or "PYSPARK_GATEWAY_PORT" in os.environ)
 
 
@@ -113,16 +122,35 @@ def session(settings: Settings) -> Iterator[SparkSession]:
     given = {
         key: str(value).lower() if isinstance(value, bool) else str(value) for key, value in settings.spark_conf.items()
     }
-    if is_remote(settings):
-        spark = _build(given)
-    elif "PYSPARK_GATEWAY_PORT" in os.environ:
-        spark = _under_spark_submit(given)
-    else:
-        spark = _launch(settings, given)
-    try:
-        yield spark
-    finally:
-        spark.stop()
+    with tempfile.TemporaryDirectory(prefix="fairrec-warehouse-") as warehouse:
+        # Spark makes its warehouse folder in the current one even if no table ever goes there.
+        names_tables = any(str(getattr(settings, name)).startswith("table:") for name in ("out", *SOURCES))
+        unused = {} if names_tables else {"spark.sql.warehouse.dir": Path(warehouse).as_uri()}
+        if is_remote(settings):
+            spark = _build(given)
+        elif "PYSPARK_GATEWAY_PORT" in os.environ:
+            spark = _under_spark_submit(unused | given)
+        else:
+            spark = _launch(settings, unused | given)
+        try:
+            if str(settings.out).startswith("table:") and not is_remote(settings):
+                _check_catalog(spark, str(settings.out))
+            yield spark
+        finally:
+            spark.stop()
+
+
+def _check_catalog(spark: SparkSession, out: str) -> None:
+    """Refuse to publish into a catalog that ends with the process."""
+    conf, (first, _, schema) = dict(spark.sparkContext.getConf().getAll()), out.removeprefix("table:").partition(".")
+    catalog = first.strip("`") if schema else conf.get("spark.sql.defaultCatalog", "spark_catalog")
+    is_built_in = conf.get(f"spark.sql.catalog.{catalog}") in (None, DELTA["spark.sql.catalog.spark_catalog"])
+    if is_built_in and conf.get("spark.sql.catalogImplementation") != "hive":
+        raise InputError(
+            f"{out} needs a catalog that outlives this command, and this session has none, so the next one would not "
+            "find the tables. Give a folder as --out, or set spark.sql.catalogImplementation=hive, or configure "
+            "your catalog with --spark-conf."
+        )
 
 
 def _build(conf: dict[str, str]) -> SparkSession:
@@ -149,10 +177,14 @@ def _launch(settings: Settings, given: dict[str, str]) -> SparkSession:
     conf = {"spark.app.name": "fairrec"} | DELTA | TUNING
     if starts_here(settings):
         conf, key, separator = conf | LOCAL | given, "spark.driver.extraClassPath", os.pathsep
+        if _bytes_in(conf["spark.driver.memory"]) >= 1 << 30:  # Java refuses to start above the heap's limit.
+            conf[JVM] = f"-Xms1g {conf[JVM]}"
         if (archive := archive_path(java, jars)).exists():
             conf[JVM] = f"{path_option('SharedArchiveFile', archive)} {conf[JVM]}"
     else:
         conf, key, separator = conf | given, "spark.jars", ","
+        if conf.get("spark.master", "").startswith("local-cluster"):  # Its workers look for Spark in these.
+            os.environ.setdefault("SPARK_HOME", str(spark_home()))
     conf[key] = separator.join(filter(None, [*map(str, jars), conf.get(key)]))
     with _output_to_log() as path:
         try:

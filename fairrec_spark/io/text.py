@@ -11,7 +11,7 @@ from pyspark.sql import functions as F
 from pyspark.sql.types import StringType, StructField, StructType
 
 from fairrec_spark.io.dialect import THOUSANDS_OR_DECIMALS, WITH_COMMA, WITH_POINT, Dialect
-from fairrec_spark.io.files import literal
+from fairrec_spark.io.files import reader_of
 from fairrec_spark.limits import MAX_FIELD_LENGTH
 
 MALFORMED, UNCLOSED_QUOTE, WRONG_ENCODING = "malformed row", "unclosed quote", "wrong encoding"
@@ -38,7 +38,9 @@ def computed_once(rows: DataFrame) -> DataFrame:
 
 def _cells(spark: SparkSession, files: Sequence[str], dialect: Dialect, schema: str, **options: str) -> DataFrame:
     """Each file is parsed whole by one task, since a quoted cell may hold a line break."""
-    reader = spark.read.schema(schema).options(
+    reader, paths = reader_of(spark, files)
+    reader = reader.schema(schema).options(
+        recursiveFileLookup="true",  # which turns off the search for partition columns
         encoding=UNICODE.get(dialect.encoding, "ISO-8859-1"),
         multiLine="true",
         lineSep=dialect.newline,
@@ -46,7 +48,7 @@ def _cells(spark: SparkSession, files: Sequence[str], dialect: Dialect, schema: 
         ignoreLeadingWhiteSpace="true",
         **options,
     )
-    return reader.csv([literal(file) for file in files])
+    return reader.csv(paths)
 
 
 def read_delimited(spark: SparkSession, files: Sequence[str], dialect: Dialect) -> DataFrame:

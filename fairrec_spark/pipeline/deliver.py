@@ -7,7 +7,7 @@ import os
 
 from fairrec_spark.io.delta import Output
 from fairrec_spark.io.export import export
-from fairrec_spark.io.files import check_writable, replacing
+from fairrec_spark.io.storage import check_writable, replacing
 from fairrec_spark.pipeline import history
 from fairrec_spark.pipeline.history import Record
 from fairrec_spark.settings import Settings

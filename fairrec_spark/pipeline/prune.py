@@ -36,9 +36,8 @@ def prune(output: Output, settings: Settings) -> dict[str, Any]:
         if not settings.dry_run:
             if stages[table]:
                 output.delete(table, f"run_id < {sql_value(cutoff)}")
-            # Files that a live run has written but not yet committed look like rubbish, so spare those.
             hours = _hours_in_flight(output)
-            output.vacuum(table, hours)
+            output.vacuum(table, spare_uncommitted=hours > 0)
 
     nights = []
     if settings.published_before and output.exists("recommendations"):

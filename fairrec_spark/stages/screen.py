@@ -153,7 +153,8 @@ def screen(name: str, opened: Input, settings: Settings) -> Screened:
     if good and has_features:
         _refuse_ragged(name, where, good)
     rows, fingerprint = (good.rows, f"{good.rows}:{good.hash}:{usable.dtypes}") if good else (0, "")
-    summary = {"source": where, "version": opened.version, "rows": total, "used": rows, "rejected": rejected}
+    summary = {"source": where, "version": opened.version, "files": opened.files}
+    summary |= {"rows": total, "used": rows, "rejected": rejected}
     return Screened(where, usable, rows, good.ids if good else 0, good["max"] if good else 0, fingerprint, summary)
 
 

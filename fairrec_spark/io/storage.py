@@ -1,0 +1,91 @@
+"""Paths on this machine and on the session's storage."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Any
+from urllib.parse import urlparse
+
+from pyspark.sql import SparkSession
+
+from fairrec_spark.errors import FairRecError, InputError
+
+CONNECTORS = {
+    "s3": "org.apache.hadoop:hadoop-aws, with the scheme s3a",
+    "s3a": "org.apache.hadoop:hadoop-aws",
+    "gs": "com.google.cloud.bigdataoss:gcs-connector",
+    **dict.fromkeys(("abfs", "abfss", "wasb", "wasbs"), "org.apache.hadoop:hadoop-azure"),
+}
+
+
+def has_scheme(path: str) -> bool:
+    return bool(re.match(r"[a-zA-Z][a-zA-Z0-9+.-]+:/", path))
+
+
+def literal(path: str) -> str:
+    """A path that Spark will not take for a pattern."""
+    return re.sub(r"([\\*?\[\]{}])", r"\\\1", path)
+
+
+class ConnectorError(FairRecError):
+    """The session has no file system for a URI."""
+
+
+def check_connector(error: Exception, path: str) -> None:
+    """Name the connector, if its absence is the cause of this error."""
+    if re.search(r"No FileSystem for scheme|Class [\w.]+FileSystem not found", str(error)):
+        scheme = urlparse(path).scheme
+        raise ConnectorError(
+            f"This Spark session has no connector for {scheme}:// and cannot open {path}. Add "
+            f"{CONNECTORS.get(scheme, 'the Hadoop connector of that storage')} to spark.jars.packages, "
+            "in the version that fits Spark's Hadoop."
+        ) from error
+
+
+def list_files(spark: SparkSession, pattern: str, limit: int = 2**31 - 1) -> list[str]:
+    """The non-empty files that Spark sees under a path or pattern."""
+    try:
+        listing = spark.read.format("binaryFile").option("recursiveFileLookup", "true").load(pattern)
+        return sorted({row.path for row in listing.select("path").limit(limit).collect()})
+    except Exception as error:
+        if "PATH_NOT_FOUND" in str(error):
+            return []
+        check_connector(error, pattern)
+        raise
+
+
+def remove_folder(context: Any, uri: str) -> None:
+    """Delete a folder through a SparkContext's Hadoop, for which PySpark has no call of its own."""
+    path = context._jvm.org.apache.hadoop.fs.Path(uri)
+    path.getFileSystem(context._jsc.hadoopConfiguration()).delete(path, True)
+
+
+def check_writable(path: str) -> None:
+    """Refuse a local output file before any work is done."""
+    if has_scheme(path):
+        raise InputError(
+            f"{path} is a {urlparse(path).scheme} URI. Give a path on the driver, such as a mounted volume."
+        )
+    folder = next((parent for parent in Path(path).absolute().parents if parent.exists()), Path())
+    if Path(path).is_dir() or not folder.is_dir() or not os.access(folder, os.W_OK):
+        raise InputError(f"Cannot write the file {path}. Name a file in a folder that you may write to.")
+
+
+@contextmanager
+def replacing(path: str) -> Iterator[IO[bytes]]:
+    """A file that appears whole or not at all."""
+    target = Path(path)
+    target.parent.mkdir(parents=True, exist_ok=True)
+    partial = target.with_name(f".{target.name}.{os.getpid()}.partial")
+    try:
+        with partial.open("wb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(target)
+    finally:
+        partial.unlink(missing_ok=True)

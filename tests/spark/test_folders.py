@@ -1,0 +1,124 @@
+"""Every file that a path names is read, or the run stops and names the file."""
+
+import json
+
+import pandas as pd
+import pytest
+
+from fairrec_spark import FairRecError, InputError
+from fairrec_spark.io import delta
+from tests.helpers import fairrec
+from tests.spark.test_files import read
+
+either_way = pytest.mark.parametrize("scheme", ["", "file:"], ids=["disk", "storage"])
+
+
+def write(path, customers, **columns):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    frame = pd.DataFrame({"customer_id": customers, "product_id": "p"} | columns).dropna(axis=1, how="all")
+    frame.to_parquet(path) if path.suffix == ".parquet" else frame.to_csv(path, index=False)
+
+
+def customers_of(screened):
+    return sorted(row.customer for row in screened.frame.collect())
+
+
+@either_way
+@pytest.mark.parametrize("kind", ["parquet", "csv"])
+def test_plain_partitioned_and_loose_files_are_all_read(spark, tmp_path, scheme, kind):
+    names = ["loose", "2026/a", "2026/01/b", "day=1/c", "at=10%3A30/d", "day=2/batch/e"]
+    for customer, name in enumerate(names):
+        write(tmp_path / f"{name}.{kind}", [f"c{customer}"])
+    write(tmp_path / f"_temporary/0/unfinished.{kind}", ["ghost"])
+    for source in (tmp_path, f"{tmp_path}/**/*.{kind}"):
+        screened = read(spark, f"{scheme}{source}")
+        assert (customers_of(screened), screened.summary["files"]) == ([f"c{i}" for i in range(6)], 6)
+    assert customers_of(read(spark, f"{scheme}{tmp_path}/2026/**/[ab].*")) == ["c1", "c2"]
+
+
+@either_way
+def test_a_partition_folder_gives_its_column(spark, tmp_path, scheme):
+    write(tmp_path / "product_id=7/a.parquet", [1], product_id=None)
+    write(tmp_path / "product_id=8/a.parquet", [2], product_id=None)
+    assert sorted(read(spark, f"{scheme}{tmp_path}").frame.collect()) == [(1, 7), (2, 8)]
+    write(tmp_path / "late.parquet", [3], product_id=9)
+    assert sorted(read(spark, f"{scheme}{tmp_path}").frame.collect()) == [(1, 7), (2, 8), (3, 9)]
+
+
+@either_way
+def test_schemas_are_reconciled_or_the_file_is_named(spark, tmp_path, scheme):
+    write(tmp_path / "a.parquet", pd.array([1], "int32"), value=1)
+    write(tmp_path / "b.parquet", [2**40], value=0.5, at=pd.Timestamp("2026-01-01").as_unit("ns"))
+    assert sorted(read(spark, f"{scheme}{tmp_path}").frame.collect()) == [(1, "p", 1), (2**40, "p", 0.5)]
+    write(tmp_path / "c.parquet", ["007"], value=1)
+    write(tmp_path / "d.parquet", [17e6], value=1)
+    assert customers_of(read(spark, f"{scheme}{tmp_path}")) == ["007", "1", str(2**40), "17000000"]
+    for lacking, message in (({"value": 1, "product_id": None}, "has no column"), ({}, "Make them agree")):
+        write(tmp_path / "e.parquet", ["x"], **lacking)
+        with pytest.raises(InputError, match=rf"e\.parquet.* {message}"):
+            read(spark, f"{scheme}{tmp_path}/[ce].parquet")
+
+
+def test_every_header_on_storage_is_read(spark, tmp_path):
+    for i in range(20):
+        (tmp_path / f"{i:02} a.csv").write_text(
+            "product_id,customer_id\np,c\n" if i == 1 else "customer_id,product_id\nc,p\n"
+        )
+    assert customers_of(read(spark, f"file:{tmp_path}")) == ["c"] * 20
+
+
+@either_way
+def test_files_of_a_delta_table_are_never_read_as_parquet(spark, tmp_path, scheme):
+    rows = spark.createDataFrame([(1, 1, "a"), (2, 1, "a"), (3, 1, "b")], ["customer_id", "product_id", "shop"])
+    rows.coalesce(1).write.format("delta").partitionBy("shop").save(root := str(tmp_path / "orders"))
+    spark.sql(f"DELETE FROM delta.`{root}` WHERE customer_id = 2")
+    screened = read(spark, f"{scheme}{root}")
+    assert (customers_of(screened), screened.summary["files"]) == ([1, 3], 2)
+    for source in (f"{root}/shop=a", f"{root}/*/*.parquet", tmp_path):
+        with pytest.raises(InputError, match=f"Give the table's root, {root},"):
+            read(spark, f"{scheme}{source}")
+
+
+@either_way
+@pytest.mark.parametrize("kind", ["parquet", "csv"])
+def test_a_colon_in_a_name(spark, tmp_path, scheme, kind):
+    write(tmp_path / f"orders [1] 10:30.{kind}", ["c"])
+    assert customers_of(read(spark, f"{scheme}{tmp_path}")) == ["c"]
+
+
+@either_way
+@pytest.mark.parametrize("length", [20_000, 300_000])
+def test_long_json_lines(spark, tmp_path, scheme, length):
+    rows = [{"note": "x" * length, "customer_id": name, "product_id": "p"} for name in "abc"]
+    (tmp_path / "in.jsonl").write_text("\n".join(map(json.dumps, rows)))
+    assert customers_of(read(spark, f"{scheme}{tmp_path}")) == list("abc")
+
+
+def test_linked_folders_are_read_and_a_hidden_data_file_is_named(spark, tmp_path):
+    write(tmp_path / "in/a.csv", ["a"])
+    write(tmp_path / "archive/b.csv", ["b"])
+    (tmp_path / "in/old").symlink_to(tmp_path / "archive")
+    (tmp_path / "in/loop").symlink_to(tmp_path / "in")
+    assert customers_of(read(spark, tmp_path / "in")) == ["a", "b"]
+    write(tmp_path / "in/_late.csv", ["c"])
+    with pytest.raises(InputError, match=r"Rename or move .*_late\.csv"):
+        read(spark, tmp_path / "in")
+
+
+@pytest.mark.parametrize(("scheme", "connector"), [("s3a", "hadoop-aws"), ("gs", "gcs-connector")])
+def test_a_missing_connector_is_named(spark, shop, scheme, connector):
+    for source in ("orders", "orders/*.csv"):
+        with pytest.raises(FairRecError, match=connector):
+            read(spark, f"{scheme}://bucket/{source}")
+    assert connector in fairrec("run", *shop.flags, "--out", f"{scheme}://bucket/lists", status=1).err
+
+
+def test_a_table_that_forbids_time_travel_is_read_unpinned(spark, monkeypatch):
+    def refuse(*_):
+        raise RuntimeError("[ROW_LEVEL_SECURITY_FEATURE_NOT_SUPPORTED.DESCRIBE_HISTORY] as Unity Catalog words it")
+
+    spark.createDataFrame([(1, 2)], ["customer_id", "product_id"]).write.format("delta").saveAsTable("guarded")
+    monkeypatch.setattr(delta, "_version", refuse)
+    screened = read(spark, "table:guarded")
+    assert (customers_of(screened), screened.summary["version"]) == ([1], None)
+    assert delta.read_catalog_table(spark, "guarded").is_guarded
