@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 from benchmarks import arrays, processes
 from benchmarks.workload import real_factors
-from fairrec_spark.core.workers import cores
+from fairrec_spark.core.native.workers import cores
 
 M, N = 200_000, 20_000
 BENCHMARKS: dict[str, Callable[[], None]] = {

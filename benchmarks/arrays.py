@@ -10,9 +10,8 @@ from typing import Any
 import numpy as np
 
 from benchmarks.workload import K, factors
-from fairrec_spark import Factors, FairRecWarning, allocate, evaluate
-from fairrec_spark.core import allocation
-from fairrec_spark.core.compiled import Array
+from fairrec_spark import Factors, FairRecWarning, allocate, arrays, evaluate
+from fairrec_spark.core.native.compiled import Array
 
 REPEATS = 3
 LEAST_DEEP_SHARE = 0.2
@@ -46,17 +45,17 @@ def deep_share(customers: Array, products: Array, lists: Array) -> float:
 
 def unrepaired(scores: Factors, alpha: float, exclude: Any = None) -> tuple[float, float, Array]:
     """Seconds, the rescored share of a scoring pass, and the lists."""
-    assign, counts = allocation.assign, []
+    assign, counts = arrays.assign, []
 
     def counting(*arguments: Any) -> Any:
         counts.append(assign(*arguments))
         return counts[-1]
 
-    allocation.assign = counting  # type: ignore[assignment]
+    arrays.assign = counting  # type: ignore[assignment]
     try:
         seconds, result = timed(lambda: allocate(scores, K, alpha, exclude=exclude, repair=False))
     finally:
-        allocation.assign = assign
+        arrays.assign = assign
     return seconds, counts[0][1] / len(scores.customers) / len(scores.products), result.products
 
 

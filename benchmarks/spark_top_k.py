@@ -13,7 +13,7 @@ from pathlib import Path
 from pyspark.ml.recommendation import ALSModel
 
 from benchmarks.workload import RANK
-from fairrec_spark.io.session import session
+from fairrec_spark.io.session.start import session
 from fairrec_spark.settings import Settings
 
 

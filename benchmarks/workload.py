@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from fairrec_spark.core.compiled import Array
+from fairrec_spark.core.native.compiled import Array
 
 RANK = 32
 K = 20

@@ -9,17 +9,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fairrec_spark.core import allocation
-from fairrec_spark.core.audit import AUDITS, Audit, choose_customers, conclude
-from fairrec_spark.core.candidates import list_candidates
-from fairrec_spark.core.compiled import Array
-from fairrec_spark.core.envy import measure_envy
-from fairrec_spark.core.floors import Floors, floor_for, make_floors, zero_floor_warning
-from fairrec_spark.core.lists import Lists, top_of
-from fairrec_spark.core.metrics import Metrics, summarise, tally_here
-from fairrec_spark.core.pilot import make_plan, plain_plan
-from fairrec_spark.core.source import Source, check_factors, excluding, from_factors, from_matrix, owned
-from fairrec_spark.core.workers import local_workers
+from fairrec_spark.core.allocation.floors import Floors, floor_for, make_floors, zero_floor_warning
+from fairrec_spark.core.allocation.lists import Lists, top_of
+from fairrec_spark.core.allocation.methods import METHODS, assign
+from fairrec_spark.core.allocation.pilot import make_plan, plain_plan
+from fairrec_spark.core.audit.certify import certify
+from fairrec_spark.core.audit.envy import measure_envy
+from fairrec_spark.core.audit.findings import AUDITS, Audit, conclude
+from fairrec_spark.core.candidates.listing import list_candidates
+from fairrec_spark.core.metrics.tally import Metrics, summarise, tally_here
+from fairrec_spark.core.native.compiled import Array
+from fairrec_spark.core.native.workers import THREADS
+from fairrec_spark.core.scores.source import Source, check_factors, excluding, from_factors, from_matrix, owned
 from fairrec_spark.errors import FairRecWarning, InputError
 from fairrec_spark.limits import MAX_K
 
@@ -59,7 +60,7 @@ def allocate(
     >>> allocate([[3, 2, 1], [3, 2, 1], [3, 1, 2]], k=1, alpha=1).products.tolist()
     [[0], [1], [2]]
     """
-    _check_choice("method", method, allocation.METHODS)
+    _check_choice("method", method, METHODS)
     _check_choice("audit", audit, AUDITS)
     if not isinstance(seed, numbers.Integral) or seed < 0:
         raise InputError(f"seed is {seed!r}; use a whole number from 0.")
@@ -69,11 +70,12 @@ def allocate(
     if is_fairrec and (advice := zero_floor_warning(alpha, source.m, k, source.n, source.n)):
         warnings.warn(advice, FairRecWarning, stacklevel=2)
     plan = make_plan(source, floors, k) if is_fairrec else plain_plan(source, k)
-    lists, _ = allocation.assign(source, plan, list_candidates(source, plan), floors, k, method, seed)
+    assigned = assign(source, plan, list_candidates(source, plan), floors, k, method, seed)
+    lists = assigned.lists
     if not (is_fairrec and repair):
         return Allocation(lists.products, floor, None)
-    done = allocation.repair(source, lists, floors, choose_customers(source.m, audit, seed), local_workers, seed)
-    findings = conclude(source, lists, floors, tally_here(source, lists.products, lists.top), done.envy, done.envious)
+    envy = certify(source, assigned, floors, audit, True, THREADS, seed).envy
+    findings = conclude(source, lists, floors, tally_here(source, lists.products, lists.top), envy)
     if not findings.passed or findings.shortfalls:
         warnings.warn(
             f"After repair, {len(findings.shortfalls):,} products are below the floor and "
@@ -101,7 +103,10 @@ def evaluate(scores: Any, products: Any, alpha: float = 0.5, exclude: Any = None
     total = tally_here(source, lists.products, top)
     if total.repeating:
         raise InputError(f"{total.repeating:,} lists hold a product twice. Pad short lists with n = {source.n}.")
-    return summarise(total, floors, measure_envy(source, lists, np.arange(source.m), local_workers) if envy else None)
+    if not envy:
+        return summarise(total, floors)
+    found = measure_envy(source, lists, np.arange(source.m), THREADS)
+    return summarise(total, floors, found.mean, int(found.violations.number.sum()))
 
 
 def _check_choice(name: str, value: str, choices: tuple[str, ...]) -> None:

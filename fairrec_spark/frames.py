@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import warnings
 from dataclasses import dataclass, field
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from fairrec_spark.errors import FairRecWarning, InputError
@@ -17,7 +18,7 @@ if TYPE_CHECKING:
     import pandas as pd
     from pyspark.sql import DataFrame, SparkSession
 
-    from fairrec_spark.pipeline.run import Run
+    from fairrec_spark.pipeline.job import Job
 
 
 @dataclass(frozen=True)
@@ -77,24 +78,24 @@ class FairRec:
 
     def sweep(self, data: Any = None, *, spark: SparkSession | None = None, **inputs: Any) -> Sweep:
         """Measure every combination of the settings `alphas`, `ks` and `methods`; stored only if `out` is set."""
-        run = self._start(data, spark, inputs, writes=bool(self._values.get("out")))
+        job = self._start(data, spark, inputs, writes=bool(self._values.get("out")))
 
         import pandas as pd
 
         from fairrec_spark.pipeline.sweep import sweep
 
-        record = sweep(run)
-        return Sweep(record, self._finish(run), pd.DataFrame(record["sweep"]))
+        job.execute(sweep, "swept")
+        return Sweep(job.record.as_json(), self._finish(job), pd.DataFrame(job.record.sweep))
 
-    def _start(self, data: Any, spark: Any, inputs: dict[str, Any], writes: bool) -> Run:
+    def _start(self, data: Any, spark: Any, inputs: dict[str, Any], writes: bool) -> Job:
         require_spark()
         from pyspark.sql import SparkSession
 
-        from fairrec_spark.io.delta import Output, resolve_out
-        from fairrec_spark.io.inputs import prepare
-        from fairrec_spark.pipeline.deliver import check_targets
-        from fairrec_spark.pipeline.journal import Journal
-        from fairrec_spark.pipeline.run import Run
+        from fairrec_spark.io.readers.inputs import prepare
+        from fairrec_spark.io.tables import Output, resolve_out
+        from fairrec_spark.pipeline.job import Job
+        from fairrec_spark.pipeline.progress import Progress
+        from fairrec_spark.published.deliver import check_targets
 
         given = _named(data, inputs)
         labels = {name: source if isinstance(source, str) else "a DataFrame" for name, source in given.items()}
@@ -110,30 +111,26 @@ class FairRec:
         if settings.out:
             settings = settings.replace(out=resolve_out(settings.out, is_local=False))
         openers = {name: prepare(name, source, settings, must_be_local=False) for name, source in sources.items()}
-        return Run(spark, settings, openers, Output(spark, str(settings.out)) if writes else None, Journal())
+        return Job(spark, settings, openers, Output(spark, str(settings.out)) if writes else None, Progress())
 
-    def _lists(self, run: Run, stage: str) -> Recommendations:
-        from fairrec_spark.pipeline.history import of_run
+    def _lists(self, job: Job, until: str) -> Recommendations:
+        from fairrec_spark.pipeline.run import run
+        from fairrec_spark.published.history import STAGES, of_run
 
-        record = run.execute(stage)
-        if run.output:
-            lists = run.output.read("recommendations").where(of_run(record)).drop("campaign", "run_date", "run_id")
-        else:
-            lists = run.allocator.recommendations()
-        tables = run.tables
-        return Recommendations(
-            record, self._finish(run), lists, tables["exposure"], tables["metrics"], tables.get("producers")
-        )
+        tables = job.execute(partial(run, until=until), STAGES.get(until, "published"))
+        assert tables
+        if job.output:
+            published = job.output.read("recommendations").where(of_run(job.record))
+            tables = tables._replace(recommendations=published.drop("campaign", "run_date", "run_id"))
+        return Recommendations(job.record.as_json(), self._finish(job), *tables)
 
-    def _finish(self, run: Run) -> Callable[[], str]:
-        from functools import partial
+    def _finish(self, job: Job) -> Callable[[], str]:
+        from fairrec_spark.published import deliver
 
-        from fairrec_spark.pipeline import deliver
-
-        for message in run.record["warnings"]:
+        for message in job.record.warnings:
             warnings.warn(message, FairRecWarning, stacklevel=4)
-        deliver.write_files(run.output, run.settings, run.record)
-        return partial(deliver.page_of, run.output, run.settings, run.record)
+        deliver.write_files(job.steps.spark, job.output, job.settings, job.record)
+        return partial(deliver.page_of, job.output, job.record)
 
 
 def _named(data: Any, inputs: dict[str, Any]) -> dict[str, Any]:

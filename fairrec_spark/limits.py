@@ -7,6 +7,7 @@ MAX_RANK = 4_096
 MAX_FACTOR = 1e15  # keeps every float32 estimate of a score finite
 MAX_ID_LENGTH = 1_000
 MAX_FIELD_LENGTH = 1_000_000
+MEMORY_BUDGET = 512  # MB, by default
 
 Method = Literal["fairrec", "top-k", "random-k", "mixed-k", "poorest-k"]
-AuditMode = Literal["auto", "full", "floors"]
+AuditMode = Literal["auto", "full", "sample", "floors"]

@@ -12,7 +12,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
 from fairrec_spark.errors import InputError
-from fairrec_spark.limits import MAX_K, MAX_RANK, AuditMode, Method
+from fairrec_spark.limits import MAX_K, MAX_RANK, MEMORY_BUDGET, AuditMode, Method
 
 if sys.version_info >= (3, 11):
     import tomllib
@@ -56,6 +56,7 @@ class Settings(BaseModel):
     interactions: Text | None = option(None, "scores", "rows to train ALS on; beside other scores, only the history")
     customer_factors: Text | None = option(None, "scores", "a table of id, features")
     product_factors: Text | None = option(None, "scores", "a table of id, features")
+    factors_run: Text | None = option(None, "scores", "the run to take, when both name an output's table factors")
     scores: Text | None = option(None, "scores", "a table of customer, product, score; it may be sparse")
     score_matrix: Text | None = option(None, "scores", "a headerless CSV with a row per customer")
     customer_locations: Text | None = option(None, "scores", "a table of id, latitude, longitude")
@@ -93,7 +94,9 @@ class Settings(BaseModel):
     order: Literal["shuffled", "id"] = option("shuffled", "allocation", "the order of turns")
     seed: Whole = option(0, "allocation", "for training, turns, samples and baselines", ge=0, lt=2**63)
     repair: bool = option(True, "allocation", "mend floors and envy; without it the audit only reports")
-    audit: AuditMode = option("auto", "allocation", "auto samples envy above 50,000 customers; floors skips it")
+    audit: AuditMode = option(
+        "auto", "allocation", "of envy: auto proves EF1, full compares all pairs, floors skips it"
+    )
     publish_anyway: bool = option(False, "allocation", "publish even if a guarantee failed")
 
     feedback: Literal["implicit", "explicit"] = option("implicit", "training", "values are counts, or ratings")
@@ -128,7 +131,7 @@ class Settings(BaseModel):
     dry_run: bool = option(False, "prune", "only say what would go")
 
     partitions: Whole | None = option(None, "spark", "tasks per stage (default: from cores and size)", ge=1, le=10_000)
-    memory_budget: Whole = option(512, "spark", "MB; larger candidate lists or scores stream from disk", ge=0)
+    memory_budget: Whole = option(MEMORY_BUDGET, "spark", "MB; larger candidate lists or scores stream from disk", ge=0)
     delta_jars: Text | None = option(None, "spark", "a folder with Delta's jars (or FAIRREC_DELTA_JARS)")
     maven_repository: Text | None = option(None, "spark", "a mirror to fetch them from (or FAIRREC_MAVEN_REPOSITORY)")
     spark_conf: dict[str, str | bool | int | float] = option({}, "spark", "KEY=VALUE for a session that fairrec starts")

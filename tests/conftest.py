@@ -16,7 +16,7 @@ def reference():
 @pytest.fixture(scope="session")
 def spark(tmp_path_factory):
     """One real session with Delta for all tests. The command line finds it active and uses it."""
-    from fairrec_spark.io.session import SHORT_JOB, session
+    from fairrec_spark.io.session.start import SHORT_JOB, session
     from fairrec_spark.settings import Settings
 
     conf = {"spark.sql.warehouse.dir": str(tmp_path_factory.mktemp("warehouse")), "spark.sql.shuffle.partitions": 2}

@@ -1,6 +1,8 @@
-"""The algorithm and the metrics written plainly on a dense matrix: what the fast paths must equal."""
+"""The score and the metrics written plainly on a dense matrix: what the fast paths must equal."""
 
 import numpy as np
+
+from fairrec_spark.core.allocation.paper import fairrec
 
 
 def dense_scores(customers, products):
@@ -11,36 +13,6 @@ def dense_scores(customers, products):
     for i in range(rank):
         sums[i % 4 if i < rank - rank % 4 else 0] += terms[:, :, i]
     return (sums[0] + sums[1]) + (sums[2] + sums[3])
-
-
-def fairrec(scores, k, copies, allowed=None, counter=None):
-    m, n = scores.shape
-    allowed = np.ones((m, n), bool) if allowed is None else allowed
-    counter = np.arange(n) if counter is None else counter
-    copies = np.broadcast_to(copies, counter.max() + 1).copy()
-    wishes = [[p for p in np.argsort(-scores[u], kind="stable") if allowed[u, p]] for u in range(m)]
-    lists = [[] for _ in range(m)]
-
-    def floor_phase():
-        while True:
-            picked = False
-            for u in range(m):
-                if all(p in lists[u] for p in np.flatnonzero(copies[counter] > 0)):
-                    return
-                pick = next((p for p in wishes[u] if copies[counter[p]] > 0 and p not in lists[u]), None)
-                if pick is not None and len(lists[u]) < k:
-                    lists[u].append(pick)
-                    copies[counter[pick]] -= 1
-                    picked = True
-            if not picked:
-                return
-
-    floor_phase()
-    result = np.full((m, k), n)
-    for u in range(m):
-        held = lists[u] + [p for p in wishes[u] if p not in lists[u]][: k - len(lists[u])]
-        result[u, : len(held)] = [p for p in wishes[u] if p in held]
-    return result
 
 
 def exposure(lists, n):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import re
+import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -12,7 +13,8 @@ from urllib.parse import urlparse
 
 from pyspark.sql import SparkSession
 
-from fairrec_spark.errors import FairRecError, InputError
+from fairrec_spark.errors import FairRecError, InputError, first_line
+from fairrec_spark.io.session.start import classic_context
 
 CONNECTORS = {
     "s3": "org.apache.hadoop:hadoop-aws, with the scheme s3a",
@@ -67,17 +69,50 @@ def remove_folder(context: Any, uri: str) -> None:
 def check_writable(path: str) -> None:
     """Refuse a local output file before any work is done."""
     if has_scheme(path):
-        raise InputError(
-            f"{path} is a {urlparse(path).scheme} URI. Give a path on the driver, such as a mounted volume."
-        )
+        return
     folder = next((parent for parent in Path(path).absolute().parents if parent.exists()), Path())
     if Path(path).is_dir() or not folder.is_dir() or not os.access(folder, os.W_OK):
         raise InputError(f"Cannot write the file {path}. Name a file in a folder that you may write to.")
 
 
+def _put(spark: SparkSession, local: str, uri: str) -> None:
+    """Copy under a hidden name, and rename. A Spark Connect client has no Hadoop, and uses Arrow's file systems."""
+    folder, _, name = uri.rpartition("/")
+    partial = f".{name}.{os.getpid()}.partial"
+    try:
+        if (context := classic_context(spark)) is None:
+            from pyarrow import fs
+
+            system, root = fs.FileSystem.from_uri(re.sub("^s3a:", "s3:", folder))
+            system.create_dir(root)
+            fs.copy_files(local, f"{root}/{partial}", destination_filesystem=system)
+            system.move(f"{root}/{partial}", f"{root}/{name}")
+            return
+        path = context._jvm.org.apache.hadoop.fs.Path
+        system = path(uri).getFileSystem(context._jsc.hadoopConfiguration())
+        if system.getScheme() == "file":
+            system = system.getRawFileSystem()  # which leaves no checksum file
+        if system.isDirectory(path(uri)):
+            raise IsADirectoryError("It is a folder.")
+        system.copyFromLocalFile(False, True, path(f"file:{local}"), path(f"{folder}/{partial}"))
+        rename = path(f"{folder}/{partial}"), path(uri)
+        # Not every file system renames onto a file that exists.
+        if not (system.rename(*rename) or (system.delete(path(uri), False) and system.rename(*rename))):
+            raise OSError("The storage refused to rename it.")
+    except Exception as error:
+        check_connector(error, uri)
+        raise FairRecError(f"Cannot write {uri}: {first_line(error)}") from error
+
+
 @contextmanager
-def replacing(path: str) -> Iterator[IO[bytes]]:
-    """A file that appears whole or not at all."""
+def replacing(spark: SparkSession, path: str) -> Iterator[IO[bytes]]:
+    """A file on this machine, or at a URI, that appears whole or not at all."""
+    if has_scheme(path):
+        with tempfile.NamedTemporaryFile(prefix="fairrec-") as local:
+            yield local
+            local.flush()
+            _put(spark, local.name, path)
+        return
     target = Path(path)
     target.parent.mkdir(parents=True, exist_ok=True)
     partial = target.with_name(f".{target.name}.{os.getpid()}.partial")

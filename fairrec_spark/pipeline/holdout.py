@@ -3,61 +3,74 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pyarrow.compute as pc
+from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from fairrec_spark.core import source as sources
-from fairrec_spark.core.accuracy import accuracy
-from fairrec_spark.core.candidates import list_candidates
-from fairrec_spark.core.lists import top_of
-from fairrec_spark.core.pilot import plain_plan
+from fairrec_spark.core.allocation.lists import top_of
+from fairrec_spark.core.allocation.pilot import plain_plan
+from fairrec_spark.core.candidates.listing import list_candidates
+from fairrec_spark.core.metrics.accuracy import accuracy
+from fairrec_spark.core.native.compiled import Array
+from fairrec_spark.core.scores import source as sources
 from fairrec_spark.errors import InputError
-from fairrec_spark.pipeline.allocator import Allocator
-from fairrec_spark.pipeline.journal import Journal
-from fairrec_spark.pipeline.market import Market
-from fairrec_spark.stages.transfer import collect_table
+from fairrec_spark.io.transfer import download, stream
+from fairrec_spark.pipeline.progress import Progress
+from fairrec_spark.pipeline.steps import Inputs, Steps
+from fairrec_spark.record import Accuracy
+from fairrec_spark.settings import Settings
+from fairrec_spark.stages.prepare import Market
 
 PRECISION = 1_000_000
 
 
-def measure_accuracy(full: Market, alpha: float) -> dict[str, Any]:
+def measure_accuracy(steps: Steps, inputs: Inputs, settings: Settings, alpha: float) -> Accuracy:
     """Recall and NDCG of the run's method, top-k and most-popular. The published lists use all the data."""
-    settings = full.settings.replace(include_seen=False, audit="floors", alpha=alpha, min_utility=None)
-    interactions = full.inputs["interactions"]
+    settings = settings.replace(include_seen=False, audit="floors", alpha=alpha, min_utility=None)
+    rows, share = inputs["interactions"], settings.holdout
     draw = F.xxhash64(F.lit(settings.seed), F.col("customer").cast("string"), F.col("product").cast("string"))
-    is_held = F.pmod(draw, F.lit(PRECISION)) < round(settings.holdout * PRECISION)
-    kept, held = (
-        replace(interactions, frame=interactions.frame.where(side), fingerprint=f"{interactions.fingerprint} {label}")
-        for side, label in ((~is_held, f"kept {settings.holdout}"), (is_held, f"held {settings.holdout}"))
-    )
-    too_few = InputError(
-        f"{interactions.where} has too few pairs to hold out {settings.holdout} of them. Drop --holdout."
-    )
-    if kept.frame.isEmpty():
-        raise too_few
-    # Exclusions and past lists say what may be sent tonight, not how good the model is.
-    inputs = {name: screened for name, screened in full.inputs.items() if name not in ("exclude", "recent")}
-    market = Market(full.spark, settings, inputs | {"interactions": kept}, full.shelf, Journal())
-    lists, source = Allocator(market, settings).allocated.lists, market.customers.source
-    truth = market.load(market.blocks_barring([held])).source
-    if not len(truth.excluded_product):
-        raise too_few
+    is_held = F.pmod(draw, F.lit(PRECISION)) < round(share * PRECISION)
+    kept = replace(rows, frame=rows.frame.where(~is_held), fingerprint=f"{rows.fingerprint} kept {share}")
+    too_few = InputError(f"{rows.where} has too few pairs to hold out {share} of them. Drop --holdout.")
 
-    buyers = collect_table(kept.frame.groupBy("product").agg(F.count_distinct("customer").alias("buyers")))
+    with steps.progress.step("holdout", f"Measuring accuracy on {share:.0%} held-out pairs"):
+        if kept.frame.isEmpty():
+            raise too_few
+        # Exclusions and past lists say what may be sent tonight, not how good the model is.
+        inputs = {name: each for name, each in inputs.items() if name not in ("exclude", "recent")} | {
+            "interactions": kept
+        }
+        second = Steps(steps.spark, steps.store.apart("holdout"), Progress())
+        market = second.prepare(second.train(inputs, settings), inputs, settings)
+        lists = second.allocate(market, second.shortlist(market, settings), settings).lists
+        start, products = _known_pairs(market, rows.frame.where(is_held))
+        if not len(products):
+            raise too_few
+        popular = _most_popular(market, kept.frame, settings.k)
+    compared = {settings.method: lists.products, "top-k": lists.top, "most-popular": popular}
+    return Accuracy(
+        holdout=share,
+        customers=int(np.count_nonzero(np.diff(start))),
+        pairs=len(products),
+        methods={method: dict(accuracy(each, market.source.n, start, products)) for method, each in compared.items()},
+    )
+
+
+def _known_pairs(market: Market, rows: DataFrame) -> tuple[Array, Array]:
+    """The pairs whose customer and product are in the market: where each customer's start, and the products."""
+    pairs = stream(rows.select("customer", "product").distinct())
+    customers = pc.index_in(pairs["customer"], market.customers.ids).fill_null(-1).to_numpy()
+    products = pc.index_in(pairs["product"], market.catalogue.ids).fill_null(-1).to_numpy()
+    known = (customers >= 0) & (products >= 0)
+    marked = sources.excluding(market.source, customers[known], products[known])
+    return marked.excluded_start, marked.excluded_product
+
+
+def _most_popular(market: Market, rows: DataFrame, k: int) -> Array:
+    buyers, source = download(rows.groupBy("product").agg(F.count_distinct("customer").alias("buyers"))), market.source
     popularity = buyers["buyers"].take(pc.index_in(market.catalogue.ids, value_set=buyers["product"])).fill_null(0)
     popular = sources.from_factors(np.ones((source.m, 1)), popularity.to_numpy().astype(np.float64)[:, None])
     popular = popular._replace(excluded_start=source.excluded_start, excluded_product=source.excluded_product)
-    most_popular = top_of(list_candidates(popular, plain_plan(popular, settings.k), budget=market.budget), settings.k)
-    compared = {settings.method: lists.products, "top-k": lists.top, "most-popular": most_popular}
-    return {
-        "holdout": settings.holdout,
-        "customers": int(np.count_nonzero(np.diff(truth.excluded_start))),
-        "pairs": len(truth.excluded_product),
-        "methods": {
-            method: accuracy(products, source.n, truth.excluded_start, truth.excluded_product)
-            for method, products in compared.items()
-        },
-    }
+    return top_of(list_candidates(popular, plain_plan(popular, k), budget=market.budget), k)

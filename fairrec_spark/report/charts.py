@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import datetime
 import io
 from collections.abc import Sequence
 from typing import Any
@@ -13,7 +12,7 @@ from matplotlib.dates import DateFormatter, DayLocator
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from fairrec_spark.report.verdict import Record
+from fairrec_spark.record import Record
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart; each method also has its own marker.
 STYLES = {
@@ -54,8 +53,8 @@ def svg(figure: Figure) -> str:
 def lorenz(record: Record) -> Figure:
     figure, axes = _axes("Products, from least to most shown", "Their share of all recommendations")
     axes.plot([0, 1], [0, 1], ":", color="#777777", label="Perfectly even")
-    for method, curve in {record["method"]: "lorenz", "top-k": "top_k_lorenz"}.items():
-        shares, (name, colour, _) = record["view"][curve], STYLES[method]
+    for method, curve in {record.method: "lorenz", "top-k": "top_k_lorenz"}.items():
+        shares, (name, colour, _) = getattr(record.view, curve), STYLES[method]
         axes.plot(np.linspace(0, 1, len(shares)), shares, color=colour, linewidth=2, label=name)
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_major_formatter(PercentFormatter(1))
@@ -65,7 +64,8 @@ def lorenz(record: Record) -> Figure:
 
 def utility(record: Record) -> Figure:
     figure, axes = _axes("Value kept of the customer's own top k", "Share of customers")
-    counts, (name, colour, _) = np.array(record["view"]["utility_histogram"]), STYLES[record["method"]]
+    assert record.view
+    counts, (name, colour, _) = np.array(record.view.utility_histogram), STYLES[record.method]
     shares, width = counts / max(counts.sum(), 1), 1 / len(counts)
     axes.bar(np.arange(len(counts)) * width, shares, width, align="edge", color=colour, edgecolor="white", label=name)
     axes.axvline(1, color=STYLES["top-k"][1], linewidth=2, label="Plain top-k: everyone at 100%")
@@ -78,9 +78,9 @@ def utility(record: Record) -> Figure:
 
 def trend(records: Sequence[Record], metric: str, label: str) -> Figure:
     figure, axes = _axes("Night", label)
-    dates = [datetime.date.fromisoformat(record["run_date"]) for record in records]
+    dates = [record.run_date for record in records]
     for key, name, method in (("metrics", "These lists", "fairrec"), ("top_k_metrics", "Plain top-k", "top-k")):
-        values = np.array([record[key][metric] for record in records], float)
+        values = np.array([getattr(record, key)[metric] for record in records], float)
         axes.plot(dates, values, color=STYLES[method][1], marker=STYLES[method][2], markersize=4, label=name)
     axes.xaxis.set_major_locator(DayLocator(interval=(dates[-1] - dates[0]).days // 5 + 1))
     axes.xaxis.set_major_formatter(DateFormatter("%d %b"))

@@ -9,8 +9,9 @@ from typing import Any
 import jinja2
 from markupsafe import Markup
 
+from fairrec_spark.record import Record
 from fairrec_spark.report import charts, text, verdict
-from fairrec_spark.report.verdict import Record, count, percent
+from fairrec_spark.report.verdict import count, percent
 
 STEPS = {
     "start": "Starting Spark",
@@ -40,24 +41,22 @@ def _render(template: str, **values: Any) -> str:
 
 
 def _headline(record: Record) -> str:
-    audit, holder = record["audit"], record["settings"]["floor_by"]
-    if record["status"] == "failed":
+    audit, holder = record.findings, record.settings["floor_by"]
+    if record.status == "failed":
         return "These lists were not published"
-    if record["method"] != "fairrec":
-        return f"The {record['method']} baseline, which guarantees nothing"
-    if not audit["passed"]:
+    if record.method != "fairrec":
+        return f"The {record.method} baseline, which guarantees nothing"
+    if not audit.passed:
         return "These lists do not meet every guarantee"
-    if not record["floor"]:
+    if not record.floor:
         return (
             "Only products with their own minimum have a floor"
-            if record["own_minimums"]
+            if record.own_minimums
             else "No minimum exposure was guaranteed"
         )
-    reached = record["floors"] - audit["floors_unreachable"]
-    who = (
-        f"Every {holder} is" if reached == record["floors"] else f"{reached:,} of {count(record['floors'], holder)} are"
-    )
-    return f"{who} recommended at least {'once' if record['floor'] == 1 else count(record['floor'], 'time')}"
+    reached = record.floors - audit.floors_unreachable
+    who = f"Every {holder} is" if reached == record.floors else f"{reached:,} of {count(record.floors, holder)} are"
+    return f"{who} recommended at least {'once' if record.floor == 1 else count(record.floor, 'time')}"
 
 
 def run_page(record: Record, nights: Sequence[Record] = ()) -> str:
@@ -66,7 +65,7 @@ def run_page(record: Record, nights: Sequence[Record] = ()) -> str:
         "run.html",
         record=record,
         headline=_headline(record),
-        name=charts.STYLES[record["method"]][0],
+        name=charts.STYLES[record.method][0],
         checks=verdict.checks(record),
         cost=verdict.cost(record),
         process=verdict.process(record),
@@ -74,12 +73,12 @@ def run_page(record: Record, nights: Sequence[Record] = ()) -> str:
         lorenz=charts.lorenz(record),
         utility=charts.utility(record),
         trends=[charts.trend(nights, *each) for each in trends.items()] if len(nights) > 1 else [],
-        steps={label: record["timings"][step] for step, label in STEPS.items() if step in record["timings"]},
+        steps={label: record.timings[step] for step, label in STEPS.items() if step in record.timings},
     )
 
 
 def sweep_page(record: Record) -> str:
-    points, sections = record["sweep"], {}
+    points, sections = record.sweep, {}
     for along, fixed in (("alpha", "k"), ("k", "alpha")):
         if len({point[along] for point in points}) > 1 or (along == "alpha" and len({p["k"] for p in points}) == 1):
             at = max(point[fixed] for point in points)

@@ -6,10 +6,12 @@ import textwrap
 from collections.abc import Sequence
 from typing import Any
 
+from fairrec_spark.record import Record
 from fairrec_spark.report import verdict
-from fairrec_spark.report.verdict import Record, count
+from fairrec_spark.report.verdict import count
 
 MARKS = {"passed": "ok", "partly": "note", "failed": "FAILED", "skipped": "none"}
+KINDS = {"factors": "of factors", "candidates": "of customers, candidates and lists"}
 METRICS = {
     "satisfied_producers": "Share at or above the floor",
     "coverage": "Share of products shown",
@@ -53,12 +55,12 @@ def _wrapped(label: str, text: str) -> str:
 
 
 def _accuracy(record: Record) -> list[str]:
-    if not (found := record.get("accuracy")):
+    if not (found := record.accuracy):
         return []
-    rows = [(method, each["recall_at_k"], each["ndcg_at_k"]) for method, each in found["methods"].items()]
+    rows = [(method, each["recall_at_k"], each["ndcg_at_k"]) for method, each in found.methods.items()]
     return [
         "",
-        *table([f"On {count(found['pairs'], 'held-out pair')}", f"recall@{record['k']}", f"NDCG@{record['k']}"], rows),
+        *table([f"On {count(found.pairs, 'held-out pair')}", f"recall@{record.k}", f"NDCG@{record.k}"], rows),
     ]
 
 
@@ -69,43 +71,45 @@ def _notes(record: Record) -> list[str]:
         )
         for note in verdict.input_notes(record)
     ]
-    lines += [_wrapped("WARNING", warning) for warning in record["warnings"]]
+    lines += [_wrapped("WARNING", warning) for warning in record.warnings]
     return ["", *lines] if lines else []
 
 
 def summary(record: Record) -> str:
-    lines = [f"Run {record['run_id']} of campaign {record['campaign']!r} for {record['run_date']}: {record['status']}"]
-    if "metrics" in record:
+    lines = [f"Run {record.run_id} of campaign {record.campaign!r} for {record.run_date}: {record.status}"]
+    if record.metrics:
         lines += [
-            f"{count(record['customers'], 'customer')}, {count(record['products'], 'product')}, k {record['k']}, "
-            f"alpha {record['alpha']:g}, floor {record['floor']:,} per {record['settings']['floor_by']}",
+            f"{count(record.customers, 'customer')}, {count(record.products, 'product')}, k {record.k}, "
+            f"alpha {record.alpha:g}, floor {record.floor:,} per {record.settings['floor_by']}",
             "",
             *table(
-                ["", record["method"], "plain top-k"],
-                [(label, record["metrics"][name], record["top_k_metrics"][name]) for name, label in METRICS.items()],
+                ["", record.method, "plain top-k"],
+                [(label, record.metrics[name], record.top_k_metrics[name]) for name, label in METRICS.items()],
             ),
             *_accuracy(record),
             "",
             *(_wrapped(MARKS[check.state], check.text) for check in verdict.checks(record)),
             *(_wrapped("", note) for note in verdict.process(record)),
         ]
-    return "\n".join([*lines, *_notes(record), "", f"Tables: {record['out']}"])
+    return "\n".join([*lines, *_notes(record), "", f"Tables: {record.out}"])
 
 
 def envy_scope(record: Record) -> str:
     """How a sweep measured envy."""
-    checked = record["envy_customers_checked"]
-    if checked == record["customers"]:
+    checked = record.envy_customers_checked
+    if checked == record.customers and record.mean_envy_customers not in (None, checked):
+        return f"EF1 was checked for every pair; mean envy is that of {record.mean_envy_customers:,} sampled customers."
+    if checked == record.customers:
         return "Envy was measured over every pair of customers."
     return f"Envy was measured on a sample of {checked:,} customers only." if checked else "Envy was not measured."
 
 
 def sweep_summary(record: Record) -> str:
     axes = ["method", "k", "alpha", "floor"]
-    rows = [[point[name] for name in [*axes, *SWEPT]] for point in record["sweep"]]
+    rows = [[point[name] for name in [*axes, *SWEPT]] for point in record.sweep]
     key = "H: share at or above the floor. Z: evenness of exposure. L: exposure lost against top-k. Y: mean envy."
     lines = [*table([*axes, *SWEPT.values()], rows), "", key, envy_scope(record), *_accuracy(record), *_notes(record)]
-    return "\n".join([*lines, "", f"Table: sweeps under {record['out']}, run {record['run_id']}"])
+    return "\n".join([*lines, "", f"Table: sweeps under {record.out}, run {record.run_id}"])
 
 
 def explanation(found: dict[str, Any]) -> str:
@@ -128,7 +132,9 @@ def explanation(found: dict[str, Any]) -> str:
         )
         lines += ["", *(f"  {reason}: {why}" for reason, why in {e["reason"]: e["why"] for e in found["list"]}.items())]
         if found["top_k"] is None:
-            lines.append("  The top k is not shown, because this run's working data was pruned.")
+            lines.append(
+                "  The top k is not shown, because this run's working data was pruned or is in an older format."
+            )
     elif "most_shown" in found:
         lines += table(
             ["producer", "products", *heads], [(str(found["producer_id"]), found["products"], *counts(found))]
@@ -147,9 +153,22 @@ def explanation(found: dict[str, Any]) -> str:
 
 def pruning(done: dict[str, Any]) -> str:
     verb = "Would delete" if done["dry_run"] else "Deleted"
-    lines = [f"{verb} {count(stages, 'stored stage')} from {name}." for name, stages in done["stages"].items()]
+    lines = [f"{verb} {count(stages, 'stored stage')} {KINDS[name]}." for name, stages in done["stages"].items()]
     nights = f"{verb} the published lists of {', '.join(done['nights'])}."
     lines.append(nights if done["nights"] else "No published lists are touched.")
     if hours := done["hours_in_flight"]:
-        lines.append(f"A run may still be going, so the files of the last {count(hours, 'hour')} stay on disk for now.")
+        lines.append(
+            f"A run of the last {count(hours, 'hour')} may still be going, so some files stay for a later prune."
+        )
     return "\n".join(lines)
+
+
+def status(found: dict[str, Any]) -> str:
+    night = f"Campaign {found['campaign']!r} for {found['run_date']}"
+    if found["published"]:
+        lists = f"{count(found['recommendations'], 'recommendation')} of run {found['run_id']}"
+        return f"{night} is published: {lists}." + ("" if found["audit_passed"] else " They did not pass the audit.")
+    if not (latest := found["latest_run"]):
+        return f"{night} is not published, and has no run. Check --out, --campaign and --run-date."
+    state = f"Its latest run, {latest['run_id']}, says {latest['status']}."
+    return f"{night} is not published. {state} {latest['error'] or ''}".strip()

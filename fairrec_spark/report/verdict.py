@@ -5,7 +5,8 @@ from __future__ import annotations
 import math
 from typing import Any, Literal, NamedTuple
 
-Record = dict[str, Any]
+from fairrec_spark.record import Record
+
 ENVY = "Fairness to customers"
 
 
@@ -20,7 +21,7 @@ class Check(NamedTuple):
         return {"passed": "met", "partly": partly, "failed": "not met", "skipped": "no guarantee"}[self.state]
 
 
-def count(number: int, noun: str) -> str:
+def count(number: float, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
@@ -34,54 +35,59 @@ def percent(share: float | None) -> str:
 
 
 def _lists(record: Record) -> Check:
-    audit, short = record["audit"], record["metrics"]["short_lists"]
-    if not audit["lists_valid"]:
+    audit, short = record.findings, record.metrics["short_lists"]
+    if not audit.lists_valid:
         text = (
-            f"Lists with a repeated product: {audit['lists_with_repeats']:,}; with an ineligible one: "
-            f"{audit['lists_with_ineligible']:,}; shorter than they could be: {audit['lists_unfilled']:,}."
+            f"Lists with a repeated product: {audit.lists_with_repeats:,}; with an ineligible one: "
+            f"{audit.lists_with_ineligible:,}; shorter than they could be: {audit.lists_unfilled:,}."
         )
         return Check("Lists", "failed", text)
-    text = f"Every list was checked and holds {count(record['k'], 'different product')} that the customer may see"
+    text = f"Every list was checked and holds {count(record.k, 'different product')} that the customer may see"
     exception = f", except for {count(short, 'customer')} with fewer eligible products" if short else ""
     return Check("Lists", "partly" if short else "passed", f"{text}{exception}.")
 
 
 def _floors(record: Record) -> Check:
-    audit, holder = record["audit"], record["settings"]["floor_by"]
-    if not (record["floor"] or record["own_minimums"]):
+    audit, holder = record.findings, record.settings["floor_by"]
+    if not (record.floor or record.own_minimums):
         return Check("Exposure", "skipped", "The floor is 0, so no exposure is guaranteed.")
-    own = f" ({record['own_minimums']:,} have a higher minimum of their own)" if record["own_minimums"] else ""
-    floor = f"the floor of {count(record['floor'], 'recommendation')}{own}"
-    if not audit["shortfalls"]:
+    own = f" ({record.own_minimums:,} have a higher minimum of their own)" if record.own_minimums else ""
+    floor = f"the floor of {count(record.floor, 'recommendation')}{own}"
+    if not audit.shortfalls:
         return Check(
-            "Exposure", "passed", f"All {count(record['floors'], holder)} reached {floor}, counted from the lists."
+            "Exposure", "passed", f"All {count(record.floors, holder)} reached {floor}, counted from the lists."
         )
-    worst, missed = audit["shortfalls"][0], audit["floors_missed"]
-    example = f"For example, {worst['who']} has {worst['exposure']:,} of {worst['floor']:,}"
-    below = f"{missed + audit['floors_unreachable']:,} of {count(record['floors'], holder)} stayed below {floor}"
+    worst, missed = audit.shortfalls[0], audit.floors_missed
+    example = f"For example, {worst.who} has {worst.exposure:,} of {worst.floor:,}"
+    below = f"{missed + audit.floors_unreachable:,} of {count(record.floors, holder)} stayed below {floor}"
     if missed:
         return Check("Exposure", "failed", f"{below}. {example}.")
-    return Check("Exposure", "partly", f"{below}, with all that the rules allow. {example}: {worst['reason']}.")
+    return Check("Exposure", "partly", f"{below}, with all that the rules allow. {example}: {worst.reason}.")
 
 
 def _envy(record: Record) -> Check:
-    audit, title = record["audit"], ENVY
-    if audit["envy_check"] == "skipped":
+    audit, title = record.findings, ENVY
+    if audit.envy_check == "skipped":
         return Check(title, "skipped", "Envy between customers was not checked.")
-    is_full = audit["envy_check"] == "full"
-    how = "Every pair of customers was checked"
+    is_full = audit.envy_check == "full"
+    how, pairs = "Every pair of customers was checked", record.customers * (record.customers - 1)
+    if is_full and audit.mean_envy_customers not in (None, record.customers):
+        compared = f"{audit.pairs_compared:,} one by one, the rest by a bound"
+        how = f"Every pair of customers was checked (of {pairs:,}: {compared})"
     if not is_full:
-        how = f"A random sample of {audit['customers_checked']:,} customers was checked against all lists"
-    if audit["ef1_violations"]:
-        worst = audit["violations"][0]
+        how = f"A random sample of {audit.customers_checked:,} customers was checked against all lists"
+    if audit.ef1_violations:
+        worst = audit.violations[0]
         text = (
-            f"{how}: in {count(audit['ef1_violations'], 'case')} one prefers another's list by more than one product "
-            f"(EF1 is broken). For example, customer {worst['customer']} prefers that of {worst['rival']}."
+            f"{how}: in {count(audit.ef1_violations, 'case')} one prefers another's list by more than one product "
+            f"(EF1 is broken). For example, customer {worst.customer} prefers that of {worst.rival}."
         )
         return Check(title, "failed", text)
     if is_full:
-        return Check(title, "passed", f"{how}: nobody prefers another's list by more than one product (EF1).")
-    bound = math.ceil(audit["envious_share_bound"] * 10_000) / 100
+        return Check(
+            title, "passed", f"{how}. This proves that nobody prefers another's list by more than one product (EF1)."
+        )
+    bound = math.ceil((audit.envious_share_bound or 1) * 10_000) / 100
     text = (
         f"{how}: none of them prefers another's list by more than one product (EF1). This is no proof for the "
         f"others: with 95% confidence, at most {bound:g}% of all customers do."
@@ -94,12 +100,12 @@ def checks(record: Record) -> list[Check]:
 
 
 def cost(record: Record) -> str:
-    metrics = record["metrics"]
+    metrics = record.metrics
     if metrics["mean_utility"] is None:
         return "No score is above 0, so the cost to customers cannot be measured."
     text = (
         f"By the model's scores, the average list keeps {percent(metrics['mean_utility'])} of the value of the "
-        f"customer's own top {record['k']}; the worst keeps {percent(metrics['min_utility'])}."
+        f"customer's own top {record.k}; the worst keeps {percent(metrics['min_utility'])}."
     )
     if without := metrics["customers_without_utility"]:
         text += f" That leaves out {count(without, 'customer')} with no score above 0."
@@ -109,16 +115,18 @@ def cost(record: Record) -> str:
 def process(record: Record) -> list[str]:
     """How the lists came about, where that is not the usual way."""
     notes = []
-    if record["method"] != "fairrec":
+    if record.method != "fairrec":
         notes.append(
-            f"The method {record['method']} is a baseline: it is measured, but promises no floor and no fairness."
+            f"The method {record.method} is a baseline: it is measured, but promises no floor and no fairness."
         )
-    elif not record["repair"]:
+    elif not record.repair:
         notes.append("Repair was off: these are the paper's lists, and the audit only reports.")
-    elif moved := record["repair"]["rows_moved"]:
-        notes.append(f"Repair changed {moved:,} of {count(record['recommendations'], 'recommendation')}.")
-    if (budget := record["settings"].get("min_utility")) is not None:
-        notes.append(f"Alpha {record['alpha']} was chosen to keep mean utility at or above {budget}.")
+    elif moved := record.repair["rows_moved"]:
+        notes.append(f"Repair changed {moved:,} of {count(record.recommendations, 'recommendation')}.")
+    if 0 < (sample := record.findings.mean_envy_customers or 0) < record.customers:
+        notes.append(f"Mean envy is that of a random sample of {sample:,} customers.")
+    if (budget := record.settings.get("min_utility")) is not None:
+        notes.append(f"Alpha {record.alpha} was chosen to keep mean utility at or above {budget}.")
     return notes
 
 
@@ -128,10 +136,13 @@ UNMATCHED = {"catalog": "new product, given the prior", "audience": "new custome
 def input_notes(record: Record) -> list[dict[str, Any]]:
     """Rows that were set aside or matched nothing: input, reason, rows, examples."""
     notes = []
-    for name, summary in record.get("inputs", {}).items():
+    for name, summary in record.inputs.items():
         notes += [
-            {"input": name, "reason": f"{reason}, set aside"} | found for reason, found in summary["rejected"].items()
+            {"input": name, "reason": f"{reason}, set aside"} | found.model_dump()
+            for reason, found in summary.rejected.items()
         ]
-        if summary.get("unmatched", {}).get("rows"):
-            notes.append({"input": name, "reason": UNMATCHED.get(name, "unknown id, no effect")} | summary["unmatched"])
+        if summary.unmatched and summary.unmatched.rows:
+            notes.append(
+                {"input": name, "reason": UNMATCHED.get(name, "unknown id, no effect")} | summary.unmatched.model_dump()
+            )
     return notes

@@ -9,16 +9,16 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyspark.sql import functions as F
 
-from fairrec_spark.core import source as sources
-from fairrec_spark.core.compiled import Array
-from fairrec_spark.core.floors import Floors, make_floors
-from fairrec_spark.core.source import Source
+from fairrec_spark.core.allocation.floors import Floors, make_floors
+from fairrec_spark.core.native.compiled import Array
+from fairrec_spark.core.scores import source as sources
+from fairrec_spark.core.scores.source import Source
 from fairrec_spark.errors import InputError
+from fairrec_spark.io.transfer import download
 from fairrec_spark.settings import Settings
-from fairrec_spark.stages.rules import aligned
+from fairrec_spark.stages.matching import aligned
+from fairrec_spark.stages.read import Screened
 from fairrec_spark.stages.scores import Scores
-from fairrec_spark.stages.screen import Screened
-from fairrec_spark.stages.transfer import collect_table
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,7 @@ def _by_id(table: pa.Table) -> dict[str, pa.Array]:
 
 
 def load_catalogue(scores: Scores, catalog: Screened | None, settings: Settings) -> Catalogue:
-    known = _by_id(collect_table(scores.products))
+    known = _by_id(download(scores.products))
     refuse_repeats(known["product"], scores.origins[1])
     listed, producer_type = known, "string"
     if catalog:
@@ -75,7 +75,7 @@ def load_catalogue(scores: Scores, catalog: Screened | None, settings: Settings)
         for role in {"name", "producer"} & kinds.keys():
             if role == "name" or producer_type == "string":
                 rows = rows.withColumn(role, F.when(F.col(role).cast("string") != "", F.col(role).cast("string")))
-        listed = _by_id(collect_table(rows.distinct()))
+        listed = _by_id(download(rows.distinct()))
         refuse_repeats(listed["product"], catalog.where)
     ids, n = listed["product"], len(listed["product"])
     columns = pc.index_in(ids, value_set=known["product"]).fill_null(-1).to_numpy()

@@ -1,11 +1,10 @@
-"""Tonight's customers in turn order, cut into blocks that hold all that scoring them needs."""
+"""Tonight's customers in turn order, each in a row that holds all that scoring them needs."""
 
 from __future__ import annotations
 
-import json
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from functools import partial, reduce
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -14,33 +13,38 @@ import pyarrow.compute as pc
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from fairrec_spark.core import source as sources
-from fairrec_spark.core.candidates import BLOCK
-from fairrec_spark.core.compiled import Array
-from fairrec_spark.core.source import Source
+from fairrec_spark.core.candidates.listing import BLOCK
+from fairrec_spark.core.native.compiled import Array
+from fairrec_spark.core.scores import source as sources
+from fairrec_spark.core.scores.source import Source
 from fairrec_spark.errors import FairRecError
+from fairrec_spark.io.transfer import Batches, map_with, sliced
+from fairrec_spark.record import Entry
 from fairrec_spark.settings import Settings
-from fairrec_spark.stages.catalogue import Catalogue, features_of
+from fairrec_spark.stages.catalogue import Catalogue, features_of, refuse_repeats
+from fairrec_spark.stages.matching import aligned
+from fairrec_spark.stages.packing import pack, unpack, unpack_runs
+from fairrec_spark.stages.read import Screened
 from fairrec_spark.stages.scores import Scores, exact_mean
-from fairrec_spark.stages.transfer import (
-    PARCEL_SCHEMA,
-    VANISHED,
-    Parcel,
-    from_bytes,
-    pack,
-    parcel_batch,
-    to_bytes,
-    unpack,
-)
+from fairrec_spark.stages.stored import VANISHED, Stored
 
-# A block's number is its partition times this, plus its place there. Being prime, it deals blocks evenly to tasks.
-PARTITION_STRIDE = 1_000_003
-BLOCK_BYTES = 4 << 20
 PRIOR_PAIRS = 200
+CELLS = ("features", "scored", "scores", "excluded")
+PLACE_BITS = 33  # Spark's increasing ids hold the partition above a row's place in it.
+
+
+@dataclass(frozen=True)
+class Customers:
+    """On the driver, where a customer's index is their turn, and as rows."""
+
+    source: Source
+    ids: pa.ChunkedArray
+    frame: DataFrame  # customer_id, turn and the CELLS
+    entry: Entry
 
 
 class Packing(NamedTuple):
-    """What an executor needs to turn rows into blocks."""
+    """What an executor needs to turn ids and features into cells."""
 
     kind: str
     is_narrow: bool
@@ -64,19 +68,20 @@ def _scored_pairs(customers: DataFrame, pairs: DataFrame, has_newcomers: bool) -
     return rows.crossJoin(prior).select("customer", F.coalesce("scored", "prior").alias("scored"))
 
 
-def make_blocks(
+def customer_rows(
     scores: Scores,
     catalogue: Catalogue,
-    audience: DataFrame | None,
+    inputs: Mapping[str, Screened],
     has_newcomers: bool,
-    barred: Sequence[DataFrame],
     tasks: int,
     settings: Settings,
 ) -> DataFrame:
-    """Parcels of customers. `barred` are tables of (customer, product) that must not be shown."""
+    """customer_id, a position that rises with the turn, and the CELLS."""
     rows, prior = scores.customers, None
-    if audience is not None:
-        rows = audience.select("customer").distinct().join(rows, "customer", "left")
+    names = ("exclude", "recent") if settings.include_seen else ("exclude", "recent", "interactions")
+    barred = [aligned(inputs[name], scores) for name in names if name in inputs]
+    if "audience" in inputs:
+        rows = aligned(inputs["audience"], scores).select("customer").distinct().join(rows, "customer", "left")
     if scores.pairs is not None:
         rows = _scored_pairs(rows, scores.pairs, has_newcomers)
     elif has_newcomers:
@@ -87,35 +92,28 @@ def make_blocks(
     turn = [F.col("customer")]
     if settings.order == "shuffled":
         turn.insert(0, F.xxhash64(F.lit(f"{settings.seed} {settings.run_date}"), F.col("customer").cast("string")))
-    rows = (
-        rows.repartitionByRange(tasks, *turn)
-        .sortWithinPartitions(*turn)
-        .withColumn("partition", F.spark_partition_id())
-    )
-    is_narrow = catalogue.source.kind == sources.FACTORS
-    packing = Packing(scores.kind, is_narrow, catalogue.ids, catalogue.columns, prior)
-    return rows.mapInArrow(partial(_pack_blocks, packing), PARCEL_SCHEMA)
+    rows = rows.repartitionByRange(tasks, *turn).sortWithinPartitions(*turn)
+    rows = rows.withColumn("position", F.monotonically_increasing_id())
+    packing = Packing(scores.kind, catalogue.source.kind == sources.FACTORS, catalogue.ids, catalogue.columns, prior)
+    schema = f"customer_id {scores.id_type('customer')}, position long, {' binary, '.join(CELLS)} binary"
+    return map_with(rows, _pack_cells, packing, schema, tasks)
 
 
-def _pack_blocks(packing: Packing, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-    place = 0
-    for batch in batches:
-        whole = _as_source(packing, batch)
-        size = sum(array.nbytes for array in sources.customer_side(whole).values())
-        step = max(1, min(BLOCK, BLOCK_BYTES * whole.m // size))
-        for first in range(0, whole.m, step):
-            block = sources.take(whole, np.arange(first, min(first + step, whole.m)))
-            ids = np.frombuffer(to_bytes(batch.slice(first, step).select(["customer"])), np.uint8)
-            number = batch["partition"][0].as_py() * PARTITION_STRIDE + place
-            yield parcel_batch(
-                number, json.dumps(sources.extent(block)), pack(sources.customer_side(block) | {"ids": ids})
-            )
-            place += 1
+def _pack_cells(packing: Packing, batches: Batches) -> Iterator[pa.RecordBatch]:
+    for batch in sliced(batches, 4 * BLOCK):
+        source = _as_source(packing, batch)
+        cells = [
+            pack(source.customers32 if source.kind == sources.FACTORS else source.customers64),
+            pack(source.pair_product, source.pair_start),
+            pack(source.pair_score, source.pair_start),
+            pack(source.excluded_product, source.excluded_start),
+        ]
+        yield pa.record_batch([batch["customer"], batch["position"], *cells], ["customer_id", "position", *CELLS])
 
 
 def _entries(lists: pa.Array, products: pa.Array, packing: Packing) -> tuple[Array, Array, Array]:
     """The row and product index of those list entries that are in the catalogue, and which those are."""
-    index = pc.index_in(products, value_set=packing.product_ids).fill_null(-1).to_numpy()
+    index = pc.index_in(products, value_set=packing.product_ids.cast(products.type)).fill_null(-1).to_numpy()
     rows = np.repeat(np.arange(len(lists)), pc.list_value_length(lists).fill_null(0).to_numpy())
     return rows[index >= 0], index[index >= 0], index >= 0
 
@@ -143,43 +141,36 @@ def _as_source(packing: Packing, batch: pa.RecordBatch) -> Source:
     return sources.excluding(source, *_entries(batch["barred"], batch["barred"].flatten(), packing)[:2])
 
 
-def open_block(products: Source, payload: bytes) -> tuple[Source, pa.Array]:
-    """A block's scores and its customers' ids."""
-    arrays = unpack(payload)
-    return sources.with_customers(products, arrays), from_bytes(arrays["ids"])["customer"].combine_chunks()
+def source_of(products: Source, rows: pa.RecordBatch | pa.Table) -> Source:
+    """The scores of the customers in some rows."""
+    features = unpack(rows["features"], np.float32 if products.kind == sources.FACTORS else np.float64)
+    side = {name: features[:, : getattr(products, name).shape[1]] for name in ("customers32", "customers64")}
+    side["pair_start"], side["pair_product"] = unpack_runs(rows["scored"], np.int32)
+    side["pair_score"] = unpack_runs(rows["scores"], np.float64)[1]
+    side["excluded_start"], side["excluded_product"] = unpack_runs(rows["excluded"], np.int32)
+    return sources.with_customers(products, side)
 
 
-@dataclass(frozen=True)
-class Customers:
-    """All the blocks, joined on the driver. A customer's index is their turn."""
-
-    source: Source
-    ids: pa.ChunkedArray
-    rows: dict[int, slice]  # by block
-
-
-def whole(parcels: Iterable[Parcel], blocks: Iterable[int]) -> Iterator[Parcel]:
-    """The parcels, or an error at the end if they were not exactly those blocks."""
-    seen = []
-    for parcel in parcels:
-        seen.append(parcel.block)
-        yield parcel
-    if sorted(seen) != sorted(blocks) or not seen:
+def load_customers(scores: Scores, catalogue: Catalogue, stored: Stored, budget: int) -> Customers:
+    partition, products = F.shiftright("position", PLACE_BITS), catalogue.source
+    sums = F.count("*"), F.sum(F.length("scored")), F.sum(F.length("excluded"))
+    sizes: Array = np.array(stored.frame.groupBy(partition).agg(*sums).collect())
+    if not len(sizes):
         raise FairRecError(VANISHED)
+    (m, pairs, exclusions) = (sizes[:, 1:].sum(axis=0) // [1, 4, 4]).tolist()
+    first = sources.starts_of(np.bincount(sizes[:, 0], sizes[:, 1]))  # by partition: its first turn
 
+    width = 8 * max(products.customers32.shape[1] / 2, products.customers64.shape[1])
+    cuts = np.array(stored.cuts(m, 64 + width + (12 * pairs + 4 * exclusions) / m))
+    within = np.searchsorted(first, cuts, "right") - 1
+    ids = []
 
-def load_customers(products: Source, notes: Mapping[int, str], parcels: Iterable[Parcel], budget: int) -> Customers:
-    before, rows, totals = {}, {}, sources.extent(products)
-    for block in sorted(notes):
-        before[block] = totals
-        totals = {name: totals[name] + size for name, size in json.loads(notes[block]).items()}
-        rows[block] = slice(before[block]["m"], totals["m"])
-    ids = {}
+    def pieces() -> Iterator[Source]:
+        for part in stored.between("position", (within << PLACE_BITS) + cuts - first[within], "customer_id", *CELLS):
+            ids.append(part["customer_id"].combine_chunks())
+            yield source_of(products, part)
 
-    def pieces() -> Iterator[tuple[dict[str, int], Source]]:
-        for parcel in whole(parcels, notes):
-            piece, ids[parcel.block] = open_block(products, parcel.payload)
-            yield before[parcel.block], piece
-
-    source = sources.assemble(products, totals, pieces(), budget)
-    return Customers(source, pa.chunked_array([ids[block] for block in rows]), rows)
+    source = sources.assemble(products, m, pairs, exclusions, pieces(), budget)
+    refuse_repeats(named := pa.chunked_array(ids), scores.origins[0])
+    turn = F.array(*map(F.lit, first.tolist()))[partition.cast("int")] + F.col("position") % (1 << PLACE_BITS)
+    return Customers(source, named, stored.frame.select("customer_id", turn.alias("turn"), *CELLS), stored.entry)

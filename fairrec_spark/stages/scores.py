@@ -9,8 +9,10 @@ from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from fairrec_spark.errors import InputError
+from fairrec_spark.record import Entry
 from fairrec_spark.settings import Settings
-from fairrec_spark.stages.screen import Screened
+from fairrec_spark.stages.read import Screened
+from fairrec_spark.stages.stored import Stored
 
 
 class Scores(NamedTuple):
@@ -19,6 +21,7 @@ class Scores(NamedTuple):
     products: DataFrame  # product, and features for factors and locations
     pairs: DataFrame | None = None  # customer, product, value
     origins: tuple[str, str] = ("the scores", "the scores")  # of the customers and the products, for messages
+    model: Entry | None = None  # of the factors, if a run trained them
 
     def id_type(self, side: str) -> str:
         return dict((self.customers if side == "customer" else self.products).dtypes)[side]
@@ -53,12 +56,29 @@ def as_type(frame: DataFrame, side: str, kind: str) -> DataFrame:
     return frame.withColumns({side: cast, f"{side}_text": text})
 
 
-def from_model(factors: DataFrame) -> Scores:
+def needs_training(inputs: Mapping[str, Screened]) -> bool:
+    return not inputs.keys() & {"scores", "score_matrix", "customer_factors", "customer_locations"}
+
+
+def id_types(inputs: Mapping[str, Screened]) -> dict[str, str]:
+    """The types in which the ids are published: those of the source of scores."""
+    if "score_matrix" in inputs:
+        return {"customer_id": "bigint", "product_id": "bigint"}
+    types = {}
+    for side in ("customer", "product"):
+        name = next(
+            name for name in ("scores", f"{side}_factors", f"{side}_locations", "interactions") if name in inputs
+        )
+        types[f"{side}_id"] = inputs[name].id_type(side)
+    return types
+
+
+def from_model(factors: Stored) -> Scores:
     customers, products = (
-        factors.select(F.col(f"{side}_id").alias(side), "features").where(F.col(side).isNotNull())
+        factors.frame.select(F.col(f"{side}_id").alias(side), "features").where(F.col(side).isNotNull())
         for side in ("customer", "product")
     )
-    return Scores("factors", customers, products)
+    return Scores("factors", customers, products, model=factors.entry)
 
 
 def from_inputs(spark: SparkSession, inputs: Mapping[str, Screened], settings: Settings) -> Scores:

@@ -1,4 +1,5 @@
 import doctest
+import shutil
 import subprocess
 import sys
 
@@ -6,12 +7,15 @@ import numpy as np
 import pytest
 
 from fairrec_spark import Factors, FairRecWarning, InputError, allocate, arrays, evaluate
-from fairrec_spark.core import audit, floors, metrics
+from fairrec_spark.core.allocation import floors, paper
+from fairrec_spark.core.audit import findings
+from fairrec_spark.core.metrics import tally
+from tests.helpers import ROOT
 
 ONES = np.ones((4, 5))
 
 
-@pytest.mark.parametrize("module", [arrays, audit, floors, metrics])
+@pytest.mark.parametrize("module", [arrays, findings, floors, paper, tally])
 def test_docstring_examples(module):
     outcome = doctest.testmod(module)
     assert outcome.attempted and not outcome.failed
@@ -73,3 +77,14 @@ def test_one_customer_one_product_and_worthless_scores():
 def test_the_array_interface_imports_no_spark():
     code = "import sys; from fairrec_spark import allocate; print('pyspark' in sys.modules)"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "False"
+
+
+@pytest.mark.parametrize("home", ["/proc/no-home", "damaged"])
+def test_kernels_need_no_cache(tmp_path, home):
+    code = "from fairrec_spark.core.allocation.lists import *; print(top_up(np.array([[1]]), np.array([[0]]), 1)[0])"
+    archive = shutil.make_archive(tmp_path / "package", "zip", ROOT, "fairrec_spark")
+    environment = {"PYTHONPATH": archive, "HOME": str(tmp_path / home)}
+    for _ in range(2 if home == "damaged" else 1):
+        for file in tmp_path.rglob("*.nb?"):
+            file.write_text("not a kernel")
+        assert subprocess.check_output([sys.executable, "-c", code], env=environment, cwd=tmp_path) == b"[[0]]\n"

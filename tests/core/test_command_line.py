@@ -2,13 +2,18 @@
 
 import doctest
 import re
+import subprocess
+import sys
+from contextlib import nullcontext
 
 import pytest
 
-from fairrec_spark import cli
-from fairrec_spark.core import accuracy, budget
+from fairrec_spark.cli import parser as cli
+from fairrec_spark.core.allocation import budget
+from fairrec_spark.core.metrics import accuracy
 from fairrec_spark.errors import FairRecError
-from fairrec_spark.io import jars, session
+from fairrec_spark.io.session import jars
+from fairrec_spark.io.session import start as session
 from fairrec_spark.settings import Settings, make_settings, merge, read_config
 from tests.helpers import ROOT, fairrec
 
@@ -20,8 +25,8 @@ def no_spark(monkeypatch):
 
 
 def test_the_warm_up_runs():  # Its callers ignore its failures.
-    from fairrec_spark.core.walk import _take_turns
-    from fairrec_spark.pipeline.warm_up import _load_kernels
+    from fairrec_spark.cli.warm_up import _load_kernels
+    from fairrec_spark.core.allocation.round_robin import _take_turns
 
     _load_kernels()
     assert len(_take_turns.signatures) == 1  # so it loads the very kernel that runs use
@@ -121,3 +126,21 @@ def test_the_mirror_is_read_from_mavens_settings(tmp_path, monkeypatch):
         "<mirror><mirrorOf>*</mirrorOf><url>file:${env.HOME}/yes</url></mirror></mirrors></settings>"
     )
     assert jars.maven_mirror() == f"file:{tmp_path}/yes"
+
+
+@pytest.mark.parametrize(("spark", "java", "runs"), [("3.5.7", 21, False), ("4.1.1", 25, False), ("4.2.0", 25, True)])
+def test_java_must_fit_spark(tmp_path, monkeypatch, spark, java, runs):
+    (tmp_path / "bin").mkdir()
+    (tmp_path / "bin/java").write_text(f"#!/bin/sh\necho 'openjdk version \"{java}.0.1\"' >&2")
+    (tmp_path / "bin/java").chmod(0o755)
+    monkeypatch.setenv("JAVA_HOME", str(tmp_path))
+    monkeypatch.setattr("pyspark.__version__", spark)
+    with nullcontext() if runs else pytest.raises(FairRecError, match="Install Java 17"):
+        assert f"{java}.0.1" in jars.check_java()
+
+
+@pytest.mark.parametrize("library", ["pandas", "pyarrow"])
+def test_a_library_too_old_for_pyspark_is_named(monkeypatch, tmp_path, library):
+    code = f"import {library}, sys; {library}.__version__ = '1.0'; from fairrec_spark.cli import main; main(['demo'])"
+    message = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, cwd=tmp_path).stderr
+    assert library in message.partition("Run:")[0].lower() and "pip install --upgrade" in message

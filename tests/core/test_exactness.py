@@ -8,13 +8,13 @@ import pytest
 
 from benchmarks.workload import factors
 from fairrec_spark import Factors, allocate
-from fairrec_spark.core import source as sources
-from fairrec_spark.core import walk
-from fairrec_spark.core.allocation import assign
-from fairrec_spark.core.candidates import Plan, list_candidates
-from fairrec_spark.core.floors import Floors
-from fairrec_spark.core.pilot import cut
-from fairrec_spark.core.scoring import scores_of
+from fairrec_spark.core.allocation import round_robin
+from fairrec_spark.core.allocation.floors import Floors
+from fairrec_spark.core.allocation.methods import assign
+from fairrec_spark.core.allocation.pilot import cut
+from fairrec_spark.core.candidates.listing import Plan, list_candidates
+from fairrec_spark.core.scores import source as sources
+from fairrec_spark.core.scores.scoring import scores_of
 from tests import plain
 
 CASES = json.loads((Path(__file__).parents[1] / "cases/reference.json").read_text())
@@ -27,6 +27,7 @@ def test_lists_equal_those_of_the_authors_program(case):
     result = allocate(case["scores"], k=case["k"], alpha=case["alpha"], repair=False)
     assert result.floor == case["floor"]
     assert np.sort(result.products).tolist() == case["lists"]
+    assert np.sort(plain.fairrec(np.array(case["scores"]), case["k"], case["floor"])).tolist() == case["lists"]
 
 
 def random_problem(random, flavour, m, n):
@@ -77,7 +78,7 @@ def test_any_bands_depth_and_block_give_the_dense_lists(flavour):
             cut(random.permutation(n), int(random.integers(1, 9)) if seed else 2), int(random.integers(1, 7)), k
         )
         candidates = list_candidates(source, plan, block=int(random.choice([1, 7, 1000])), budget=seed % 2 << 30)
-        lists, _ = assign(source, plan, candidates, Floors(counter.astype(np.int32), copies), k, "fairrec", 0)
+        lists, *_ = assign(source, plan, candidates, Floors(counter.astype(np.int32), copies), k, "fairrec", 0)
         assert lists.products.tolist() == plain.fairrec(scores, k, copies, allowed, counter).tolist(), seed
         assert lists.top.tolist() == plain.fairrec(scores, k, 0, allowed).tolist(), seed
 
@@ -92,26 +93,26 @@ def test_scores_closer_than_the_shortlists_rounding_keep_their_order(rank):
         customers, products = customers.astype(np.float32), products.astype(np.float32)
         source, scores = sources.from_factors(customers, products), plain.dense_scores(customers, products)
         plan, floors = Plan(cut(np.arange(90), 5), 4, 3), Floors(np.arange(90, dtype=np.int32), np.full(90, 5))
-        lists, _ = assign(source, plan, list_candidates(source, plan), floors, 3, "fairrec", 0)
+        lists, *_ = assign(source, plan, list_candidates(source, plan), floors, 3, "fairrec", 0)
         assert lists.top.tolist() == plain.fairrec(scores, 3, 0).tolist(), seed
         assert lists.products.tolist() == plain.fairrec(scores, 3, 5).tolist(), seed
 
 
 @pytest.mark.parametrize("threads", [1, 3])
 def test_wrong_predictions_and_threads_looking_ahead_give_the_dense_lists(monkeypatch, threads):
-    monkeypatch.setattr(walk, "cores", lambda: threads)
-    monkeypatch.setattr(walk, "LEAST_PER_THREAD", 1)
+    monkeypatch.setattr(round_robin, "cores", lambda: threads)
+    monkeypatch.setattr(round_robin, "LEAST_PER_THREAD", 1)
     for seed in range(12):
         random = np.random.default_rng(seed)
         customers, products = factors(120, 160, seed)
-        monkeypatch.setattr(walk, "LOOKS_PER_BAND", 1 + seed % 4)
+        monkeypatch.setattr(round_robin, "LOOKS_PER_BAND", 1 + seed % 4)
         source, scores = sources.from_factors(customers, products), plain.dense_scores(customers, products)
         floors = Floors(np.arange(160, dtype=np.int32), random.multinomial(120 * 40, np.ones(160) / 160))
         expected = plain.fairrec(scores, 40, floors.copies).tolist()
         for blur in (0.1, 0.5, 2):
             order = np.argsort(-np.linalg.norm(products, axis=1) * random.lognormal(0, blur, 160))
             plan = Plan(cut(order, int(random.integers(4, 16))), int(random.integers(1, 3)), 40)
-            lists, _ = assign(source, plan, list_candidates(source, plan), floors, 40, "fairrec", 0)
+            lists, *_ = assign(source, plan, list_candidates(source, plan), floors, 40, "fairrec", 0)
             assert lists.products.tolist() == expected, (seed, blur)
 
 

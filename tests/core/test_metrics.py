@@ -7,13 +7,13 @@ import pandas as pd
 import pytest
 
 from fairrec_spark import Factors, allocate, evaluate
-from fairrec_spark.core import source as sources
-from fairrec_spark.core.allocation import METHODS
-from fairrec_spark.core.baselines import poorest_lists, random_lists
-from fairrec_spark.core.envy import measure_envy
-from fairrec_spark.core.lists import Lists
-from fairrec_spark.core.metrics import entropy, tally
-from fairrec_spark.core.workers import local_workers
+from fairrec_spark.core.allocation.baselines import poorest_lists, random_lists
+from fairrec_spark.core.allocation.lists import Lists
+from fairrec_spark.core.allocation.methods import METHODS
+from fairrec_spark.core.audit.envy import measure_envy
+from fairrec_spark.core.metrics.tally import entropy, tally
+from fairrec_spark.core.native.workers import THREADS
+from fairrec_spark.core.scores import source as sources
 from tests import plain
 from tests.core.test_exactness import random_problem
 
@@ -43,8 +43,8 @@ def test_the_slightest_envy_gets_past_the_bound_that_skips_lists(k, scale):
         for customer in range(0, 40, 4):  # Alone, since one hopeful customer has a list compared for all beside them.
             totals = scores[customer, products].sum(axis=1)
             expected = np.maximum(totals - totals[customer], 0).sum() / 39 / scores[customer, lists.top[customer]].sum()
-            found = measure_envy(sources.from_matrix(scores), lists, np.array([customer]), local_workers)
-            assert found.envy[0] == pytest.approx(expected, rel=1e-3, abs=1e-15)
+            found = measure_envy(sources.from_matrix(scores), lists, np.array([customer]), THREADS)
+            assert found.mean == pytest.approx(expected, rel=1e-3, abs=1e-15)
 
 
 def test_tallies_of_parts_add_up_to_the_whole():

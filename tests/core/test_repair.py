@@ -7,14 +7,15 @@ from scipy.sparse.csgraph import maximum_flow
 
 from benchmarks.workload import factors
 from fairrec_spark import Factors, FairRecWarning, allocate, evaluate
-from fairrec_spark.core import audit
-from fairrec_spark.core import source as sources
-from fairrec_spark.core.envy import measure_envy
-from fairrec_spark.core.floors import Floors, make_floors
-from fairrec_spark.core.lift import Lifter
-from fairrec_spark.core.lists import REPAIR, Lists
-from fairrec_spark.core.metrics import tally
-from fairrec_spark.core.workers import local_workers
+from fairrec_spark.core.allocation.floors import Floors, make_floors
+from fairrec_spark.core.allocation.lists import REPAIR, Lists
+from fairrec_spark.core.allocation.methods import Assigned
+from fairrec_spark.core.audit import certify
+from fairrec_spark.core.audit import findings as audit
+from fairrec_spark.core.audit.floor_repair import FloorRepair
+from fairrec_spark.core.metrics.tally import tally
+from fairrec_spark.core.native.workers import THREADS
+from fairrec_spark.core.scores import source as sources
 from tests import plain
 from tests.core.test_exactness import random_problem
 from tests.core.test_metrics import COUNTEREXAMPLES
@@ -89,9 +90,9 @@ def test_floors_get_all_that_exclusions_allow(flavour):
         floors = Floors(counter, np.full(counter.max() + 1, m * k // (counter.max() + 1)))
         top = plain.fairrec(scores, k, 0, allowed).astype(np.int32)
         lists = Lists(top.copy(), np.zeros((m, k), np.int8), top)
-        Lifter(source, lists, floors).lift()
+        FloorRepair(source, lists, floors).lift()
         total = tally(source, lists.products, top)
-        findings = audit.conclude(source, lists, floors, total, None, None)
+        findings = audit.conclude(source, lists, floors, total, None)
         assert findings.passed, seed
         assert np.minimum(floors.totals(total.exposure), floors.copies).sum() == most_floor_exposure(allowed, floors, k)
         assert (lists.reasons[lists.products != top] == REPAIR).all()
@@ -122,18 +123,17 @@ def test_the_audit_catches_each_way_of_spoiling_lists(lists, finding):
     source = sources.excluding(sources.from_matrix(scores), np.array([3]), np.array([3]))
     top = np.array([[0, 1], [2, 3], [2, 3], [1, 0]], np.int32)
     spoiled = Lists(np.array(lists, np.int32), np.zeros((4, 2), np.int8), top)
-    envy = measure_envy(source, spoiled, np.arange(4), local_workers)
     floors = make_floors(1, 8, np.arange(4))
-    findings = audit.conclude(source, spoiled, floors, tally(source, spoiled.products, top), envy, None)
+    envy = certify.certify(source, Assigned(spoiled, 0, None), floors, "auto", False, THREADS, 0).envy
+    findings = audit.conclude(source, spoiled, floors, tally(source, spoiled.products, top), envy)
     assert findings.passed == (finding is None)
     assert finding is None or getattr(findings, finding)
 
 
 def test_a_sample_reports_a_bound_from_before_its_repair(monkeypatch):
-    monkeypatch.setattr(audit, "FULL_AUDIT_LIMIT", 1_000)
-    monkeypatch.setattr(audit, "SAMPLE", 700)
+    monkeypatch.setattr(certify, "SAMPLE", 700)
     scores = Factors(*factors(1_500, 60))
-    sampled, full, skipped = (allocate(scores, alpha=1, audit=mode).audit for mode in ("auto", "full", "floors"))
+    sampled, full, skipped = (allocate(scores, alpha=1, audit=mode).audit for mode in ("sample", "full", "floors"))
     assert (sampled.envy_check, sampled.customers_checked, sampled.ef1_violations) == ("sample", 700, 0)
     assert sampled.envious_share_bound > audit.share_bound(0, 700)
     assert (full.envy_check, full.customers_checked, full.envious_share_bound) == ("full", 1_500, None)

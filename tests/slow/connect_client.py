@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from pyspark.sql import SparkSession
+from pyspark.sql import functions as F
 from pyspark.sql.connect.conf import RuntimeConf
 from pyspark.sql.connect.dataframe import DataFrame
 
@@ -33,11 +34,21 @@ assert run.exposure.count() == 40
 # The whole pipeline. A URI makes the server, not this process, find and sample the file.
 training = ["--interactions", f"file:{folder}/purchases.csv", "--rank", 4, "--iterations", 2]
 record = record_of(
-    "run", *training, "--out", out, "--run-date", DATE, "--export", folder / "lists.csv", "--report", folder / "r.html"
+    "run",
+    *training,
+    "--out",
+    out,
+    "--run-date",
+    DATE,
+    "--export",
+    folder / "lists.csv",
+    "--report",
+    f"file:{folder}/r.html",
 )
 assert (
     record["audit"]["passed"] and len(table(out, "recommendations")) == len(pd.read_csv(folder / "lists.csv")) == 3_000
 )
+assert "<svg" in (folder / "r.html").read_text()
 assert "plain top k" in fairrec("explain", "--out", out, "--customer", "c007").out
 assert record_of("prune", "--out", out, "--keep-days", 0)["stages"] == {"factors": 1, "candidates": 3}
 
@@ -51,6 +62,11 @@ wide = tuple(spark.read.parquet(str(folder / f"wide-{name}.parquet")) for name i
 run = FairRec(k=400, alpha=1, order="id", partitions=2, out=folder / "wide").publish(wide)
 expected = allocate(Factors(customers, products), 400, 1).products
 assert run.record["floor"] == 1 and lists_of(table(folder / "wide", "recommendations")) == as_lists(expected, 70_000)
+
+# An audience whose lists would not fit in one of this server's messages.
+many = spark.range(400_000).select("id", F.array(*(F.hash("id", F.lit(i)) / 2**31 for i in range(4))).alias("features"))
+run = FairRec(k=20, partitions=2, out=folder / "many").publish((many, many.where("id < 300")))
+assert run.record["audit"]["envy_check"] == "full" and run.recommendations.count() == 8_000_000
 
 assert not refused and spark.range(3).count() == 3
 print("all checks passed")

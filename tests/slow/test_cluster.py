@@ -9,9 +9,11 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from deltalake import DeltaTable
 
+from benchmarks.processes import factor_files
 from fairrec_spark import Factors, allocate
-from fairrec_spark.io.jars import spark_home
+from fairrec_spark.io.session.jars import spark_home
 from tests.helpers import DATE, ROOT, as_lists, lists_of, table
 from tests.slow.conftest import environment, free_port, succeeds, wait_for
 
@@ -74,6 +76,8 @@ def test_the_jobs_survive_a_lost_executor(shop, tmp_path, start, wheel, jars):
     ]
     succeeds(start([*submit, ROOT / "jobs/train.py", *training, *place], driver))
 
+    assert not list((tmp_path / "checkpoints").iterdir())
+
     job = start([*submit, ROOT / "jobs/publish.py", *place, "--memory-budget", 0, "--partitions", 4], driver)
     wait_for(lambda: "Scoring" in job.log.read_text() or job.poll() is not None, 400)
     alive = executors(f"127.0.0.1:{driver_port}")
@@ -93,3 +97,19 @@ def test_the_jobs_survive_a_lost_executor(shop, tmp_path, start, wheel, jars):
     assert lists_of(table(tmp_path / "out", "recommendations")) == as_lists(
         expected, 40, customers.index, products.index
     )
+
+
+def test_400_000_customers_fit_messages_of_8_mb_on_the_commands_own_cluster(tmp_path, start):
+    conf = {"spark.master": "local-cluster[1,2,3072]", "spark.rpc.message.maxSize": 8, "spark.executor.memory": "3g"}
+    conf |= {"spark.driver.host": "127.0.0.1", "spark.ui.enabled": "false", "spark.sql.shuffle.partitions": 4}
+    with factor_files(400_000, 300) as folder:
+        run = ["run", "--customer-factors", folder / "customers", "--product-factors", folder / "products", "--k", 20]
+        run += ["--alpha", 1, "--out", "out", *(f"--spark-conf={key}={value}" for key, value in conf.items())]
+        assert "the rest by a bound" in " ".join(succeeds(start([sys.executable, "-m", "fairrec_spark", *run])).split())
+    assert DeltaTable(tmp_path / "out/recommendations").to_pyarrow_dataset().count_rows() == 8_000_000
+
+
+def test_a_metastore_keeps_the_tables_for_the_next_command(shop, start):
+    place = ["--out", "table:default", "--run-date", DATE, "--spark-conf", "spark.sql.catalogImplementation=hive"]
+    succeeds(start([sys.executable, "-m", "fairrec_spark", "run", *shop.flags, *place]))
+    assert "is published" in succeeds(start([sys.executable, "-m", "fairrec_spark", "status", *place]))

@@ -4,8 +4,8 @@ import sys
 import pyspark
 import pytest
 
-from fairrec_spark.io.jars import spark_home
-from fairrec_spark.io.session import DELTA
+from fairrec_spark.io.session.jars import spark_home
+from fairrec_spark.io.session.start import DELTA
 from tests.helpers import ROOT
 from tests.slow.conftest import environment, free_port, succeeds, wait_for
 

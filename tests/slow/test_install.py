@@ -5,7 +5,7 @@ import sys
 from importlib.metadata import version
 from pathlib import Path
 
-from fairrec_spark.io.jars import coordinate
+from fairrec_spark.io.session.jars import coordinate
 from tests.helpers import ROOT, table
 from tests.slow.conftest import environment, succeeds
 

@@ -6,7 +6,7 @@ import signal
 import sys
 import time
 
-from fairrec_spark.io.session import SHORT_JOB
+from fairrec_spark.io.session.start import SHORT_JOB
 from tests.helpers import DATE, lists_of, record_of, table
 from tests.slow.conftest import succeeds, wait_for
 

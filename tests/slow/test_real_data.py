@@ -38,7 +38,7 @@ def test_amazon_magazines(spark, reference, tmp_path):
         "run", "--interactions", reference / "data/amazon-magazines", *columns(2, 1, 3), "--out", tmp_path
     )
     assert (record["customers"], record["products"]) == (72_098, 2_428)
-    assert record["audit"]["passed"] and record["audit"]["envy_check"] == "sample"
+    assert record["audit"]["passed"] and record["audit"]["envy_check"] == "full"
 
 
 def test_restaurants(spark, reference):

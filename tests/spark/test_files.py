@@ -7,9 +7,9 @@ import pytest
 from chispa import assert_df_equality
 
 from fairrec_spark.errors import InputError
-from fairrec_spark.io.inputs import prepare
+from fairrec_spark.io.readers.inputs import prepare
 from fairrec_spark.settings import Settings
-from fairrec_spark.stages.screen import screen
+from fairrec_spark.stages.read import screen
 
 HEADER = ("customer_id", "product_id", "value")
 ROWS = [("007", "Zoë €", 1.5), ("7", "NA", 2.0), ("a@b.c", 'x,"y";z|', 1250.25), ("9007199254740993", "null", 0.0)]
@@ -55,7 +55,7 @@ def read(spark, source, name="interactions", **options):
 def assert_clean(spark, screened, copies=1):
     expected = spark.createDataFrame(ROWS * copies, "customer string, product string, value double")
     assert_df_equality(screened.frame, expected, ignore_row_order=True, ignore_nullable=True)
-    assert screened.summary["rejected"] == {}
+    assert screened.summary.rejected == {}
 
 
 @pytest.mark.parametrize("variant", VARIANTS)
@@ -86,21 +86,21 @@ def test_a_delta_input_stays_at_the_version_first_seen(spark, tmp_path):
     rows.write.format("delta").save(str(tmp_path))
     screened = read(spark, tmp_path)
     rows.write.format("delta").mode("append").save(str(tmp_path))
-    assert screened.summary["version"] == 0
+    assert screened.summary.version == 0
     assert_clean(spark, screened)
 
 
 def test_bad_rows_are_counted_by_reason_up_to_a_limit(spark, tmp_path):
     (path := tmp_path / "in.csv").write_text(written() + ",p,1\n,q,1\nc, ,1\nc,p,-2\nc,p,lots\nc,p,1,extra\n")
-    rejected = read(spark, path, max_unreadable=0.2).summary["rejected"]
-    assert {reason: found["rows"] for reason, found in rejected.items()} == {
+    rejected = read(spark, path, max_unreadable=0.2).summary.rejected
+    assert {reason: found.rows for reason, found in rejected.items()} == {
         "no customer id": 2,
         "no product id": 1,
         "return (negative value)": 1,
         "unreadable value": 1,
         "malformed row": 1,
     }
-    assert json.loads(rejected["unreadable value"]["examples"][0]) == {
+    assert json.loads(rejected["unreadable value"].examples[0]) == {
         "file": "in.csv",
         "customer": "c",
         "product": "p",

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 from fairrec_spark import FairRecError, InputError
-from fairrec_spark.io import delta
+from fairrec_spark.io import tables
 from tests.helpers import fairrec
 from tests.spark.test_files import read
 
@@ -32,7 +32,7 @@ def test_plain_partitioned_and_loose_files_are_all_read(spark, tmp_path, scheme,
     write(tmp_path / f"_temporary/0/unfinished.{kind}", ["ghost"])
     for source in (tmp_path, f"{tmp_path}/**/*.{kind}"):
         screened = read(spark, f"{scheme}{source}")
-        assert (customers_of(screened), screened.summary["files"]) == ([f"c{i}" for i in range(6)], 6)
+        assert (customers_of(screened), screened.summary.files) == ([f"c{i}" for i in range(6)], 6)
     assert customers_of(read(spark, f"{scheme}{tmp_path}/2026/**/[ab].*")) == ["c1", "c2"]
 
 
@@ -73,8 +73,10 @@ def test_files_of_a_delta_table_are_never_read_as_parquet(spark, tmp_path, schem
     rows.coalesce(1).write.format("delta").partitionBy("shop").save(root := str(tmp_path / "orders"))
     spark.sql(f"DELETE FROM delta.`{root}` WHERE customer_id = 2")
     screened = read(spark, f"{scheme}{root}")
-    assert (customers_of(screened), screened.summary["files"]) == ([1, 3], 2)
-    for source in (f"{root}/shop=a", f"{root}/*/*.parquet", tmp_path):
+    assert (customers_of(screened), screened.summary.files) == ([1, 3], 2)
+    if scheme:  # There, Delta itself takes a partition folder.
+        assert customers_of(read(spark, f"{scheme}{root}/shop=a")) == [1]
+    for source in (f"{root}/shop=a", f"{root}/*/*.parquet", tmp_path)[bool(scheme) :]:
         with pytest.raises(InputError, match=f"Give the table's root, {root},"):
             read(spark, f"{scheme}{source}")
 
@@ -118,7 +120,7 @@ def test_a_table_that_forbids_time_travel_is_read_unpinned(spark, monkeypatch):
         raise RuntimeError("[ROW_LEVEL_SECURITY_FEATURE_NOT_SUPPORTED.DESCRIBE_HISTORY] as Unity Catalog words it")
 
     spark.createDataFrame([(1, 2)], ["customer_id", "product_id"]).write.format("delta").saveAsTable("guarded")
-    monkeypatch.setattr(delta, "_version", refuse)
+    monkeypatch.setattr(tables, "_version", refuse)
     screened = read(spark, "table:guarded")
-    assert (customers_of(screened), screened.summary["version"]) == ([1], None)
-    assert delta.read_catalog_table(spark, "guarded").is_guarded
+    assert (customers_of(screened), screened.summary.version) == ([1], None)
+    assert "read unpinned" in screened.warnings[0]

@@ -10,7 +10,9 @@ from chispa import assert_approx_df_equality
 from pyspark.sql import functions as F
 
 from fairrec_spark import Factors, FairRec, FairRecWarning, InputError, allocate, evaluate
-from fairrec_spark.stages import spread
+from fairrec_spark.core.audit import certify
+from fairrec_spark.core.native import workers
+from fairrec_spark.io import transfer
 from tests import plain
 from tests.helpers import ROOT, as_lists, lists_of
 
@@ -21,12 +23,15 @@ def pairs(spark, mask):
     return spark.createDataFrame(np.argwhere(mask).tolist(), PAIRS)
 
 
-@pytest.mark.parametrize(("partitions", "shared_as_rows"), [(1, False), (7, True)])
+@pytest.mark.parametrize(("partitions", "shared_as_rows"), [(1, False), (3, True)])
 def test_lists_and_metrics_equal_the_array_path(spark, shop, monkeypatch, partitions, shared_as_rows):
-    if shared_as_rows:
-        monkeypatch.setattr(spread, "MAX_IN_FUNCTION", 0)
-        monkeypatch.setattr(spread, "spare_heap", lambda _: 0)
-        monkeypatch.setattr(spread, "CHUNK", 2_000)
+    if shared_as_rows:  # as on Spark Connect with a large catalogue, and with the proof on the executors
+        monkeypatch.setattr(transfer, "MAX_IN_FUNCTION", 0)
+        monkeypatch.setattr(transfer, "classic_context", lambda _: None)
+        monkeypatch.setattr(transfer, "CHUNK", 20_000)
+        monkeypatch.setattr(workers, "SMALL_WORK", 0)
+        monkeypatch.setattr(certify, "ALL_PAIRS_LIMIT", 0)
+        monkeypatch.setattr(certify, "SAMPLE", 300)
     barred = np.random.default_rng(0).random((300, 40)) < 0.1
     run = FairRec(
         k=8, alpha=1, order="id", partitions=partitions, memory_budget=0 if shared_as_rows else 512
@@ -59,12 +64,7 @@ def test_baselines_equal_the_array_path_and_pass_the_gate(spark, shop, method):
 @pytest.mark.parametrize(("heap", "megabytes"), [(None, 102), ("2G", 204), ("500m", 50), ("640", 64), ("64gb", 384)])
 def test_what_passes_the_driver_in_one_piece_follows_its_heap(spark, monkeypatch, heap, megabytes):
     monkeypatch.setattr(spark.sparkContext, "getConf", lambda: {"spark.driver.memory": heap} if heap else {})
-    assert spread.spare_heap(spark) >> 20 == megabytes
-
-
-def test_lanes_land_in_one_partition_each(spark):
-    keys = spark.createDataFrame([(key,) for key in spread.lane_keys(7)], "lane int").repartition(7, "lane")
-    assert keys.select(F.spark_partition_id()).distinct().count() == 7
+    assert transfer.spare_heap(spark) >> 20 == megabytes
 
 
 def test_the_readme_example(spark):

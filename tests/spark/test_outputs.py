@@ -9,7 +9,8 @@ import pandas as pd
 import pytest
 
 from fairrec_spark import Factors, allocate, evaluate
-from fairrec_spark.io import export
+from fairrec_spark.published import export
+from fairrec_spark.record import Record
 from fairrec_spark.report import verdict
 from tests.helpers import DATE, fairrec, lists_of, record_of, table
 
@@ -93,7 +94,10 @@ def test_explain_a_customer_a_product_and_a_producer(published):
 def test_a_sample_is_never_worded_as_a_proof(published):
     record = published[1]
     sampled = record | {"audit": record["audit"] | {"envy_check": "sample", "envious_share_bound": 0.00123}}
-    full, sample = (verdict.checks(each)[1] for each in (record, sampled))
+    full, sample = (verdict.checks(Record(**each))[1] for each in (record, sampled))
+    proved = record | {"audit": record["audit"] | {"mean_envy_customers": 3, "pairs_compared": 7}}
+    assert "of 90: 7 one by one, the rest by a bound" in verdict.checks(Record(**proved))[1].text
+    assert verdict.process(Record(**proved))[-1] == "Mean envy is that of a random sample of 3 customers."
     assert full.state == "passed" and "Every pair" in full.text
     assert sample.state == "partly" and "no proof" in sample.text and "at most 0.13%" in sample.text
 

@@ -1,6 +1,7 @@
 """Reruns, the gate, and tables that must be left alone."""
 
 import json
+import re
 import shutil
 from concurrent.futures import ThreadPoolExecutor
 
@@ -9,9 +10,10 @@ import pytest
 from deltalake import DeltaTable
 
 from fairrec_spark import Factors, FairRec, allocate
-from fairrec_spark.core.swaps import Mender
-from fairrec_spark.io.delta import Output
-from tests.helpers import DATE, as_lists, fairrec, lists_of, record_of, table
+from fairrec_spark.core.audit.envy_repair import EnvyRepair
+from fairrec_spark.io import transfer
+from fairrec_spark.io.tables import Output
+from tests.helpers import DATE, ROOT, as_lists, fairrec, lists_of, record_of, table
 
 
 @pytest.fixture(scope="module")
@@ -65,7 +67,8 @@ def test_a_rerun_replaces_only_its_own_night_and_a_backfill_leaves_it_alone(spar
     assert (backfill["reused"], rerun["reused"]) == ([], ["customers", "candidates", "lists"])
 
 
-def test_streaming_past_the_memory_budget_gives_the_same_lists(spark, shop, first_night, tmp_path):
+def test_streaming_past_the_memory_budget_gives_the_same_lists(spark, shop, first_night, tmp_path, monkeypatch):
+    monkeypatch.setattr(transfer, "LEAST_AT_ONCE", 6_000)  # Everything then moves in several parts.
     record_of("run", *shop.flags, "--out", tmp_path, "--run-date", DATE, "--k", 8, "--memory-budget", 0)
     assert lists_of(table(tmp_path, "recommendations")) == lists_of(table(first_night[0], "recommendations"))
 
@@ -92,7 +95,7 @@ def test_runs_started_together_on_a_new_output_all_succeed(spark, shop, tmp_path
 
 
 def test_the_gate_keeps_the_old_lists_unless_overridden(spark, shop, out, monkeypatch):
-    monkeypatch.setattr(Mender, "_satisfy", lambda *_: False)  # a repair that finds no move
+    monkeypatch.setattr(EnvyRepair, "_satisfy", lambda *_: False)  # a repair that finds no move
     run = ["run", *shop.flags, "--out", out, "--run-date", DATE, "--k", 8, "--alpha", 1, "--order", "id"]
     before = files_of(out / "recommendations")
     failed = record_of(*run, "--report", out / "failed.html", status=3)
@@ -167,3 +170,16 @@ def test_stages_one_at_a_time_on_catalog_tables(spark, shop):
     assert record_of("candidates", *training, *place, "--alpha", 1)["reused"] == ["factors", "customers"]
     spark.sql("UPDATE shop.purchases SET value = 3 WHERE customer_id = 'c001'")
     assert record_of("train", *training, *place)["reused"] == []
+
+
+def test_the_documented_way_to_undo_a_rerun(spark, shop, first_night, tmp_path):
+    path = str(shutil.copytree(first_night[0], tmp_path / "out") / "recommendations")
+    old = spark.read.format("delta").load(path)
+    old.limit(5).write.format("delta").mode("overwrite").save(path)
+    # With this, the version is as far out of reach as it is after 7 days.
+    spark.sql(
+        f"ALTER TABLE delta.`{path}` SET TBLPROPERTIES ('delta.deletedFileRetentionDuration' = 'interval 0 hours')"
+    )
+    (recipe,) = re.findall(r"```python\n(.*?)```", (ROOT / "docs/operations.md").read_text(), re.S)
+    exec(recipe, {"spark": spark, "path": path, "version": 1})
+    assert lists_of(table(tmp_path / "out", "recommendations")) == lists_of(table(first_night[0], "recommendations"))

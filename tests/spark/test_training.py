@@ -5,18 +5,19 @@ import pytest
 from pyspark.sql import functions as F
 
 from fairrec_spark import FairRec, InputError
-from fairrec_spark.stages import als
+from fairrec_spark.stages import train
 from tests.helpers import lists_of
 
 COLUMNS = "customer_id string, product_id string, value double"
 QUICK = {"rank": 2, "iterations": 1}
 
 
-def test_the_same_rows_in_another_order_give_the_same_lists(spark, shop):
-    settings = FairRec(k=5, rank=4, iterations=3, run_date="2026-03-01")
+def test_the_same_rows_in_another_order_give_the_same_lists_and_leave_no_checkpoints(spark, shop, tmp_path):
+    settings = FairRec(k=5, rank=4, iterations=4, run_date="2026-03-01", checkpoint_dir=tmp_path / "checkpoints")
     first = settings.recommend(spark.createDataFrame(shop.purchases))
     second = settings.recommend(spark.createDataFrame(shop.purchases.sample(frac=1, random_state=1)).repartition(5))
     assert sorted(first.recommendations.collect()) == sorted(second.recommendations.collect())
+    assert list((tmp_path / "checkpoints").iterdir()) == []
 
 
 def test_held_out_accuracy_recovers_planted_tastes(spark, shop):
@@ -27,7 +28,7 @@ def test_held_out_accuracy_recovers_planted_tastes(spark, shop):
 
 def test_300_000_text_ids_get_distinct_indices(spark):
     ids = spark.range(300_000).select(F.concat(F.lit("id-"), "id").alias("customer"))
-    assert ids.select(als._index("customer")).distinct().count() == 300_000
+    assert ids.select(train._index("customer")).distinct().count() == 300_000
 
 
 def test_a_customer_who_has_everything_and_a_product_allowed_for_one(spark):

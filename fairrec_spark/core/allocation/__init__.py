@@ -1,0 +1,1 @@
+"""Floors, the round-robin and the baselines. Start with `paper`, which is the whole algorithm written plainly."""

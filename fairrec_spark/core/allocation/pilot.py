@@ -1,0 +1,62 @@
+"""Choosing the bands, by predicting the order in which products sell out."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from fairrec_spark.core.allocation.floors import Floors
+from fairrec_spark.core.allocation.round_robin import floor_phase
+from fairrec_spark.core.candidates.listing import Plan, list_candidates
+from fairrec_spark.core.native.compiled import Array
+from fairrec_spark.core.scores.scoring import scores_of
+from fairrec_spark.core.scores.source import PAIRS, Source, take
+
+BANDS, MOST_BANDS = 40, 160
+SHARP_FLOOR = 80  # below this the prediction blurs, and more bands make up for it
+LEAST_BAND = 256  # products, for any bands beyond the usual number
+DEPTH = 4
+PILOT_SHARE = 0.05
+MAX_PILOT_COPIES = 16  # more copies of each product no longer sharpen the prediction
+MIN_PILOT_FLOOR = 4  # below this, a pilot with one copy of each product costs more than it saves
+
+
+def cut(order: Array, bands: int) -> Array:
+    """The band of each product, for bands of equal size along `order`."""
+    band = np.empty(len(order), np.int32)
+    band[order] = np.arange(len(order)) * min(bands, len(order)) // len(order)
+    return band
+
+
+def _spread(m: int, count: int) -> Array:
+    return np.arange(count) * m // count
+
+
+def _by_appeal(source: Source) -> Array:
+    """Products by the typical size of their positive scores over a few customers."""
+    appeal, everything = np.zeros(source.n), np.arange(source.n)[None, :]
+    for customer in _spread(source.m, min(source.m, 64)):
+        scores = np.maximum(scores_of(source._replace(transform=0), everything, np.array([customer]))[0], 0)
+        appeal += (scores / (scores.max() or 1)) ** 2
+    return np.argsort(-appeal, kind="stable")
+
+
+def plain_plan(source: Source, k: int) -> Plan:
+    """A plan for when only the top k is needed: bands that each get an even share of the best products."""
+    bands = 1 if source.kind == PAIRS else min(BANDS, source.n)
+    return Plan((np.arange(source.n) % bands).astype(np.int32), DEPTH, k)
+
+
+def make_plan(source: Source, floors: Floors, k: int, bands: int | None = None) -> Plan:
+    """Bands in the order in which a small sample of the customers would empty them."""
+    floor = float(floors.copies.mean())
+    bands = bands or max(BANDS, min(int(BANDS * SHARP_FLOOR / max(floor, 1)), MOST_BANDS, source.n // LEAST_BAND))
+    if source.kind == PAIRS:  # A search reads only the customer's own pairs, so bands would save nothing.
+        return Plan(np.zeros(source.n, np.int32), 2 * DEPTH, k)
+    if floor < MIN_PILOT_FLOOR or source.n <= bands * DEPTH:
+        return Plan(cut(_by_appeal(source), bands), DEPTH, k)
+    share = min(max(round(PILOT_SHARE * floor), 1), MAX_PILOT_COPIES) / floor
+    sample = take(source, _spread(source.m, max(1, round(share * source.m))))
+    scaled = Floors(floors.counter, np.round(floors.copies * share).astype(np.int64))
+    plan = make_plan(sample, scaled, k, bands)  # The pilot may have a pilot of its own.
+    last_turn = floor_phase(sample, plan, list_candidates(sample, plan), scaled, k)[0].last_turn[floors.counter]
+    return Plan(cut(np.lexsort((plan.band, last_turn)), bands), DEPTH, k)

@@ -1,0 +1,1 @@
+"""What the finished lists deliver, and their repair. Start with `certify`."""

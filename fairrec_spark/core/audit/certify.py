@@ -1,0 +1,127 @@
+"""Check, repair, check: from the round-robin's lists to those that are published."""
+
+from __future__ import annotations
+
+import logging
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from fairrec_spark.core.allocation.floors import Floors
+from fairrec_spark.core.allocation.lists import REPAIR, Lists, rank
+from fairrec_spark.core.allocation.methods import Assigned
+from fairrec_spark.core.audit.envy import Violations, measure_envy
+from fairrec_spark.core.audit.envy_repair import EnvyRepair
+from fairrec_spark.core.audit.findings import EnvyFindings, share_bound, worst_of
+from fairrec_spark.core.audit.floor_repair import FloorRepair
+from fairrec_spark.core.audit.proof import Proof
+from fairrec_spark.core.audit.trades import trade
+from fairrec_spark.core.native.compiled import Array
+from fairrec_spark.core.native.workers import Workers
+from fairrec_spark.core.scores.source import Source
+
+log = logging.getLogger(__name__)
+
+ALL_PAIRS_LIMIT = 50_000  # up to so many customers, comparing every pair is quick and gives mean envy exactly
+SAMPLE = 3_000  # with no violation among them, the 95% bound is 0.1%
+TRADING_ROUNDS = 30
+
+
+@dataclass(frozen=True)
+class Repair:
+    """What a repair found and did."""
+
+    floors_short: int
+    ef1_violations: int | None  # found once the floors were lifted
+    envious: int | None
+    rows_moved: int
+
+
+class Certified(NamedTuple):
+    envy: EnvyFindings | None  # of the finished lists
+    repair: Repair | None
+
+
+def certify(
+    source: Source, assigned: Assigned, floors: Floors, audit: str, repairs: bool, workers: Workers, seed: int
+) -> Certified:
+    """Establish what `audit` asks for. With `repairs`, FairRec's lists are also mended, in place."""
+    lists, last_turn, short = assigned.lists, assigned.last_turn, 0
+    if repairs := repairs and last_turn is not None:
+        lifting = FloorRepair(source, lists, floors)
+        lifting.lift()
+        short = len(lifting.short)
+        del lifting
+
+    if audit == "floors":
+        before, envy = None, None
+    elif audit == "auto" and source.m > ALL_PAIRS_LIMIT and last_turn is not None:
+        before, envy = _by_proof(source, lists, floors, last_turn, repairs, workers, seed)
+    else:
+        most = {"auto": ALL_PAIRS_LIMIT, "sample": SAMPLE, "full": source.m}[audit]
+        checked = np.arange(source.m) if source.m <= most else _sample(source.m, seed)
+        before, envy = _by_comparison(source, lists, floors, checked, repairs, workers, seed)
+    if not repairs:
+        return Certified(envy, None)
+
+    moved = lists.reasons == REPAIR
+    rank(source, lists, np.flatnonzero(moved.any(axis=1)))
+    violations, envious = (None, None) if before is None else (int(before.number.sum()), len(before.customers))
+    return Certified(envy, Repair(short, violations, envious, int(np.count_nonzero(moved))))
+
+
+def _sample(m: int, seed: int) -> Array:
+    return np.sort(np.random.default_rng(seed).choice(m, SAMPLE, replace=False))
+
+
+def _by_comparison(
+    source: Source, lists: Lists, floors: Floors, checked: Array, repairs: bool, workers: Workers, seed: int
+) -> tuple[Violations, EnvyFindings]:
+    """The violations of the `checked` customers before repair, and the findings after it."""
+    sample, envy = len(checked), measure_envy(source, lists, checked, workers)
+    before = envy.violations
+    if repairs and len(before.customers):
+        checked = np.union1d(checked, EnvyRepair(source, lists, floors, seed).mend(before))
+        envy = measure_envy(source, lists, checked, workers)
+    is_full = len(checked) == source.m
+    return before, EnvyFindings(
+        check="full" if is_full else "sample",
+        customers_checked=len(checked),
+        pairs_compared=len(checked) * (source.m - 1),
+        violations=int(envy.violations.number.sum()),
+        # Repairing a sample says nothing of the customers outside it, so the bound rests on what it showed before.
+        envious_share_bound=None if is_full else share_bound(len(before.customers), sample),
+        worst=worst_of(envy.violations),
+        mean=envy.mean,
+        mean_customers=len(checked),
+    )
+
+
+def _by_proof(
+    source: Source, lists: Lists, floors: Floors, last_turn: Array, repairs: bool, workers: Workers, seed: int
+) -> tuple[Violations, EnvyFindings]:
+    """Everyone's violations before repair, and the findings after it."""
+    proof, random = Proof(source, lists, last_turn, workers), np.random.default_rng(seed)
+    before = found = proof.violations()
+    for _ in range(TRADING_ROUNDS if repairs else 0):
+        if not len(found.customers) or not len(changed := trade(proof, found, random)):
+            break
+        log.info("  %s customers had a violation; %s lists changed", f"{len(found.customers):,}", f"{len(changed):,}")
+        found = proof.recheck(found, changed)
+    compared = proof.compared
+    del proof
+    if repairs and len(found.customers):
+        log.info("  Mending the last %s customers one by one", f"{len(found.customers):,}")
+        found = measure_envy(source, lists, EnvyRepair(source, lists, floors, seed).mend(found), workers).violations
+    sample = _sample(source.m, seed)
+    return before, EnvyFindings(
+        check="full",
+        customers_checked=source.m,
+        pairs_compared=compared,
+        violations=int(found.number.sum()),
+        envious_share_bound=None,
+        worst=worst_of(found),
+        mean=measure_envy(source, lists, sample, workers).mean,
+        mean_customers=len(sample),
+    )

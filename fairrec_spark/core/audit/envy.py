@@ -1,0 +1,189 @@
+"""Envy between customers, in compiled blocks. Pairs are counted, never stored."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from fairrec_spark.core.allocation.lists import Lists
+from fairrec_spark.core.native.compiled import Array, inline, kernel
+from fairrec_spark.core.native.intrinsics import prefetch
+from fairrec_spark.core.native.workers import Workers, in_waves
+from fairrec_spark.core.scores.scoring import larger, list_worth, worth
+from fairrec_spark.core.scores.source import Source, customer_side, owned, pieces_of, product_side, take, with_customers
+
+TOLERANCE = 1e-9  # of the customer's best k: far above rounding, far below anything that matters
+LANES = 64  # customers compared with every list together
+PIECE = 4 * LANES
+AHEAD = 2  # lists whose steps are on their way from memory
+MOST_STEPS = 2**16 - 1
+SHARD_BYTES = 48 << 20  # of the lists that a worker holds at once
+
+
+class Violations(NamedTuple):
+    """By customer: how many lists they still envy without its best product."""
+
+    customers: Array
+    number: Array
+    excess: Array  # by how much at worst, in shares of their best k
+    rival: Array  # whose list that is
+
+    @staticmethod
+    def none(customers: Array) -> Violations:
+        size = len(customers)
+        return Violations(
+            owned(customers, np.int64), np.zeros(size, np.int64), np.zeros(size), np.zeros(size, np.int64)
+        )
+
+    def add(self, rows: Array, count: Array, excess: Array, rival: Array) -> None:
+        """Take in what some rows found among further lists."""
+        self.number[rows] += count
+        self.rival[rows] = np.where(excess > self.excess[rows], rival, self.rival[rows])
+        self.excess[rows] = np.maximum(excess, self.excess[rows])
+
+    def envious(self) -> Violations:
+        return Violations(*(column[self.number > 0] for column in self))
+
+
+class Envy(NamedTuple):
+    """What some customers think of all the other lists."""
+
+    mean: float | None  # None if their best k are worth nothing
+    violations: Violations  # of the envious alone
+
+
+@inline
+def _at(row: Array, slot: int) -> int:
+    return row[slot] if slot < len(row) else -1
+
+
+class Tables(NamedTuple):
+    """What each product is worth to LANES customers. A last row of zeros stands for padding."""
+
+    worth: Array
+    steps: Array  # the same, rounded up to a byte of the customer's own steps, which is small enough to stay in cache
+    content: Array  # by lane: a list of at most this many steps is worth no more than the customer's own
+    total: Array  # by lane: the steps of one list
+    sums: Array  # 5 x lanes, for the exact comparison
+
+
+@inline
+def _fill(source: Source, first: int, lanes: int, own: Array, step: Array, tables: Tables) -> None:
+    for product in range(source.n):
+        for lane in range(lanes):
+            value = tables.worth[product, lane] = worth(source, first + lane, product)
+            tables.steps[product, lane] = int(value / step[first + lane]) + 1 if value > 0 else 0
+    tables.content[:] = MOST_STEPS
+    for lane in range(lanes):
+        tables.content[lane] = int(larger(own[first + lane] / step[first + lane] - 1, 0.0))  # less one, for rounding
+
+
+@inline
+def _may_be_envied(row: Array, tables: Tables) -> bool:
+    steps, total = tables.steps, tables.total
+    for lane in range(len(total)):
+        total[lane] = 0
+    for slot in range(0, len(row), 5):
+        a, b, c = steps[_at(row, slot)], steps[_at(row, slot + 1)], steps[_at(row, slot + 2)]
+        d, e = steps[_at(row, slot + 3)], steps[_at(row, slot + 4)]
+        for lane in range(len(total)):
+            total[lane] += a[lane] + b[lane] + c[lane] + d[lane] + e[lane]
+    found = False
+    for lane in range(len(total)):
+        found |= total[lane] > tables.content[lane]
+    return found
+
+
+@kernel
+def _compare(
+    source: Source,
+    first: int,
+    lists: Array,
+    own: Array,
+    best: Array,
+    step: Array,
+    tables: Tables,
+    envies: Array,
+    out: Violations,
+) -> None:
+    """Compare LANES customers with every list, exactly unless a bound shows that none of them envies it."""
+    lanes, table = min(LANES, source.m - first), tables.worth
+    _fill(source, first, lanes, own, step, tables)
+    total, most, envy, mine, limit = tables.sums[0], tables.sums[1], tables.sums[2], tables.sums[3], tables.sums[4]
+    for lane in range(len(total)):
+        envy[lane] = 0
+        mine[lane] = own[first + lane] if lane < lanes else np.inf
+        limit[lane] = mine[lane] + TOLERANCE * best[first + lane] if lane < lanes else np.inf
+    for rival in range(len(lists)):
+        row = lists[rival]
+        for product in lists[min(rival + AHEAD, len(lists) - 1)]:
+            prefetch(tables.steps[np.uint32(product)], 0)
+        if not _may_be_envied(row, tables):
+            continue
+        for lane in range(len(total)):
+            total[lane] = most[lane] = 0
+        for slot in range(0, len(row), 5):
+            a, b, c = table[_at(row, slot)], table[_at(row, slot + 1)], table[_at(row, slot + 2)]
+            d, e = table[_at(row, slot + 3)], table[_at(row, slot + 4)]
+            for lane in range(len(total)):
+                va, vb, vc, vd, ve = a[lane], b[lane], c[lane], d[lane], e[lane]
+                total[lane] += (va + vb) + (vc + vd) + ve
+                most[lane] = larger(larger(larger(va, vb), larger(vc, vd)), larger(ve, most[lane]))
+        broken = 0
+        for lane in range(len(total)):
+            envy[lane] += larger(total[lane] - mine[lane], 0.0)
+            broken += total[lane] - most[lane] > limit[lane]
+        for lane in range(lanes if broken else 0):
+            if total[lane] - most[lane] > limit[lane]:
+                customer = first + lane
+                out.number[customer] += 1
+                excess = (total[lane] - most[lane] - mine[lane]) / best[customer]
+                if excess > out.excess[customer]:
+                    out.excess[customer], out.rival[customer] = excess, rival
+    for lane in range(lanes):
+        envies[first + lane] = envy[lane] / best[first + lane]
+
+
+def _envy_of_piece(products: Source, lists: Array, piece: tuple[dict[str, Array], Array, Array]) -> tuple[Array, ...]:
+    side, mine, top = piece
+    source = with_customers(products, side)
+    own, best = list_worth(source, mine), list_worth(source, top)
+    envies, found = np.empty(source.m), Violations.none(np.arange(source.m))
+    most_per_product = min(254, MOST_STEPS // lists.shape[1] - 1)
+    step = np.maximum(list_worth(source, top[:, :1]) / most_per_product, np.finfo(float).tiny)
+    shape, by_lane = (source.n + 1, LANES), np.empty((2, LANES), np.uint16)
+    tables = Tables(np.zeros(shape), np.zeros(shape, np.uint8), by_lane[0], by_lane[1], np.empty((5, LANES)))
+    for first in range(0, source.m, LANES):
+        _compare(source, first, lists, own, best, step, tables, envies, found)
+    return envies, found.number, found.excess, found.rival
+
+
+def _envy_job(shared: tuple[Source, Array]) -> partial[tuple[Array, ...]]:
+    return partial(_envy_of_piece, *shared)
+
+
+def shards(lists: int, k: int) -> list[slice]:
+    """Even runs of lists, each small enough to send to every worker."""
+    count = max(1, -(-lists * k * 4 // SHARD_BYTES))
+    return [slice(lists * i // count, lists * (i + 1) // count) for i in range(count)]
+
+
+def measure_envy(source: Source, lists: Lists, customers: Array, workers: Workers) -> Envy:
+    """Compare each of `customers`, which are in order, with every list."""
+    found, envies = Violations.none(customers), np.zeros(len(customers))
+    pieces = pieces_of(source, found.customers, PIECE)
+
+    def load(rows: Array) -> tuple[dict[str, Array], Array, Array]:
+        return customer_side(take(source, rows)), lists.products[rows], lists.top[rows]
+
+    for shard in shards(*lists.products.shape):
+        shared = product_side(source), lists.products[shard]
+        work = len(customers) * (len(shared[1]) + 10 * source.n)
+        for rows, (envy, count, excess, rival) in in_waves(workers, _envy_job, shared, pieces, load, work):
+            at = np.searchsorted(customers, rows)
+            envies[at] += envy
+            found.add(at, count, excess, shard.start + rival)
+    valued = envies[~np.isnan(envies)] / max(source.m - 1, 1)
+    return Envy(float(valued.mean()) if len(valued) else None, found.envious())

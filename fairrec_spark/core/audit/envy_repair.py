@@ -1,0 +1,217 @@
+"""Removing EF1 violations by a local search that keeps every floor.
+
+A move replaces one product of a list, either in a swap with another list or from the catalogue when the product
+given up is above its floor. It is kept only if the total violation falls, counted over every pair that involves
+a changed list, in both directions.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from fairrec_spark.core.allocation.floors import Floors
+from fairrec_spark.core.allocation.lists import REPAIR, Lists, exposure_of
+from fairrec_spark.core.audit.envy import TOLERANCE, Violations
+from fairrec_spark.core.native.compiled import Array, kernel
+from fairrec_spark.core.native.workers import in_threads
+from fairrec_spark.core.scores.scoring import larger, list_worth, scores_of, worth
+from fairrec_spark.core.scores.source import Source
+
+CATALOGUE = -1  # the partner of a move that is no swap
+MOST_MOVES = 8_000_000  # priced at once; with long lists, only the partners' first slots are on offer
+PATIENCE = 20  # customers in a row who may find no move before an effort is given up
+MOVES_PER_CUSTOMER = 50  # with the number of envious customers, bounds the search
+
+
+class Effort(NamedTuple):
+    partners: int  # lists considered for a swap
+    tries: int  # moves tried on each side of a violation
+    per_product: int  # of them, how many may bring the same product into the same slot
+
+
+EFFORTS = (Effort(128, 8, 1), Effort(1_024, 40, 2), Effort(2_048, 400, 400))
+
+
+class Move(NamedTuple):
+    customer: int
+    slot: int
+    product: int
+    partner: int
+
+
+@kernel
+def _excess_of(values: Array, lists: Array, own: float, out: Array) -> None:
+    """By how much one customer, who gives products these values, prefers each list less its best product."""
+    for rival in range(len(lists)):
+        total = most = 0.0
+        for slot in range(lists.shape[1]):
+            value = values[np.uint32(lists[rival, slot])]
+            total, most = total + value, larger(most, value)
+        out[rival] = total - most - own
+
+
+@kernel
+def _excess_over(source: Source, row: Array, own: Array, best: Array, first: int, last: int, out: Array) -> None:
+    """By how much each customer prefers one list less its best product, in shares of their best k."""
+    for customer in range(first, last):
+        total = most = 0.0
+        if own[customer] * len(row) < best[customer] * (len(row) - 1):  # Above that, no list can be so good.
+            for product in row:
+                value = worth(source, customer, product)
+                total, most = total + value, larger(most, value)
+        out[customer] = (total - most - own[customer]) / best[customer]
+
+
+def _violations(excess: Array) -> Array:
+    return np.where(excess > TOLERANCE, excess, 0)
+
+
+class EnvyRepair:
+    """Mends lists in place."""
+
+    def __init__(self, source: Source, lists: Lists, floors: Floors, seed: int) -> None:
+        self.source, self.lists, self.counter = source, lists, np.append(floors.counter, len(floors.copies))
+        self.surplus = np.append(floors.totals(exposure_of(lists.products, source.n)) - floors.copies, 0)
+        self.own, self.best = list_worth(source, lists.products), list_worth(source, lists.top)
+        self.best[self.best == 0] = 1
+        self.random = np.random.default_rng(seed)
+        self.pending: dict[int, None] = {}
+        self.moves = 0
+
+    def mend(self, found: Violations) -> Array:
+        """Remove the violations found, and any met on the way. Returns the customers who may still have one."""
+        self.admirers = np.bincount(found.rival, minlength=self.source.m)
+        self.pending = dict.fromkeys(found.customers.tolist())
+        budget = MOVES_PER_CUSTOMER * (len(self.pending) + 100)
+        level = 0
+        while self.pending and level < len(EFFORTS) and self.moves < budget:
+            before, failures = self.moves, 0
+            stuck: dict[int, None] = {}
+            while self.pending and failures < PATIENCE and self.moves < budget:
+                customer = next(iter(self.pending))
+                del self.pending[customer]
+                if self._satisfy(customer, EFFORTS[level], budget):
+                    failures = 0
+                else:
+                    stuck[customer], failures = None, failures + 1
+            self.pending |= stuck
+            level = 0 if self.moves > before else level + 1
+        return np.array(sorted(self.pending), np.int64)
+
+    def _satisfy(self, customer: int, effort: Effort, budget: int) -> bool:
+        values = self._values(customer)
+        while (excess := self._outgoing(customer, values)).any():
+            moves = self._moves(customer, int(excess.argmax()), excess.max(), values, effort)
+            if self.moves >= budget or not any(self._try(move) for move in moves):
+                return False
+        return True
+
+    def _scores(self, customer: int) -> Array:
+        """Scores of every product and the padding, in shares of the customer's best k; -inf if ineligible."""
+        return scores_of(self.source, np.arange(self.source.n + 1)[None], np.array([customer]))[0] / self.best[customer]
+
+    def _values(self, customer: int) -> Array:
+        return np.maximum(self._scores(customer), 0)
+
+    def _outgoing(self, customer: int, values: Array) -> Array:
+        excess = np.empty(self.source.m)
+        _excess_of(values, self.lists.products, self.own[customer] / self.best[customer], excess)
+        return _violations(excess)
+
+    def _incoming(self, customer: int) -> Array:
+        m, stride = self.source.m, 8_192
+        excess, row = np.empty(m), self.lists.products[customer]
+
+        def check(first: int) -> None:
+            _excess_over(self.source, row, self.own, self.best, first, min(first + stride, m), excess)
+
+        in_threads(check, range(0, m, stride))
+        return _violations(excess)
+
+    def _moves(self, envious: int, rival: int, excess: float, values: Array, effort: Effort) -> Iterator[Move]:
+        """Moves that improve the envious customer's list or spoil the rival's, the most promising first."""
+        m = self.source.m
+        others = np.arange(m) if m <= effort.partners else self.random.choice(m, effort.partners, replace=False)
+        partners = np.union1d(others, [envious, rival])
+        sides = [(envious, rival, values), (rival, envious, -values)]
+        for customer, other, relief in sides[::-1] if self.admirers[rival] > 2 else sides:
+            yield from self._ranked_moves(customer, other, partners[partners != customer], relief, excess, effort)
+
+    def _ranked_moves(
+        self, customer: int, other: int, partners: Array, relief: Array, excess: float, effort: Effort
+    ) -> Iterator[Move]:
+        """`relief[p]` is how far the violation falls when p joins this customer's list."""
+        source, mine = self.source, self.lists.products[customer]
+        scores = self._scores(customer)
+        scores[mine] = -np.inf
+        wanted = np.flatnonzero(np.isfinite(scores))
+        wanted = wanted[np.argsort(-scores[wanted], kind="stable")[: effort.partners]]
+
+        # One row per product on offer, one column per slot that it could take.
+        theirs = self.lists.products[partners][:, : MOST_MOVES // (len(mine) * len(partners)) or 1]
+        offered = np.concatenate([theirs.ravel(), wanted])
+        giver = np.concatenate([np.repeat(partners, theirs.shape[1]), np.full(len(wanted), CATALOGUE)])
+        gives = np.maximum(scores_of(source, theirs, partners), 0)
+        gets = scores_of(source, np.tile(mine, (len(partners), 1)), partners)
+        held = np.arange(len(partners))[:, None] * (source.n + 1)
+        can_get = np.isfinite(gets) & ~np.isin(held + mine, held + self.lists.products[partners])
+        swap_loss = (gives[:, :, None] - np.maximum(gets, 0)[:, None, :]) / self.best[partners, None, None]
+        swap_loss = np.where(can_get[:, None, :], np.maximum(swap_loss, 0), np.inf).reshape(-1, len(mine))
+        spare = (self.surplus[self.counter[mine]] > 0) | (self.counter[wanted, None] == self.counter[mine])
+        own_loss = self._values(customer)[mine] - np.maximum(scores[offered], 0)[:, None]
+        fall = (relief[offered][:, None] - relief[mine]) * np.where(giver == other, 2, 1)[:, None]
+        cost = np.concatenate([swap_loss, np.where(spare, 0, np.inf)]) + np.maximum(own_loss, 0)
+        cost += 10 * np.maximum(excess - fall, 0) + np.maximum(fall - excess, 0) / 4
+        useful = np.flatnonzero(np.isfinite(cost) & (fall > 0) & np.isfinite(scores[offered])[:, None])
+
+        row, slot = np.divmod(useful[np.argsort(cost.ravel()[useful], kind="stable")[: 64 * effort.tries]], len(mine))
+        change = offered[row].astype(np.int64) * len(mine) + slot
+        by_change = np.argsort(change, kind="stable")
+        repeats = np.arange(len(change)) - np.searchsorted(change[by_change], change[by_change])
+        for i in np.sort(by_change[repeats < effort.per_product])[: effort.tries]:
+            yield Move(customer, int(slot[i]), int(offered[row[i]]), int(giver[row[i]]))
+
+    def _try(self, move: Move) -> bool:
+        """Make the move if it lowers the total violation."""
+        products = self.lists.products
+        given = int(products[move.customer, move.slot])
+        rows, slots, new, old = [move.customer], [move.slot], [move.product], [given]
+        if move.partner != CATALOGUE:
+            rows, slots = [*rows, move.partner], [*slots, int((products[move.partner] == move.product).argmax())]
+            new, old = [*new, given], [*old, move.product]
+        values = [self._values(customer) for customer in rows]
+
+        def put(chosen: list[int]) -> None:
+            products[rows, slots] = chosen
+            self.own[rows] = list_worth(self.source, products[rows], np.array(rows))
+
+        def outgoing() -> Array:
+            return np.array([self._outgoing(*pair).sum() for pair in zip(rows, values, strict=True)])
+
+        def incoming() -> Array:
+            excess = np.sum([self._incoming(customer) for customer in rows], axis=0)
+            excess[rows] = 0  # already among the outgoing pairs
+            return excess
+
+        before = outgoing().sum()
+        put(new)
+        after = outgoing()
+        if after.sum() < before:
+            envy = incoming()
+            if after.sum() + envy.sum() >= before - TOLERANCE / 2:
+                put(old)
+                before += incoming().sum()
+                put(new)
+            if after.sum() + envy.sum() < before - TOLERANCE / 2:
+                envy[rows] = after
+                self.pending |= dict.fromkeys(np.flatnonzero(envy).tolist())
+                self.lists.reasons[rows, slots] = REPAIR
+                np.add.at(self.surplus, self.counter[new], 1)
+                np.add.at(self.surplus, self.counter[old], -1)
+                self.moves += 1
+                return True
+        put(old)
+        return False

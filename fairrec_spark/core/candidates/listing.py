@@ -1,0 +1,174 @@
+"""Candidate lists: each customer's top k and best few of every band, merged in order of preference.
+
+What a list holds of a band is always the exact start of the customer's order within that band. So the last
+product listed from a band bounds all that the band hides, and the lists need no scores.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fairrec_spark.core.candidates.bands import Bands, Ranking, error_terms, make_bands, make_ranking, offer
+from fairrec_spark.core.candidates.counters import Counters, make_counters, search_band
+from fairrec_spark.core.candidates.shortlist import KEYS, NO_KEY, Shortlist, Shortlister, place_mask
+from fairrec_spark.core.native.compiled import Array, as_int, inline, kernel
+from fairrec_spark.core.native.intrinsics import prefetch
+from fairrec_spark.core.native.mapped import DEFAULT_BUDGET, allocate_array, release
+from fairrec_spark.core.native.workers import in_threads
+from fairrec_spark.core.scores.scoring import precedes, score
+from fairrec_spark.core.scores.source import Source, take
+
+BLOCK = 1_024  # customers handled together
+AHEAD = 3  # bands whose shortlisted factors are on their way from memory
+
+
+class Plan(NamedTuple):
+    """The shape of the candidate lists. It decides the cost of an allocation, never the result."""
+
+    band: Array  # by product
+    depth: int
+    k: int
+
+    @property
+    def width(self) -> int:
+        return min(len(self.band), self.k + (int(self.band.max()) + 1) * self.depth)
+
+
+class Lister:
+    """Makes the candidate lists of one block of customers after another."""
+
+    def __init__(self, products: Source, plan: Plan) -> None:
+        self.plan, self.width = plan, plan.width
+        self.bands = make_bands(products, plan.band)
+        self.counters = make_counters(products, self.bands, np.zeros(products.n, np.int32), np.ones(1, np.int64))
+        self.shortlist = Shortlister(self.bands, plan.depth, plan.k)
+
+    def __call__(self, block: Source) -> Array:
+        """block.m x width product indices, padded with n."""
+        depth, k = self.plan.depth, self.plan.k
+        lists = np.full((block.m, self.width), block.n, np.int32)
+        scratch = make_ranking(block.n), make_ranking(max(depth, k)), np.empty(len(self.bands.widest), np.int64)
+        _list_candidates(block, self.bands, self.counters, self.shortlist(block), depth, k, *scratch, lists)
+        return lists
+
+
+@inline
+def _keys_of(bands: Bands, short: Shortlist, customer: int, band: int) -> tuple[Array, int]:
+    """A customer's keys in a band, and the mask of the places in them."""
+    keys = short.keys[customer, short.start[band] : short.start[band + 1]]
+    return keys, place_mask(bands.start[band + 1] - bands.start[band])
+
+
+@inline
+def _from_keys(
+    source: Source,
+    bands: Bands,
+    customer: int,
+    band: int,
+    short: Shortlist,
+    error: tuple[float, float],
+    after_score: float,
+    after: int,
+    least: float,
+    found: Ranking,
+    limit: int,
+) -> int:
+    """`search_band` from a band's keys alone. Returns -1 if a product with no key could belong among those found."""
+    keys, mask = _keys_of(bands, short, customer, band)
+    unit = short.customer_unit[customer] * short.band_unit[band]
+    margin = short.error * unit + error[0] * bands.widest[band] + error[1]
+    size = as_int(0)
+    for key in keys:
+        if (key | mask) * unit + margin < least or key <= NO_KEY:
+            return size
+        product = bands.product[bands.start[band] + (key & mask)]
+        value = score(source, customer, product)
+        if value >= least and precedes(after_score, after, value, product):
+            size = offer(found, size, limit, value, product)
+            if size == limit:
+                least = found.score[size - 1]
+    hidden = (keys[len(keys) - 1] | mask) * unit + margin if len(keys) else np.inf
+    if after_score < np.inf:
+        return size if hidden < least else -1
+    while size and found.score[size - 1] <= hidden:  # For a band's first few, any exact start will do.
+        size -= 1
+    return size or -1
+
+
+@inline
+def _prefetch_factors(source: Source, bands: Bands, short: Shortlist, customer: int, band: int) -> None:
+    keys, mask = _keys_of(bands, short, customer, band)
+    for key in keys[: KEYS - 1]:
+        if key > NO_KEY:
+            row = source.products32[bands.product[bands.start[band] + (key & mask)]]
+            for offset in (0, 16, 31):  # the cache lines of a row of the usual length
+                prefetch(row, offset)
+
+
+@kernel
+def _list_candidates(
+    source: Source,
+    bands: Bands,
+    counters: Counters,
+    short: Shortlist,
+    depth: int,
+    k: int,
+    merged: Ranking,
+    found: Ranking,
+    listed: Array,
+    lists: Array,
+) -> None:
+    zero = as_int(0)
+    for customer in range(source.m):
+        size, error = zero, error_terms(source, customer)
+        for band in range(len(listed)):
+            if band + AHEAD < len(listed):
+                _prefetch_factors(source, bands, short, customer, band + AHEAD)
+            count = _from_keys(source, bands, customer, band, short, error, np.inf, zero, -np.inf, found, depth)
+            if count < 0:
+                count, _ = search_band(source, bands, counters, customer, band, np.inf, zero, -np.inf, found, depth)
+            for i in range(count):
+                size = offer(merged, size, source.n, found.score[i], found.product[i])
+            listed[band] = count
+
+        # A band whose last listed product is in the top k may hide more of the top k.
+        rank = 0
+        while rank < min(k - 1, size):
+            after_score, after = merged.score[rank], as_int(merged.product[rank])
+            band = as_int(bands.band[after])
+            listed[band] -= 1
+            rank += 1
+            if listed[band] == 0:
+                least = np.nextafter(merged.score[k - 1], -np.inf) if size >= k else -np.inf
+                room = k - rank
+                count = _from_keys(source, bands, customer, band, short, error, after_score, after, least, found, room)
+                if count < 0:
+                    count, _ = search_band(
+                        source, bands, counters, customer, band, after_score, after, least, found, room
+                    )
+                for i in range(count):
+                    size = offer(merged, size, source.n, found.score[i], found.product[i])
+
+        listed[:] = 0
+        length = 0
+        for rank in range(size):
+            band = bands.band[merged.product[rank]]
+            listed[band] += 1
+            if rank < k or listed[band] <= depth:
+                lists[customer, length] = merged.product[rank]
+                length += 1
+
+
+def list_candidates(source: Source, plan: Plan, block: int = BLOCK, budget: int = DEFAULT_BUDGET) -> Array:
+    """The candidate lists of every customer, made on this machine's cores."""
+    lister = Lister(source, plan)
+    lists = allocate_array((source.m, plan.width), np.int32, budget)
+
+    def fill(first: int) -> None:
+        lists[first : first + block] = lister(take(source, np.arange(first, min(first + block, source.m))))
+        release(lists)
+
+    in_threads(fill, range(0, source.m, block))
+    return lists

@@ -1,0 +1,161 @@
+"""The one fast pass over all pairs: products of factors rounded to 16 bits, fused with a branch-free selection.
+
+An estimate and its place in the band are packed into one int32 key that sorts like the estimate, so keeping
+the best few needs only vector minima and maxima across customers.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from fairrec_spark.core.candidates.bands import Bands, norms
+from fairrec_spark.core.native.compiled import Array, inline, kernel
+from fairrec_spark.core.native.intrinsics import BLOCK_COLUMNS, BLOCK_ROWS, multiply_block
+from fairrec_spark.core.scores.source import Source, rows_of, starts_of
+
+KEYS = 5  # kept by one pass over a tile: up to four candidates, and one that bounds the rest
+DEEP_BANDS = 3  # the first to sell out hold most of the top k, so they get more passes
+MAX_PASSES = 12
+LANES = 128  # customers scored together
+TILE = 32  # products scored together
+NORM = 32_700  # of a rounded vector, so that its entries fit in 16 bits and every estimate in 31
+LOWEST = -(2**31)
+MAX_BAND = 2**20  # larger bands leave too few bits of a key for the estimate
+NO_KEY = LOWEST + MAX_BAND - 1  # keys up to this one stand for no product
+
+
+class Rounded(NamedTuple):
+    """Factors as whole numbers of a unit, two to an int32."""
+
+    pairs: Array  # padded with rows of zeros
+    unit: Array  # by band for products, by row for customers
+
+
+class Shortlist(NamedTuple):
+    """The keys of each customer's best eligible estimates in each band, best first."""
+
+    keys: Array
+    start: Array  # by band: where its keys start in a customer's row
+    customer_unit: Array
+    band_unit: Array
+    error: float  # of an estimate, in the product of those two units
+
+
+def _rounded(factors: Array, start: Array, rows: int) -> Rounded:
+    """Each run of rows between two starts shares a unit, which its longest row decides."""
+    count, rank = factors.shape
+    unit = np.maximum.reduceat(norms(factors), start[:-1]) / NORM
+    whole = np.zeros((rows, rank + rank % 2), np.int16)
+    whole[:count, :rank] = np.rint(factors / np.repeat(np.where(unit > 0, unit, 1), np.diff(start))[:, None])
+    return Rounded(whole.view(np.int32), unit)
+
+
+@inline
+def place_mask(band_size: int) -> int:
+    """The low bits of a key, which hold the place within the band."""
+    mask = (band_size - 1) | 3
+    for shift in (1, 2, 4, 8, 16):
+        mask |= mask >> shift
+    return mask
+
+
+@inline
+def _key(estimate: int, mask: int, place: int) -> np.int32:
+    return np.int32(np.int32(estimate & np.int32(~mask)) | np.int32(place))  # Numba would widen each step to 64 bits.
+
+
+@inline
+def _keep_best(tile: Array, rows: int, first: int, mask: int, is_first: bool, is_last: bool, best: Array) -> None:
+    """One pass, four rows at a time. Unless it is the last, it leaves in the tile the keys that it did not keep."""
+    for quad in range((rows + 3) // 4):
+        four, place = tile[4 * quad * LANES :], first + 4 * quad
+        for lane in range(LANES):
+            a, b, c, d = four[lane], four[LANES + lane], four[2 * LANES + lane], four[3 * LANES + lane]
+            if is_first:
+                a, b = _key(a, mask, place), _key(b, mask, place + 1)
+                c, d = _key(c, mask, place + 2), _key(d, mask, place + 3)
+            for level in range(KEYS):
+                held = best[level * LANES + lane]
+                held, a = max(held, a), min(held, a)
+                held, b = max(held, b), min(held, b)
+                held, c = max(held, c), min(held, c)
+                held, d = max(held, d), min(held, d)
+                best[level * LANES + lane] = held
+            if not is_last:
+                four[lane], four[LANES + lane], four[2 * LANES + lane], four[3 * LANES + lane] = a, b, c, d
+
+
+@inline
+def _fill_tile(products: Array, first: int, rows: int, group: Array, tile: Array) -> None:
+    length = products.shape[1]
+    for block in range(LANES // BLOCK_COLUMNS):
+        for row in range(0, rows, BLOCK_ROWS):
+            out = tile[row * LANES + block * BLOCK_COLUMNS :]
+            multiply_block(products[first + row], group[block], length, out, LANES)
+    tile[rows * LANES : (rows + 3) // 4 * 4 * LANES] = LOWEST
+
+
+@kernel
+def _select(
+    start: Array, key_start: Array, products: Array, groups: Array, masked: Array, tile: Array, best: Array, keys: Array
+) -> None:
+    n, cursor = start[-1], 0
+    for group in range(len(groups)):
+        for band in range(len(start) - 1):
+            first, last = start[band], start[band + 1]
+            mask = place_mask(last - first)
+            levels = key_start[band + 1] - key_start[band]
+            best[: levels * LANES] = NO_KEY
+            for low in range(first, last, TILE):
+                rows = min(TILE, last - low)
+                _fill_tile(products, low, rows, groups[group], tile)
+                origin = (group * n + low) * LANES
+                while cursor < len(masked) and masked[cursor] < origin + rows * LANES:
+                    tile[masked[cursor] - origin] = LOWEST
+                    cursor += 1
+                if levels == KEYS:
+                    _keep_best(tile, rows, low - first, mask, True, True, best)
+                else:
+                    _keep_best(tile, rows, low - first, mask, True, False, best)
+                for level in range(KEYS, levels, KEYS):
+                    _keep_best(tile, rows, 0, 0, False, False, best[level * LANES :])
+            for lane in range(LANES):
+                for level in range(levels):
+                    keys[group * LANES + lane, key_start[band] + level] = best[level * LANES + lane]
+
+
+def _aligned(size: int) -> Array:
+    """Room for int32 that starts on a cache line, so that no vector straddles two."""
+    room = np.empty(size + 16, np.int32)
+    return room[-room.ctypes.data % 64 // 4 :][:size]
+
+
+class Shortlister:
+    """Makes the shortlist of one block of customers after another. It is empty if the scores are not factors."""
+
+    def __init__(self, bands: Bands, depth: int, k: int) -> None:
+        count, (n, rank) = len(bands.widest), bands.factors.shape
+        passes = np.minimum(np.where(np.arange(count) < DEEP_BANDS, max(depth, k), depth) // KEYS + 1, MAX_PASSES)
+        has_keys = rank > 0 and np.diff(bands.start).max() <= MAX_BAND
+        self.key_start = starts_of(passes * KEYS * has_keys)
+        self.bands, self.products = bands, _rounded(bands.factors, bands.start, n + BLOCK_ROWS)
+        self.place = np.argsort(bands.product)
+        # Rounding moves each of the two vectors by at most sqrt(rank) / 2.
+        self.error = math.sqrt(rank) * (NORM + math.sqrt(rank))
+
+    def __call__(self, source: Source) -> Shortlist:
+        groups = -(-source.m // LANES)
+        customers = _rounded(source.customers32, np.arange(source.m + 1), groups * LANES)
+        keys = np.empty((groups * LANES, self.key_start[-1]), np.int32)
+        if keys.size:
+            group, lane = np.divmod(rows_of(source.excluded_start), LANES)
+            masked = np.sort((group * source.n + self.place[source.excluded_product]) * LANES + lane)
+            columns = customers.pairs.reshape(groups, LANES // BLOCK_COLUMNS, BLOCK_COLUMNS, -1).swapaxes(2, 3)
+            by_group = _aligned(columns.size).reshape(columns.shape)
+            by_group[:] = columns
+            scratch = _aligned(TILE * LANES), _aligned(MAX_PASSES * KEYS * LANES)
+            _select(self.bands.start, self.key_start, self.products.pairs, by_group, masked, *scratch, keys)
+        return Shortlist(keys, self.key_start, customers.unit, self.products.unit, self.error)

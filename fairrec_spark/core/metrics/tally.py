@@ -1,0 +1,148 @@
+"""Every metric, defined once. Tallies of any split of the customers add up to the tally of them all."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fairrec_spark.core.allocation.floors import Floors
+from fairrec_spark.core.allocation.lists import exposure_of
+from fairrec_spark.core.native.compiled import Array
+from fairrec_spark.core.native.workers import in_threads
+from fairrec_spark.core.scores.scoring import list_worth, scores_of
+from fairrec_spark.core.scores.source import Source, take
+from fairrec_spark.errors import InputError
+
+UTILITY_BINS = 20
+STRIDE = 16_384
+
+
+@dataclass(frozen=True)
+class Metrics:
+    """The metrics of one set of lists; docs/guarantees.md has the formulas. None means not measured."""
+
+    satisfied_producers: float
+    exposure_entropy: float
+    exposure_loss: float
+    mean_envy: float | None
+    mean_utility: float | None
+    utility_std: float | None
+    min_utility: float | None
+    gini: float
+    coverage: float
+    products_below_floor: int
+    ef1_violations: int | None
+    customers_without_utility: int
+    short_lists: int
+
+
+@dataclass(frozen=True)
+class Tally:
+    """Sums over some customers, counted from their finished lists."""
+
+    exposure: Array
+    top_exposure: Array
+    histogram: Array
+    customers: int
+    valued: int  # customers whose best k are worth something
+    utility: float  # their mean
+    squares: float  # their squared deviations from it
+    least: float
+    short: int  # lists with fewer than k products
+    repeating: int  # lists that hold a product twice
+    ineligible: int  # lists that hold a product the customer may not see
+    unfilled: int  # lists that are shorter than they could be
+
+    def __add__(self, other: Tally) -> Tally:
+        sums = {name: value + getattr(other, name) for name, value in vars(self).items()}
+        gap, share = other.utility - self.utility, other.valued / max(sums["valued"], 1)
+        sums["utility"] = self.utility + gap * share
+        sums["squares"] += gap**2 * self.valued * share
+        sums["least"] = min(self.least, other.least)
+        return Tally(**sums)
+
+
+def tally(source: Source, products: Array, top: Array) -> Tally:
+    """The tally of one block of customers."""
+    return tally_scored(source.n, products, top, scores_of(source, products), list_worth(source, top))
+
+
+def tally_scored(n: int, products: Array, top: Array, scores: Array, best: Array) -> Tally:
+    """The same from the lists' scores, which are -inf where ineligible, and the worth of each top k."""
+    if not np.isfinite(best).all():
+        raise InputError("Some scores overflow once transformed or added up. Rescale them, or use transform sigmoid.")
+    utility = np.maximum(scores, 0).sum(axis=1)[best > 0] / best[best > 0]
+    mean = float(utility.mean()) if len(utility) else 0.0
+    listed, ordered = products < n, np.sort(products, axis=1)
+    length = listed.sum(axis=1)
+    return Tally(
+        exposure=exposure_of(products, n),
+        top_exposure=exposure_of(top, n),
+        histogram=np.histogram(np.minimum(utility, 1), UTILITY_BINS, (0, 1))[0],
+        customers=len(products),
+        valued=len(utility),
+        utility=mean,
+        squares=float(((utility - mean) ** 2).sum()),
+        least=float(utility.min(initial=np.inf)),
+        short=int((length < products.shape[1]).sum()),
+        repeating=int(((ordered[:, 1:] == ordered[:, :-1]) & (ordered[:, 1:] < n)).any(axis=1).sum()),
+        ineligible=int((listed & np.isneginf(scores)).any(axis=1).sum()),
+        unfilled=int((length < (top < n).sum(axis=1)).sum()),
+    )
+
+
+def tally_here(source: Source, products: Array, top: Array) -> Tally:
+    """The tally of all customers, on this machine's cores."""
+    blocks = [np.arange(first, min(first + STRIDE, source.m)) for first in range(0, source.m, STRIDE)]
+    first, *rest = in_threads(lambda rows: tally(take(source, rows), products[rows], top[rows]), blocks)
+    return sum(rest, first)
+
+
+def entropy(exposure: Array) -> float:
+    """-sum(share * log_n(share)): 1 when exposure is even.
+
+    >>> entropy(np.array([3, 3, 0, 0]))
+    0.5
+    """
+    share = exposure[exposure > 0] / max(exposure.sum(), 1)
+    return float(-(share * np.log(share)).sum() / math.log(len(exposure))) + 0.0 if len(exposure) > 1 else 1.0
+
+
+def gini(exposure: Array) -> float:
+    """The mean absolute difference between products over twice the mean: 0 when exposure is even.
+
+    >>> gini(np.array([0, 0, 0, 8]))
+    0.75
+    """
+    n = len(exposure)
+    return float((2.0 * np.arange(1, n + 1) - n - 1) @ np.sort(exposure) / (n * max(exposure.sum(), 1)))
+
+
+def summarise(
+    total: Tally, floors: Floors, mean_envy: float | None = None, ef1_violations: int | None = None
+) -> Metrics:
+    exposure, top, valued = total.exposure, total.top_exposure, total.valued > 0
+    below = floors.totals(exposure) < floors.copies
+    return Metrics(
+        satisfied_producers=float(np.mean(~below)),
+        exposure_entropy=entropy(exposure),
+        exposure_loss=float(np.mean(np.maximum(top - exposure, 0) / np.maximum(top, 1))),
+        mean_envy=mean_envy,
+        mean_utility=total.utility if valued else None,
+        utility_std=math.sqrt(total.squares / total.valued) if valued else None,
+        min_utility=total.least if valued else None,
+        gini=gini(exposure),
+        coverage=float(np.mean(exposure > 0)),
+        products_below_floor=int(below.sum()),
+        ef1_violations=ef1_violations,
+        customers_without_utility=total.customers - total.valued,
+        short_lists=total.short,
+    )
+
+
+def summarise_top_k(total: Tally, floors: Floors) -> Metrics:
+    """The metrics of the plain top k. By definition it has full utility, so nobody can envy anybody."""
+    top = replace(total, exposure=total.top_exposure, utility=1.0, squares=0.0, least=1.0)
+    return summarise(top, floors, mean_envy=0.0 if total.valued else None, ef1_violations=0)

@@ -1,0 +1,1 @@
+"""Compiling, processor instructions, threads and mapped arrays."""

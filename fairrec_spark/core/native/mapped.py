@@ -1,0 +1,41 @@
+"""Arrays that move to a temporary file when they outgrow a memory budget."""
+
+from __future__ import annotations
+
+import math
+import mmap
+import tempfile
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fairrec_spark.limits import MEMORY_BUDGET
+
+DEFAULT_BUDGET = MEMORY_BUDGET << 20
+
+
+def allocate_array(shape: tuple[int, ...], dtype: Any, budget: int) -> NDArray[Any]:
+    """An uninitialised array: in memory up to `budget` bytes, else mapped from a file under TMPDIR."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    if size <= budget:
+        return np.empty(shape, dtype)
+    with tempfile.TemporaryFile(prefix="fairrec-") as file:
+        file.truncate(size)
+        return np.ndarray(shape, dtype, buffer=mmap.mmap(file.fileno(), size))
+
+
+def release(*arrays: NDArray[Any]) -> None:
+    """Hand file-backed arrays' pages back to the system. Their contents stay."""
+    for array in arrays:
+        if isinstance(array.base, mmap.mmap) and hasattr(mmap, "MADV_DONTNEED"):
+            array.base.madvise(mmap.MADV_DONTNEED)
+
+
+def copy_array(array: NDArray[Any], budget: int) -> NDArray[Any]:
+    """A copy under the same budget, made without holding either array in memory whole."""
+    copy, step = allocate_array(array.shape, array.dtype, budget), 1 << 16
+    for first in range(0, len(array), step):
+        copy[first : first + step] = array[first : first + step]
+        release(array, copy)
+    return copy

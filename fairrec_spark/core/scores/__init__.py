@@ -1,0 +1,1 @@
+"""Where scores come from, and the one canonical score of a pair."""

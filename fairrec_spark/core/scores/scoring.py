@@ -1,0 +1,136 @@
+"""The canonical score of one pair, its worth, and whether it may be shown."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from fairrec_spark.core.native.compiled import Array, inline, kernel, routine
+from fairrec_spark.core.native.intrinsics import dot
+from fairrec_spark.core.native.mapped import release
+from fairrec_spark.core.scores.source import EXP, FACTORS, MATRIX, PAIRS, SIGMOID, WIDE_FACTORS, Source, owned
+
+EARTH_RADIUS_KM = 6371.0
+
+
+@inline
+def find(start: Array, products: Array, customer: int, product: int) -> int:
+    """The place of a product in a customer's sorted run of `products`, or -1."""
+    low, high = start[customer], start[customer + 1]
+    while low < high:
+        middle = (low + high) >> 1
+        if products[middle] < product:
+            low = middle + 1
+        else:
+            high = middle
+    return low if low < start[customer + 1] and products[low] == product else -1
+
+
+@routine
+def _rating_per_km(customers: Array, customer: int, products: Array, product: int, min_distance: float) -> float:
+    squared_chord = 0.0
+    for axis in range(3):
+        gap = customers[customer, axis] - products[product, axis]
+        squared_chord += gap * gap
+    distance = 2 * EARTH_RADIUS_KM * math.asin(min(math.sqrt(squared_chord) / 2, 1.0))
+    return products[product, 3] / max(distance, min_distance)
+
+
+@inline
+def score(source: Source, customer: int, product: int) -> float:
+    """The one score by which everything is ordered."""
+    if source.kind == FACTORS:
+        return dot(source.customers32[np.uint64(customer)], source.products32[np.uint64(product)])
+    if source.kind == WIDE_FACTORS:
+        return dot(source.customers64[customer], source.products64[product])
+    if source.kind == MATRIX:
+        return source.customers64[customer, product]
+    if source.kind == PAIRS:
+        place = find(source.pair_start, source.pair_product, customer, product)
+        return source.pair_score[place] if place >= 0 else source.constant
+    return _rating_per_km(source.customers64, customer, source.products64, product, source.constant)
+
+
+@inline
+def eligible(source: Source, customer: int, product: int) -> bool:
+    if find(source.excluded_start, source.excluded_product, customer, product) >= 0:
+        return False
+    return source.open_to_all[product] or find(source.pair_start, source.pair_product, customer, product) >= 0
+
+
+@inline
+def holds(products: Array, product: int) -> bool:
+    found = False
+    for slot in range(len(products)):
+        found |= products[slot] == product
+    return found
+
+
+@inline
+def precedes(score_a: float, product_a: int, score_b: float, product_b: int) -> bool:
+    """The order of preference: the higher score, then the lower index."""
+    return score_a > score_b or (score_a == score_b and product_a < product_b)
+
+
+@inline
+def larger(a: float, b: float) -> float:
+    """`max` in one instruction, for numbers that are never NaN."""
+    return a if a > b else b
+
+
+@inline
+def _rescale(transform: int, raw: float) -> float:
+    if transform == SIGMOID:
+        return 1.0 / (1.0 + math.exp(-raw))
+    return math.exp(raw) if transform == EXP else raw
+
+
+@inline
+def worth(source: Source, customer: int, product: int) -> float:
+    """What a product adds to a customer's utility. Padding and ineligible products add nothing."""
+    if product >= source.n:
+        return 0.0
+    value = _rescale(source.transform, score(source, customer, product))
+    return value if value > 0 and eligible(source, customer, product) else 0.0
+
+
+@kernel
+def _score_grid(source: Source, customers: Array, products: Array, out: Array) -> None:
+    for row in range(len(customers)):
+        for slot in range(products.shape[1]):
+            product = products[row, slot]
+            if product < source.n and eligible(source, customers[row], product):
+                out[row, slot] = _rescale(source.transform, score(source, customers[row], product))
+            else:
+                out[row, slot] = -np.inf
+
+
+def scores_of(source: Source, products: Array, customers: Array | None = None) -> Array:
+    """Each customer's transformed scores for a row of products; -inf for padding and ineligible products."""
+    customers = np.arange(source.m) if customers is None else customers
+    out = np.empty(products.shape)
+    _score_grid(source, owned(customers, np.int64), owned(products, np.int32), out)
+    return out
+
+
+def list_worth(source: Source, lists: Array, customers: Array | None = None) -> Array:
+    """What each customer's list is worth to them."""
+    customers = np.arange(source.m) if customers is None else customers
+    total, step = np.empty(len(lists)), 1 << 16
+    for first in range(0, len(lists), step):
+        rows = slice(first, first + step)
+        total[rows] = np.maximum(scores_of(source, lists[rows], customers[rows]), 0).sum(axis=1)
+        release(source.customers32)
+    return total
+
+
+def negative_share(source: Source) -> float:
+    """The share of negative scores in a fixed sample of the scored pairs."""
+    if source.kind == PAIRS:
+        sample = source.pair_score[:: max(1, len(source.pair_score) // 100_000)]
+    else:
+        random = np.random.default_rng(0)
+        sample = scores_of(source, random.integers(source.n, size=(2_000, 50)), random.integers(source.m, size=2_000))
+        sample = sample[np.isfinite(sample)]
+    return float(np.mean(sample < 0)) if len(sample) else 0.0

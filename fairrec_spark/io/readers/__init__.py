@@ -1,0 +1,1 @@
+"""Users' files and tables as DataFrames with columns named by role. Start with `inputs`."""

@@ -1,0 +1,137 @@
+"""Finding the files of an input and taking their first bytes."""
+
+from __future__ import annotations
+
+import bz2
+import glob
+import gzip
+import os
+import re
+import zlib
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+from urllib.parse import unquote
+
+from pyspark.sql import DataFrameReader, SparkSession, Window
+from pyspark.sql import functions as F
+
+from fairrec_spark.errors import InputError
+from fairrec_spark.io.readers.dialect import SAMPLE_BYTES, SAMPLE_ROWS
+from fairrec_spark.io.storage import list_files, literal
+from fairrec_spark.limits import MAX_FIELD_LENGTH
+
+OPENERS: dict[str, Callable[..., Any]] = {".gz": gzip.open, ".bz2": bz2.open}
+LONGEST_SAMPLE = 4 * MAX_FIELD_LENGTH  # a sample goes on to the end of its last line, up to this many bytes
+_DATA_NAME = re.compile(r"(?i)_.*\.(parquet|csv|tsv|txt|dat|jsonl|ndjson)(\.gz|\.bz2)?")
+
+
+def shown(file: str) -> str:
+    return file.removeprefix("file:")
+
+
+def _hidden(name: str) -> bool:
+    """Spark's rule, by which markers, checksums and unfinished files are no data."""
+    return name.startswith(".") or (name.startswith("_") and "=" not in name) or name.endswith("._COPYING_")
+
+
+def _unreadable(error: OSError) -> NoReturn:
+    raise InputError(f"Cannot read {error.filename}: {error.strerror}. Check the permissions.")
+
+
+def _walk(top: str) -> Iterator[str]:
+    seen = set()
+    for folder, folders, names in os.walk(top, onerror=_unreadable, followlinks=True):
+        if (real := os.path.realpath(folder)) in seen:  # A link leads back.
+            folders.clear()
+            continue
+        seen.add(real)
+        folders[:] = sorted(name for name in folders if not _hidden(name))
+        yield from (os.path.join(folder, name) for name in names)
+
+
+def local_files(source: str) -> list[str]:
+    """The data files of a file, folder or pattern on this machine."""
+    source = os.path.expanduser(source)
+    found: set[str] = set()
+    fixed = os.path.dirname(re.split(r"[*?\[]", source)[0])
+    for match in [source] if os.path.exists(source) else glob.glob(source, recursive=True):
+        folder = match if os.path.isdir(match) else os.path.dirname(match)
+        if match == source or not any(map(_hidden, Path(folder[len(fixed) :]).parts)):
+            found.update(_walk(match) if os.path.isdir(match) else [match])
+    for file in sorted(found):
+        name = os.path.basename(file)
+        if _hidden(name) and (file == source or _DATA_NAME.fullmatch(name)):
+            raise InputError(f"Spark skips files whose name starts with a dot or an underscore. Rename or move {file}.")
+    return sorted({os.path.abspath(file) for file in found if not _hidden(os.path.basename(file))})
+
+
+def remote_files(spark: SparkSession, source: str) -> list[str]:
+    """The non-empty files of a path or pattern on the session's storage."""
+    if "**" not in source:
+        return list_files(spark, source)
+    # Hadoop takes ** for *, which would lose the files at every other depth.
+    root = re.split(r"[*?\[{]", source)[0].rpartition("/")[0]
+    tokens = {
+        "**/": "(.*/)?",
+        "**": ".*",
+        "*": "[^/]*",
+        "?": "[^/]",
+        "{": "(",
+        "}": ")",
+        "[": "[",
+        "]": "]",
+        "[!": "[^",
+    }
+    tokens |= {"-": "-"} | ({",": "|"} if "{" in source else {})
+    rest = re.sub(r"\*\*/?|\[!|.", lambda token: tokens.get(token[0], re.escape(token[0])), source[len(root) + 1 :])
+    pattern = re.compile(f"{re.escape(re.sub(r'^[^/]+:(//[^/]*)?', '', root))}/{rest}(/.*)?$")
+    return [file for file in list_files(spark, root) if pattern.search(file)]
+
+
+def reader_of(spark: SparkSession, files: Sequence[str]) -> tuple[DataFrameReader, list[str]]:
+    """A reader and the paths that make it open exactly these files."""
+    reader = spark.read.option("ignoreMissingFiles", "false").option("ignoreCorruptFiles", "false")
+    if not any(":" in file.partition("/")[2].partition("/")[2] for file in files):
+        return reader, [literal(file) for file in files]
+    # Hadoop takes a colon for the end of a scheme, both when it expands a pattern and when it names a checksum file.
+    plain = {"fs.file.impl": "org.apache.hadoop.fs.RawLocalFileSystem", "fs.file.impl.disable.cache": "true"}
+    return reader.options(**plain, __globPaths__="false"), list(files)
+
+
+def local_sample(path: str) -> bytes:
+    try:
+        with OPENERS.get(Path(path).suffix, open)(path, "rb") as file:
+            sample = bytes(file.read(SAMPLE_BYTES) + file.readline(LONGEST_SAMPLE))
+    except (OSError, EOFError, zlib.error) as error:
+        raise InputError(f"Cannot read {path}: {error}. Check that it is whole and named for what it is.") from None
+    if sample.startswith(b"\x1f\x8b"):
+        raise InputError(f"{path} is compressed with gzip. Rename it to end in .gz.")
+    return sample
+
+
+def remote_sample(spark: SparkSession, file: str) -> bytes:
+    reader, paths = reader_of(spark, [file])
+    line = F.substring(F.col("value").cast("binary"), 1, LONGEST_SAMPLE).alias("line")
+    lines = reader.option("lineSep", "\n").text(paths).coalesce(1).limit(SAMPLE_ROWS).select(line)
+    lines = lines.withColumn("number", F.monotonically_increasing_id())
+    before = F.sum(F.length("line") + 1).over(Window.orderBy("number")) - F.length("line")
+    return b"\n".join(
+        row.line for row in lines.withColumn("before", before).where(f"before <= {SAMPLE_BYTES}").collect()
+    )
+
+
+def by_first_line(spark: SparkSession, files: Sequence[str]) -> list[list[str]]:
+    """Text files in groups that start with the same line, found by one job."""
+    reader, paths = reader_of(spark, files)
+    lines = reader.option("lineSep", "\n").option("recursiveFileLookup", "true").text(paths)
+    lines = lines.where("_metadata.file_block_start = 0").select(
+        "_metadata.file_path", F.xxhash64("value").alias("line"), F.monotonically_increasing_id().alias("number")
+    )
+    first = {unquote(path): line for path, line in lines.groupBy("file_path").agg(F.min_by("line", "number")).collect()}
+    first = {re.sub("^file:/+", "file:/", path): line for path, line in first.items()}
+    groups = defaultdict(list)
+    for file in files:
+        groups[first.get(file, file)].append(file)
+    return list(groups.values())

@@ -1,0 +1,1 @@
+"""Starting Spark: Java, Delta's jars and the class archive."""

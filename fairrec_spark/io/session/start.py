@@ -1,0 +1,207 @@
+"""The Spark session of the command line: the caller's if there is one, else a quiet one of our own."""
+
+from __future__ import annotations
+
+import logging
+import os
+import re
+import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from pyspark.sql import SparkSession
+
+from fairrec_spark.errors import FairRecError, InputError, first_line
+from fairrec_spark.io.session.classes import archive_path, path_option
+from fairrec_spark.io.session.jars import check_java, delta_jars, spark_home
+from fairrec_spark.settings import SOURCES, Settings
+
+log = logging.getLogger(__name__)
+
+MOST_AT_ONCE = 384 << 20
+DELTA = {
+    "spark.sql.extensions": "io.delta.sql.DeltaSparkSessionExtension",
+    "spark.sql.catalog.spark_catalog": "org.apache.spark.sql.delta.catalog.DeltaCatalog",
+}
+# Our tables have short logs, and Delta's default of 50 tasks to read one dominates a small run.
+TUNING = {
+    "spark.databricks.delta.snapshotPartitions": "1",
+    "spark.driver.maxResultSize": "0",
+    "spark.sql.sources.parallelPartitionDiscovery.parallelism": "16",  # VACUUM would start 10,000 tasks.
+    "spark.sql.maxConcurrentOutputFileWriters": "2",  # A write fills one partition, so it need not be sorted.
+    # Newer releases of Delta would repeat the campaign and the date in every row of a file.
+    "spark.databricks.delta.properties.defaults.writePartitionColumnsToParquet": "false",
+}
+JVM = "spark.driver.extraJavaOptions"
+JAVA_OPTIONS = "-XX:+UseParallelGC -XX:MetaspaceSize=512m -Xss8m -XX:-DontCompileHugeMethods"
+LOCAL = {
+    "spark.master": "local[*]",
+    "spark.driver.memory": "4g",
+    "spark.driver.host": "127.0.0.1",
+    "spark.driver.bindAddress": "127.0.0.1",
+    JVM: JAVA_OPTIONS,
+    "spark.ui.enabled": "false",
+    "spark.ui.showConsoleProgress": "false",
+    "spark.sql.shuffle.partitions": str(2 * (os.cpu_count() or 1)),
+    "spark.sql.adaptive.enabled": "false",
+    "spark.sql.codegen.cache.maxEntries": "1000",
+    "spark.python.sql.dataFrameDebugging.enabled": "false",
+}
+
+# For a job that ends before the JVM's optimising compiler would pay for itself.
+SHORT_JOB = {
+    JVM: f"{JAVA_OPTIONS} -XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=256m",
+    "spark.sql.codegen.wholeStage": "false",
+    "spark.sql.shuffle.partitions": "1",
+}
+
+
+def classic_context(spark: SparkSession) -> Any:
+    """The SparkContext, or None on Spark Connect."""
+    try:
+        return spark.sparkContext
+    except Exception:  # Each Spark and Databricks version refuses with another class.
+        return None
+
+
+def spare_heap(spark: SparkSession) -> int:
+    """How many bytes may pass through the driver's JVM in one piece, which it copies several times. 0 on Connect."""
+    context = classic_context(spark)
+    return min(_bytes_in(context.getConf().get("spark.driver.memory", "1g")) // 10, MOST_AT_ONCE) if context else 0
+
+
+def _bytes_in(memory: str) -> int:
+    size = re.fullmatch(r"(\d+)([kmgt]?)b?", memory.strip().lower())
+    return int(size[1]) << 10 * " kmgt".index(size[2] or "m") if size else 0
+
+
+def is_one_process(master: str) -> bool:
+    """Whether the executors are threads of the driver. Those of `local-cluster` are not."""
+    return bool(re.fullmatch(r"local(\[.*\])?", master))
+
+
+def is_remote(settings: Settings) -> bool:
+    return bool(os.environ.get("SPARK_REMOTE") or settings.spark_conf.get("spark.remote"))
+
+
+def starts_here(settings: Settings) -> bool:
+    """Whether a path without a scheme surely means this machine's disk."""
+    if spark := SparkSession.getActiveSession():
+        context = classic_context(spark)
+        return context is not None and is_one_process(context.master) and not _on_databricks()
+    is_local = is_one_process(str(settings.spark_conf.get("spark.master", "local")))
+    return is_local and not (is_remote(settings) or _on_databricks() or "PYSPARK_GATEWAY_PORT" in os.environ)
+
+
+def launches_here(settings: Settings) -> bool:
+    """Whether `session` will start a new local JVM."""
+    return not SparkSession.getActiveSession() and starts_here(settings)
+
+
+def _on_databricks() -> bool:
+    return "DATABRICKS_RUNTIME_VERSION" in os.environ
+
+
+@contextmanager
+def session(settings: Settings) -> Iterator[SparkSession]:
+    """A session with Delta. One that already exists is used as it is, and never stopped."""
+    if SparkSession.getActiveSession() or _on_databricks():
+        yield SparkSession.getActiveSession() or SparkSession.builder.getOrCreate()
+        return
+    # PySpark prints a JSON stack trace for each failed query, even one that only asks whether a table exists.
+    for name in ("SQLQueryContextLogger", "DataFrameQueryContextLogger"):
+        logging.getLogger(name).disabled = True
+    given = {
+        key: str(value).lower() if isinstance(value, bool) else str(value) for key, value in settings.spark_conf.items()
+    }
+    with tempfile.TemporaryDirectory(prefix="fairrec-warehouse-") as warehouse:
+        # Spark makes its warehouse folder in the current one even if no table ever goes there.
+        names_tables = any(str(getattr(settings, name)).startswith("table:") for name in ("out", *SOURCES))
+        unused = {} if names_tables else {"spark.sql.warehouse.dir": Path(warehouse).as_uri()}
+        if is_remote(settings):
+            spark = _build(given)
+        elif "PYSPARK_GATEWAY_PORT" in os.environ:
+            spark = _under_spark_submit(unused | given)
+        else:
+            spark = _launch(settings, unused | given)
+        try:
+            if str(settings.out).startswith("table:") and not is_remote(settings):
+                _check_catalog(spark, str(settings.out))
+            yield spark
+        finally:
+            spark.stop()
+
+
+def _check_catalog(spark: SparkSession, out: str) -> None:
+    """Refuse to publish into a catalog that ends with the process."""
+    conf, (first, _, schema) = dict(spark.sparkContext.getConf().getAll()), out.removeprefix("table:").partition(".")
+    catalog = first.strip("`") if schema else conf.get("spark.sql.defaultCatalog", "spark_catalog")
+    is_built_in = conf.get(f"spark.sql.catalog.{catalog}") in (None, DELTA["spark.sql.catalog.spark_catalog"])
+    if is_built_in and conf.get("spark.sql.catalogImplementation") != "hive":
+        raise InputError(
+            f"{out} needs a catalog that outlives this command, and this session has none, so the next one would not "
+            "find the tables. Give a folder as --out, or set spark.sql.catalogImplementation=hive, or configure "
+            "your catalog with --spark-conf."
+        )
+
+
+def _build(conf: dict[str, str]) -> SparkSession:
+    builder = SparkSession.builder
+    for key, value in conf.items():
+        builder = builder.remote(value) if key == "spark.remote" else builder.config(key, value)
+    return builder.getOrCreate()
+
+
+def _under_spark_submit(given: dict[str, str]) -> SparkSession:
+    from pyspark import SparkConf, SparkContext
+
+    SparkContext._ensure_initialized()  # Only then does SparkConf hold what spark-submit was told.
+    submitted = dict(SparkConf().getAll())
+    spark = _build({key: value for key, value in (DELTA | TUNING).items() if key not in submitted} | given)
+    if "spark.log.level" not in submitted | given:
+        spark.sparkContext.setLogLevel("ERROR")
+    return spark
+
+
+def _launch(settings: Settings, given: dict[str, str]) -> SparkSession:
+    java, jars = check_java(), delta_jars(settings)
+    os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
+    conf = {"spark.app.name": "fairrec"} | DELTA | TUNING
+    if starts_here(settings):
+        conf, key, separator = conf | LOCAL | given, "spark.driver.extraClassPath", os.pathsep
+        if _bytes_in(conf["spark.driver.memory"]) >= 1 << 30:  # Java refuses to start above the heap's limit.
+            conf[JVM] = f"-Xms1g {conf[JVM]}"
+        if (archive := archive_path(java, jars)).exists():
+            conf[JVM] = f"{path_option('SharedArchiveFile', archive)} {conf[JVM]}"
+    else:
+        conf, key, separator = conf | given, "spark.jars", ","
+        if conf.get("spark.master", "").startswith("local-cluster"):  # Its workers look for Spark in these.
+            os.environ.setdefault("SPARK_HOME", str(spark_home()))
+    conf[key] = separator.join(filter(None, [*map(str, jars), conf.get(key)]))
+    with _output_to_log() as path:
+        try:
+            return _build(conf)
+        except Exception as error:
+            raise FairRecError(f"Spark did not start: {first_line(error)} Its log is in {path}.") from error
+
+
+@contextmanager
+def _output_to_log() -> Iterator[Path]:
+    """Point standard output and error at a file for a moment, so that the JVM inherits them."""
+    descriptor, name = tempfile.mkstemp(prefix="fairrec-spark-", suffix=".log")
+    log.info("Spark's log: %s", name)
+    sys.stdout.flush()
+    sys.stderr.flush()
+    saved = {stream: os.dup(stream) for stream in (1, 2)}
+    try:
+        for stream in saved:
+            os.dup2(descriptor, stream)
+        yield Path(name)
+    finally:
+        for stream, original in saved.items():
+            os.dup2(original, stream)
+            os.close(original)
+        os.close(descriptor)

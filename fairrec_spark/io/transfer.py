@@ -1,0 +1,126 @@
+"""Arrow tables between the driver and Spark, in messages whose size does not depend on that of the table."""
+
+from __future__ import annotations
+
+import itertools
+import pickle
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
+from typing import Any
+
+import pyarrow as pa
+from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import functions as F
+from pyspark.sql.types import StructType
+
+from fairrec_spark.core.native.workers import Job, Workers
+from fairrec_spark.io.session.start import classic_context, spare_heap
+
+CHUNK = 3 << 20  # of an upload, in one task
+LEAST_AT_ONCE = 32 << 20
+MAX_IN_FUNCTION = 64 << 20  # on Spark Connect, whose messages end at 128 MB
+
+Batches = Iterable[pa.RecordBatch]
+
+
+def bytes_at_once(spark: SparkSession) -> int:
+    """How much one upload or download should hold."""
+    return max(LEAST_AT_ONCE, min(spare_heap(spark), 4 * LEAST_AT_ONCE))
+
+
+def sliced(batches: Batches, rows: int) -> Iterator[pa.RecordBatch]:
+    return (batch.slice(first, rows) for batch in batches for first in range(0, len(batch), rows))
+
+
+def binary_row(payload: bytes) -> pa.RecordBatch:
+    return pa.RecordBatch.from_pydict({"payload": pa.array([payload], pa.binary())})
+
+
+def _chunks(batches: Batches) -> Iterator[bytes]:
+    for batch in batches:
+        for chunk in sliced([batch], max(1, len(batch) * CHUNK // max(batch.nbytes, 1))):
+            with pa.ipc.new_stream(sink := pa.BufferOutputStream(), chunk.schema) as writer:
+                writer.write(chunk)
+            yield sink.getvalue().to_pybytes()
+
+
+def stream(frame: DataFrame) -> pa.Table:
+    """A DataFrame of any size on the driver, fetched a partition at a time."""
+    from pyspark.sql.pandas.types import to_arrow_schema
+
+    encoded = frame.mapInArrow(lambda batches: map(binary_row, _chunks(batches)), "payload binary")
+    # The shuffle makes all the tasks run at once.
+    parts = [pa.ipc.open_stream(bytes(row[0])).read_all() for row in encoded.repartition(8).toLocalIterator(True)]
+    return pa.concat_tables(parts) if parts else to_arrow_schema(frame.schema).empty_table()
+
+
+def download(frame: DataFrame) -> pa.Table:
+    """A DataFrame of modest size on the driver, in any order."""
+    return frame.toArrow() if hasattr(type(frame), "toArrow") else stream(frame)
+
+
+def _numbered(spark: SparkSession, payloads: Iterable[bytes]) -> DataFrame:
+    rows, context = list(enumerate(payloads)), classic_context(spark)
+    tasks = min(len(rows), 1 + 2 * len(rows) * max(len(payload) for _, payload in rows) // CHUNK)
+    return spark.createDataFrame(context.parallelize(rows, tasks) if context else rows, "number long, payload binary")
+
+
+def upload(spark: SparkSession, table: pa.Table, schema: str | StructType) -> DataFrame:
+    """A table with at least one row as a DataFrame, with no conversion row by row."""
+
+    def decode(batches: Batches) -> Iterator[pa.RecordBatch]:
+        for payload in (payload for batch in batches for payload in batch["payload"]):
+            yield from pa.ipc.open_stream(payload.as_buffer())
+
+    return _numbered(spark, _chunks(table.to_batches())).mapInArrow(decode, schema)
+
+
+def map_with(
+    rows: DataFrame, job: Callable[[Any, Batches], Batches], shared: Any, schema: str, tasks: int
+) -> DataFrame:
+    """`mapInArrow` with a value that every task needs, which may be large.
+
+    Classic Spark broadcasts a large function. Spark Connect cannot, so there the value travels as rows, a copy ahead
+    of the rows of each task. Rows go to tasks by their first column.
+    """
+    pickled, spark = pickle.dumps(shared, protocol=5), rows.sparkSession
+    if classic_context(spark) or len(pickled) <= MAX_IN_FUNCTION:
+        return rows.mapInArrow(lambda batches: iter(job(pickle.loads(pickled), batches)), schema)
+    copies = _numbered(spark, (pickled[at : at + CHUNK] for at in range(0, len(pickled), CHUNK))).toDF("_at", "_shared")
+    copies = copies.withColumn("_task", F.explode(F.sequence(F.lit(0), F.lit(tasks - 1))))
+    both = rows.withColumn("_task", F.pmod(F.hash(rows.columns[0]), F.lit(tasks)))
+    both = both.unionByName(copies, allowMissingColumns=True).repartitionByRange(tasks, "_task")
+    return both.sortWithinPartitions(F.asc_nulls_last("_at")).mapInArrow(partial(_after_shared, job), schema)
+
+
+def _after_shared(job: Callable[[Any, Batches], Batches], batches: Batches) -> Iterator[pa.RecordBatch]:
+    chunks: dict[int, bytes] = {}
+    batches = iter(batches)
+    for batch in batches:
+        head = batch.slice(0, len(batch) - batch["_at"].null_count)
+        chunks.update(zip(head["_at"].to_pylist(), head["_shared"].to_pylist(), strict=True))
+        if len(head) < len(batch):
+            yield from job(pickle.loads(b"".join(chunks.values())), itertools.chain([batch.slice(len(head))], batches))
+
+
+def _apply(shared: tuple[Job, Any], batches: Batches) -> Iterator[pa.RecordBatch]:
+    function = shared[0](shared[1])
+    for piece in sliced(batches, 1):
+        result = function(pickle.loads(piece["payload"][0].as_py()))
+        yield binary_row(pickle.dumps((piece["number"][0].as_py(), result)))
+
+
+def spark_workers(spark: SparkSession, tasks: int) -> Workers:
+    """The core's `Workers`, on the executors."""
+    context = classic_context(spark)
+    tasks = min(tasks, context.defaultParallelism) if context else tasks
+
+    def apply(job: Job, shared: Any, pieces: Sequence[Any]) -> list[Any]:
+        count = min(tasks, len(pieces))
+        rows = _numbered(spark, map(pickle.dumps, pieces)).repartitionByRange(count, "number")
+        results = dict(
+            pickle.loads(row[0]) for row in map_with(rows, _apply, (job, shared), "payload binary", count).collect()
+        )
+        return [results[number] for number in range(len(pieces))]
+
+    return Workers(apply, max(64, 2 * tasks))

@@ -1,0 +1,111 @@
+"""The results of the stages, as the run record holds them."""
+
+from __future__ import annotations
+
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from fairrec_spark.core.allocation.lists import Lists
+from fairrec_spark.core.audit.findings import EXAMPLES, Audit
+from fairrec_spark.core.native.compiled import Array
+from fairrec_spark.core.scores.source import starts_of
+from fairrec_spark.record import AuditSummary, Listed, Mover, Movers, Record, Sample, Shortfall, View, Violation
+from fairrec_spark.stages.allocate import Facts
+from fairrec_spark.stages.evaluate import Evaluation
+from fairrec_spark.stages.prepare import Market
+
+LORENZ_POINTS = 101
+MOVERS = 8
+SAMPLE_LISTS = 3
+SAMPLE_LENGTH = 20
+LABEL_LENGTH = 120
+
+
+def allocation(record: Record, facts: Facts) -> None:
+    record.floor, record.alpha, record.rescored_share = facts.floor, facts.alpha, facts.rescored_share
+    record.repair = asdict(facts.repair) if facts.repair else None
+
+
+def evaluation(record: Record, market: Market, lists: Lists, found: Evaluation) -> None:
+    total, copies = found.total, found.floors.copies
+    for name, unmatched in market.unmatched.items():
+        record.inputs[name].unmatched = unmatched
+    record.customers, record.products, record.floors = total.customers, market.source.n, len(copies)
+    record.producers = 0 if found.producers is None else len(found.producers)
+    record.own_minimums, record.recommendations = int((copies > record.floor).sum()), int(total.exposure.sum())
+    record.metrics, record.top_k_metrics = asdict(found.metrics), asdict(found.top_k_metrics)
+    record.audit = _audit(market, found.audit, record.settings["floor_by"] == "producer")
+    shown = np.unique(np.linspace(0, total.customers - 1, SAMPLE_LISTS).astype(int)).tolist()
+    record.view = View(
+        lorenz=_lorenz(total.exposure),
+        top_k_lorenz=_lorenz(total.top_exposure),
+        utility_histogram=total.histogram.tolist(),
+        products=_movers(found.exposure, "product_id"),
+        producers=None if found.producers is None else _movers(found.producers, "producer_id"),
+        samples=[_sample(market, lists, customer) for customer in shown],
+    )
+
+
+def _label(identity: Any, name: str | None = None) -> str:
+    text = f"{name} ({identity})" if name else str(identity)
+    return text if len(text) <= LABEL_LENGTH else text[: LABEL_LENGTH - 1] + "…"
+
+
+def _product(market: Market, index: int) -> str:
+    return _label(market.catalogue.ids[index].as_py(), market.catalogue.names[index].as_py())
+
+
+def _customer(market: Market, turn: int) -> str:
+    return _label(market.customers.ids[turn].as_py())
+
+
+def _audit(market: Market, audit: Audit, by_producer: bool) -> AuditSummary:
+    def holder(counter: int) -> str:
+        product = int(np.argmax(market.catalogue.counter == counter))
+        producer = market.catalogue.producers[product].as_py()
+        return (
+            f"producer {producer}" if by_producer and producer is not None else f"product {_product(market, product)}"
+        )
+
+    missed = sum(short.reachable for short in audit.shortfalls)
+    worst = sorted(audit.shortfalls, key=lambda short: (not short.reachable, short.exposure - short.floor))
+    return AuditSummary(
+        **{name: value for name, value in vars(audit).items() if name not in ("shortfalls", "violations")},
+        passed=audit.passed,
+        lists_valid=audit.lists_valid,
+        floors_missed=missed,
+        floors_unreachable=len(audit.shortfalls) - missed,
+        shortfalls=[Shortfall(who=holder(short.counter), **short._asdict()) for short in worst[:EXAMPLES]],
+        violations=[
+            Violation(customer=_customer(market, customer), rival=_customer(market, rival), excess=excess)
+            for customer, rival, excess in audit.violations
+        ],
+    )
+
+
+def _lorenz(exposure: Array) -> list[float]:
+    shares = starts_of(np.sort(exposure)) / max(exposure.sum(), 1)
+    return np.interp(np.linspace(0, len(exposure), LORENZ_POINTS), np.arange(len(shares)), shares).round(5).tolist()
+
+
+def _movers(table: pa.Table, id_column: str) -> Movers:
+    def largest(gain: Array) -> list[Mover]:
+        rows = table.take(np.argsort(-gain, kind="stable")[: min(MOVERS, np.count_nonzero(gain > 0))]).to_pylist()
+        return [
+            Mover(label=_label(row[id_column], row.get("name")), top_k=row["top_k_exposure"], exposure=row["exposure"])
+            for row in rows
+        ]
+
+    change = table["exposure"].to_numpy() - table["top_k_exposure"].to_numpy()
+    return Movers(gain=largest(change), lose=largest(-change))
+
+
+def _sample(market: Market, lists: Lists, customer: int) -> Sample:
+    def listed(row: list[int], other: list[int]) -> list[Listed]:
+        return [Listed(label=_product(market, p), kept=p in other) for p in row[:SAMPLE_LENGTH] if p < market.source.n]
+
+    chosen, top = lists.products[customer].tolist(), lists.top[customer].tolist()
+    return Sample(customer=_customer(market, customer), top_k=listed(top, chosen), list=listed(chosen, top))

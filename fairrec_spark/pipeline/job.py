@@ -1,0 +1,170 @@
+"""What surrounds the stages of a run: its record, its output, and what happens when it fails."""
+
+from __future__ import annotations
+
+import logging
+import platform
+import re
+import secrets
+from collections.abc import Callable, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from typing import TypeVar
+
+import numba
+import numpy as np
+from pyspark.sql import DataFrame, SparkSession
+
+from fairrec_spark import __version__
+from fairrec_spark.errors import FairRecError, GuaranteeError, InputError, first_line
+from fairrec_spark.io.readers.inputs import Opener, prepare
+from fairrec_spark.io.tables import FORMATS, Output, equals, stamped
+from fairrec_spark.pipeline.progress import Progress
+from fairrec_spark.pipeline.steps import Inputs, Steps
+from fairrec_spark.pipeline.store import DeltaStore, MemoryStore
+from fairrec_spark.published import history
+from fairrec_spark.record import Record
+from fairrec_spark.settings import RESULT_GROUPS, Settings
+from fairrec_spark.stages.publish import Tables, gate
+from fairrec_spark.stages.read import screen
+from fairrec_spark.stages.scores import id_types
+from fairrec_spark.stages.stored import VANISHED
+
+log = logging.getLogger(__name__)
+
+Result = TypeVar("Result")
+
+
+class Job:
+    """With no `output`, nothing is written. `resumed` is the id of a run that this one continues."""
+
+    def __init__(
+        self,
+        spark: SparkSession,
+        settings: Settings,
+        openers: Mapping[str, Opener],
+        output: Output | None,
+        progress: Progress,
+        resumed: str | None = None,
+    ) -> None:
+        started, recorded = history.now(), settings.group(*RESULT_GROUPS)
+        del recorded["min_utility" if settings.min_utility is None else "alpha"]
+        versions = {"fairrec": __version__, "spark": spark.version, "python": platform.python_version()}
+        self.record = Record(
+            run_id=resumed or f"{started:%Y%m%dT%H%M%S}-{secrets.token_hex(4)}",
+            campaign=settings.campaign,
+            run_date=settings.run_date or started.date(),
+            status="running",
+            started_at=started.isoformat(),
+            out=output.out if output else None,
+            method=settings.method,
+            k=settings.k,
+            settings=recorded,
+            versions={**versions, "format": max(FORMATS.values()), "numpy": np.__version__, "numba": numba.__version__},
+        )
+        self.settings, self.openers, self.output = settings.replace(run_date=self.record.run_date), openers, output
+        store = DeltaStore(output, self.record, self.record.run_id, bool(resumed)) if output else MemoryStore()
+        self.steps, self.progress, self._is_saved = Steps(spark, store, progress), progress, bool(resumed)
+
+    def execute(self, body: Callable[[Job], Result], status: str) -> Result:
+        """Run `body`, and record `status` or the cause of its failure."""
+        if self.output:
+            with self.progress.step("open", f"Opening {self.output.out}"):
+                self.output.check()
+        try:
+            result = self._twice_if_pruned(body)
+        except (Exception, KeyboardInterrupt) as error:
+            ours = re.search(r"fairrec_spark\.errors\.InputError: (.*)", str(error))  # raised on an executor
+            known = InputError(ours[1]) if ours else error
+            self.record.error = str(known) if isinstance(known, FairRecError) else first_line(error)
+            try:
+                self._save(self._now("failed"))
+            except Exception as second:
+                log.warning("The failure could not be recorded: %s", first_line(second))
+            if isinstance(error, GuaranteeError):
+                error.record = self.record.as_json()
+            if ours:
+                raise known from error
+            raise
+        self._save(self._now(status))
+        return result
+
+    def _twice_if_pruned(self, body: Callable[[Job], Result]) -> Result:
+        store, is_pruned = self.steps.store, False
+        try:
+            return body(self)
+        except Exception:
+            with suppress(Exception):
+                is_pruned = store.has_lost_data()
+            if not is_pruned:
+                raise
+        log.warning("Some working data vanished, perhaps pruned. Making it again.")
+        self.progress.reused.clear()
+        store.start_again()
+        return body(self)
+
+    def _now(self, status: str) -> Record:
+        record, progress = self.record, self.progress
+        record.status, record.timings, record.stored = status, progress.seconds(), self.steps.entries
+        record.warnings, record.reused = progress.warnings, progress.reused
+        if status not in ("running", "publishing"):
+            record.finished_at = history.now().isoformat()
+        return record.model_copy(deep=True)
+
+    def _save(self, record: Record) -> None:
+        if self.output:
+            history.save(self.output, record, is_new=not self._is_saved)
+            self._is_saved = True
+
+    def read(self) -> Inputs:
+        """Record the start, and check the inputs, with the campaign's recent lists among them."""
+        settings, spark = self.settings, self.steps.spark
+        # A new JVM is slow both to write Delta and to parse files, so let it learn the two at once.
+        with ThreadPoolExecutor(1) as pool:
+            saving = pool.submit(self._save, self._now("running"))
+            inputs = dict(self.steps.read(self.openers, settings))
+            saving.result()
+        self.record.inputs = {name: screened.summary for name, screened in inputs.items()}
+        if settings.no_repeat_days:
+            if not settings.out:
+                raise InputError("no_repeat_days needs `out`, where the earlier lists were published.")
+            if (recent := history.recent_pairs(self.output or Output(spark, settings.out), settings)) is not None:
+                inputs["recent"] = screen("exclude", prepare("exclude", recent, Settings(), False)(spark), Settings())
+                self.record.recently_published = inputs["recent"].rows
+        if self.output:
+            self.output.check_ids(id_types(inputs))
+        return inputs
+
+    def _stamped(self, frame: DataFrame) -> DataFrame:
+        return stamped(frame, self.record.campaign, self.record.run_date, self.record.run_id)
+
+    def write(self, name: str, frame: DataFrame) -> None:
+        """Write this run's rows of a table that keeps those of every run."""
+        assert self.output
+        frame = self.output.with_held_producer_type(name, frame, has_producers=self.record.producers > 0)
+        self.output.write(
+            name, self._stamped(frame), history.of_run(self.record) if self.steps.store.has_rows else None
+        )
+
+    def publish(self, tables: Tables, with_lists: bool) -> None:
+        """Write the tables that are keyed by run, whatever the gate says, and then perhaps the lists."""
+        output, record = self.output, self.record
+        if not output:
+            return self.progress.warn(gate(record, self.settings))
+        lists, others = self._stamped(tables.recommendations), dict(list(tables._asdict().items())[1:])
+        with self.progress.step("publish", "Writing the exposure and the metrics"), ThreadPoolExecutor() as pool:
+            # All these come first, so that published lists always have them, whenever the process dies.
+            commits = [pool.submit(self.write, name, frame) for name, frame in others.items() if frame is not None]
+            try:
+                if self.steps.store.has_lost_data(others_only=True):
+                    raise FairRecError(VANISHED)
+                self.progress.warn(gate(record, self.settings))
+                if with_lists:
+                    commits.append(pool.submit(self._save, self._now("publishing")))
+                    output.create("recommendations", lists)
+            finally:
+                for commit in commits:
+                    commit.result()
+        if with_lists:
+            with self.progress.step("publish", f"Publishing {record.recommendations:,} recommendations"):
+                output.write("recommendations", lists, equals(campaign=record.campaign, run_date=record.run_date))

@@ -1,0 +1,46 @@
+"""Progress, timings and warnings of one run."""
+
+from __future__ import annotations
+
+import logging
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+log = logging.getLogger(__name__)
+
+
+class Progress:
+    def __init__(self) -> None:
+        self.timings: dict[str, float] = {}
+        self.warnings: list[str] = []
+        self.reused: list[str] = []
+        self._started, self._is_quiet = time.perf_counter(), False
+
+    @contextmanager
+    def step(self, name: str, doing: str = "", quiet_within: bool = False) -> Iterator[None]:
+        """Time a step. Steps within it count for themselves alone."""
+        if doing and not self._is_quiet:
+            log.info("%s", doing)
+        was_quiet, self._is_quiet = self._is_quiet, self._is_quiet or quiet_within
+        start, counted = time.perf_counter(), sum(self.timings.values())
+        try:
+            yield
+        finally:
+            self._is_quiet = was_quiet
+            inner = sum(self.timings.values()) - counted
+            self.timings[name] = self.timings.get(name, 0) + time.perf_counter() - start - inner
+
+    def warn(self, *messages: str | None) -> None:
+        for message in messages:
+            if message and message not in self.warnings:
+                self.warnings.append(message)
+                log.warning("%s", message)
+
+    def reuse(self, stage: str, run_id: str) -> None:
+        self.reused.append(stage)
+        log.info("Reusing the %s of run %s", stage, run_id)
+
+    def seconds(self) -> dict[str, float]:
+        total = {"total": time.perf_counter() - self._started}
+        return {name: round(seconds, 2) for name, seconds in (self.timings | total).items()}

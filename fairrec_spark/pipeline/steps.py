@@ -1,0 +1,202 @@
+"""Each stage with its timing, its line of progress and its reuse around it."""
+
+from __future__ import annotations
+
+import hashlib
+import logging
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+
+from pyspark.sql import DataFrame, SparkSession
+
+from fairrec_spark.core.allocation.budget import highest_floor
+from fairrec_spark.core.allocation.floors import alpha_for, zero_floor_warning
+from fairrec_spark.core.allocation.lists import Lists
+from fairrec_spark.core.allocation.methods import assign
+from fairrec_spark.core.allocation.pilot import make_plan, plain_plan
+from fairrec_spark.core.audit.certify import certify
+from fairrec_spark.core.candidates.listing import Plan
+from fairrec_spark.core.metrics.tally import tally_here
+from fairrec_spark.core.native.compiled import Array
+from fairrec_spark.core.native.mapped import copy_array
+from fairrec_spark.errors import InputError
+from fairrec_spark.io.readers.inputs import Opener
+from fairrec_spark.io.transfer import spark_workers
+from fairrec_spark.pipeline.progress import Progress
+from fairrec_spark.pipeline.store import Store, key_of
+from fairrec_spark.record import Entry
+from fairrec_spark.settings import SOURCES, Settings
+from fairrec_spark.stages.allocate import Allocation, Facts, list_rows, load_allocation
+from fairrec_spark.stages.candidates import Candidates, candidate_rows, load_candidates
+from fairrec_spark.stages.catalogue import load_catalogue
+from fairrec_spark.stages.customers import customer_rows, load_customers
+from fairrec_spark.stages.evaluate import Evaluation, evaluate
+from fairrec_spark.stages.matching import unmatched_rows
+from fairrec_spark.stages.prepare import Market, count_tasks, warnings_of
+from fairrec_spark.stages.read import Screened, screen
+from fairrec_spark.stages.scores import Scores, from_inputs, from_model, needs_training
+from fairrec_spark.stages.stored import Stored
+from fairrec_spark.stages.train import train
+
+log = logging.getLogger(__name__)
+
+Inputs = Mapping[str, Screened]
+
+
+@dataclass
+class Steps:
+    spark: SparkSession
+    store: Store
+    progress: Progress
+    entries: dict[str, Entry] = field(default_factory=dict)  # by stage
+
+    def _stored(
+        self, stage: str, ingredients: Sequence[object], make: Callable[[], Iterable[DataFrame]], doing: str
+    ) -> Stored:
+        """The stored result that came from these ingredients, or a new one."""
+        key = key_of(stage, *ingredients)
+        with self.progress.step({"factors": "train", "customers": "prepare", "lists": "store"}.get(stage, stage)):
+            if stored := self.store.find(stage, key):
+                self.progress.reuse(stage, stored.entry.run_id)
+            else:
+                if doing:
+                    log.info("%s", doing)
+                stored = self.store.put(stage, key, make())
+        self.entries[stage] = stored.entry
+        return stored
+
+    def read(self, openers: Mapping[str, Opener], settings: Settings) -> Inputs:
+        inputs = {}
+        for name, opener in openers.items():
+            with self.progress.step("read", f"Reading the {name.replace('_', ' ')}"):
+                inputs[name] = screen(name, opener(self.spark), settings)
+            self.progress.warn(*inputs[name].warnings)
+        return inputs
+
+    def train(self, inputs: Inputs, settings: Settings) -> Scores:
+        """ALS's scores, or those that were given."""
+        if not needs_training(inputs):
+            return from_inputs(self.spark, inputs, settings)
+        rows, options = inputs["interactions"], settings.group("training")
+        if "value" not in rows.frame.columns:
+            if settings.feedback == "explicit":
+                raise InputError(f"{rows.where} has no ratings for explicit feedback. Give --value-col.")
+            self.progress.warn(
+                "The interactions have no column named value, so each row counts 1. --value-col names one."
+            )
+        del options["holdout"], options["checkpoint_dir"]
+        ingredients = [rows.fingerprint, options, settings.seed, settings.combine]
+        doing = f"Training ALS on {rows.rows:,} rows"
+        return from_model(self._stored("factors", ingredients, lambda: train(self.spark, rows, settings), doing))
+
+    def prepare(self, scores: Scores, inputs: Inputs, settings: Settings) -> Market:
+        with self.progress.step("prepare", "Collecting the products"):
+            unmatched = unmatched_rows(scores, inputs)
+            catalogue = load_catalogue(scores, inputs.get("catalog"), settings)
+        tasks, budget = settings.partitions or count_tasks(self.spark, inputs, settings), settings.memory_budget << 20
+        has_newcomers = "audience" in unmatched and unmatched["audience"].rows > 0
+        ingredients = [
+            scores.model,
+            {name: screened.fingerprint for name, screened in inputs.items()},
+            {name: value for name, value in settings.group("scores").items() if name not in SOURCES},
+            [settings.include_seen, settings.combine, settings.partitions],
+            settings.order == "id" or [settings.seed, settings.run_date],
+        ]
+        stored = self._stored(
+            "customers",
+            ingredients,
+            lambda: [customer_rows(scores, catalogue, inputs, has_newcomers, tasks, settings)],
+            "Putting the customers in turn order",
+        )
+        with self.progress.step("prepare", "Loading the customers"):
+            market = Market(
+                scores, catalogue, load_customers(scores, catalogue, stored, budget), unmatched, tasks, budget
+            )
+            self.progress.warn(*warnings_of(market, settings))
+        return market
+
+    def shortlist(self, market: Market, settings: Settings) -> Candidates:
+        source, k = market.source, settings.k
+        floors = market.floors(market.floor(settings), k)
+        with self.progress.step("pilot", "Predicting the order in which products sell out"):
+            plan = make_plan(source, floors, k) if settings.method == "fairrec" else plain_plan(source, k)
+        ingredients = [market.customers.entry, plan.k, plan.depth, hashlib.sha256(plan.band.tobytes()).hexdigest()]
+        doing = f"Scoring {source.m:,} customers x {source.n:,} products"
+        return Candidates(plan, self._stored("candidates", ingredients, lambda: [candidate_rows(market, plan)], doing))
+
+    def load(self, market: Market, candidates: Candidates) -> Array:
+        with self.progress.step("load", "Streaming the candidates to the driver"):
+            return load_candidates(market, candidates)
+
+    def allocate(self, market: Market, candidates: Candidates, settings: Settings) -> Allocation:
+        """The certified lists, at alpha's floor or at the highest within the budget of utility."""
+        made: list[tuple[Lists, Facts]] = []
+
+        def make() -> Iterable[DataFrame]:
+            choose = self.certified if settings.min_utility is None else self._within_budget
+            made.append(
+                choose(market, candidates.plan, self.load(market, candidates), market.floor(settings), settings)
+            )
+            log.info("Storing the lists")
+            return list_rows(self.spark, market, *made[0])
+
+        options = settings.replace(publish_anyway=False).group("allocation")
+        stored = self._stored("lists", [candidates.stored.entry, options], make, "")
+        with self.progress.step("load"):
+            allocation = Allocation(*made[0], stored) if made else load_allocation(market, stored, settings.k)
+        if settings.method == "fairrec" and allocation.facts.floor == 0:
+            source, budget = market.source, settings.min_utility
+            if budget is not None:
+                self.progress.warn(f"The floor is 0: no higher one fits the slots and keeps utility at {budget}.")
+            else:
+                self.progress.warn(
+                    zero_floor_warning(settings.alpha, source.m, settings.k, source.n, market.catalogue.counters)
+                )
+        return allocation
+
+    def certified(
+        self, market: Market, plan: Plan, candidates: Array, floor: int, settings: Settings
+    ) -> tuple[Lists, Facts]:
+        """The round-robin, which uses up the candidates, and then: check, repair, check."""
+        source, floors, k = market.source, market.floors(floor, settings.k), settings.k
+        with self.progress.step("allocate", f"Allocating with a floor of {floor:,}"):
+            assigned = assign(source, plan, candidates, floors, k, settings.method, settings.seed)
+        with self.progress.step("audit", "Checking the floors" + " and the envy" * (settings.audit != "floors")):
+            workers = spark_workers(self.spark, market.tasks)
+            found = certify(source, assigned, floors, settings.audit, settings.repair, workers, settings.seed)
+        alpha = settings.alpha if settings.min_utility is None else alpha_for(floor, source.m * k, len(floors.copies))
+        return assigned.lists, Facts(floor, alpha, assigned.rescored / (source.m * source.n), *found)
+
+    def _within_budget(
+        self, market: Market, plan: Plan, candidates: Array, most: int, settings: Settings
+    ) -> tuple[Lists, Facts]:
+        """Search on unrepaired lists, then confirm on the finished ones."""
+        source, k, target = market.source, settings.k, settings.min_utility or 0.0
+
+        def utility_of(lists: Lists) -> float:
+            if not (total := tally_here(source, lists.products, lists.top)).valued:
+                raise InputError("No score is above 0, so there is no utility to budget. Use alpha, or a transform.")
+            return total.utility
+
+        def utility_at(floor: int) -> float:
+            fresh = copy_array(candidates, market.budget)
+            utility = utility_of(assign(source, plan, fresh, market.floors(floor, k), k, "fairrec", 0).lists)
+            log.info("  floor %s gives a mean utility of %.4f", f"{floor:,}", utility)
+            return utility
+
+        with self.progress.step("budget", f"Searching for the highest floor with a mean utility of {target}"):
+            found = highest_floor(utility_at, most, target)
+            for floor in range(-1 if found is None else found, -1, -1):
+                lists, facts = self.certified(market, plan, copy_array(candidates, market.budget), floor, settings)
+                if utility_of(lists) >= target:
+                    return lists, facts
+        raise InputError(
+            f"The products' own minimums alone take mean utility below {target}. Lower them or the budget."
+        )
+
+    def evaluate(self, market: Market, allocation: Allocation, settings: Settings) -> Evaluation:
+        with self.progress.step("evaluate", "Computing the metrics"):
+            evaluation = evaluate(market, allocation, settings.floor_by == "producer")
+        if evaluation.metrics.mean_utility is None:
+            self.progress.warn("No score is above 0, so the lists may not reflect anyone's taste. Check the values.")
+        return evaluation

@@ -1,0 +1,1 @@
+"""What is done with the nights that an output holds."""

@@ -1,0 +1,50 @@
+"""The files that a finished run can be turned into."""
+
+from __future__ import annotations
+
+import logging
+import os
+
+from pyspark.sql import SparkSession
+
+from fairrec_spark.io.storage import check_writable, has_scheme, replacing
+from fairrec_spark.io.tables import Output
+from fairrec_spark.published import history
+from fairrec_spark.published.export import export
+from fairrec_spark.record import Record
+from fairrec_spark.settings import Settings
+
+log = logging.getLogger(__name__)
+
+
+def check_targets(settings: Settings) -> None:
+    for path in filter(None, (settings.export, settings.report)):
+        check_writable(path)
+
+
+def page_of(output: Output | None, record: Record) -> str:
+    from fairrec_spark.report import page  # Matplotlib is slow to import, and most runs draw nothing.
+
+    if record.sweep:
+        return page.sweep_page(record)
+    return page.run_page(record, history.trend(output, record) if output else ())
+
+
+def _in_full(path: str) -> str:
+    return path if has_scheme(path) else os.path.abspath(path)
+
+
+def write_files(spark: SparkSession, output: Output | None, settings: Settings, record: Record) -> list[str]:
+    """Write the export and the report, where asked for and the run got far enough. Returns a line for each."""
+    written = []
+    if settings.export and output and record.status == "published":
+        log.info("Exporting the lists")
+        rows = output.read("recommendations").where(history.of_run(record))
+        export(rows, settings.export, settings.export_layout, record.k, record.recommendations)
+        written.append(f"Export: {_in_full(settings.export)}")
+    if settings.report and (record.metrics or record.sweep):
+        log.info("Writing the report")
+        with replacing(spark, settings.report) as file:
+            file.write(page_of(output, record).encode())
+        written.append(f"Report: {_in_full(settings.report)}")
+    return written

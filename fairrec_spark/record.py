@@ -1,0 +1,164 @@
+"""The record of a run. Its JSON leaves out what was never set, and unknown keys of other releases are ignored."""
+
+from __future__ import annotations
+
+import datetime
+from typing import Any, NamedTuple
+
+from pydantic import BaseModel
+
+Measures = dict[str, int | float | None]  # by the name of the metric
+
+
+class Entry(NamedTuple):
+    """Where a stage's result is stored. Two runs may store one key at once; the run id tells their copies apart."""
+
+    key: str
+    run_id: str
+
+
+class Examples(BaseModel):
+    rows: int
+    examples: list[str] = []
+
+
+class InputSummary(BaseModel):
+    source: str
+    version: int | None = None
+    files: int | None = None
+    rows: int
+    used: int
+    rejected: dict[str, Examples]  # by reason
+    unmatched: Examples | None = None
+
+
+class Shortfall(BaseModel):
+    who: str
+    floor: int
+    exposure: int
+    reachable: bool
+    reason: str
+
+
+class Violation(BaseModel):
+    customer: str
+    rival: str
+    excess: float
+
+
+class AuditSummary(BaseModel):
+    passed: bool
+    envy_check: str
+    customers_checked: int
+    pairs_compared: int | None = None
+    mean_envy_customers: int | None = None
+    ef1_violations: int | None
+    envious_share_bound: float | None
+    violations: list[Violation]
+    shortfalls: list[Shortfall]
+    floors_missed: int
+    floors_unreachable: int
+    lists_valid: bool
+    lists_with_repeats: int
+    lists_with_ineligible: int
+    lists_unfilled: int
+
+
+class Accuracy(BaseModel):
+    holdout: float
+    customers: int
+    pairs: int
+    methods: dict[str, Measures]
+
+
+class Mover(BaseModel):
+    label: str
+    top_k: int
+    exposure: int
+
+
+class Movers(BaseModel):
+    gain: list[Mover]
+    lose: list[Mover]
+
+
+class Listed(BaseModel):
+    label: str
+    kept: bool  # whether it is on both the list and the top k
+
+
+class Sample(BaseModel):
+    customer: str
+    top_k: list[Listed]
+    list: list[Listed]
+
+
+class View(BaseModel):
+    """What the report draws. Its size does not depend on the size of the run."""
+
+    lorenz: list[float]
+    top_k_lorenz: list[float]
+    utility_histogram: list[int]
+    products: Movers
+    producers: Movers | None
+    samples: list[Sample]
+
+
+class Record(BaseModel):
+    # From the start
+    run_id: str
+    campaign: str
+    run_date: datetime.date
+    status: str
+    started_at: str
+    out: str | None
+    method: str
+    k: int
+    settings: dict[str, Any]
+    versions: dict[str, str | int]
+    staged: bool = False  # made by one command for each stage
+
+    # Whenever it is saved
+    finished_at: str | None = None
+    error: str | None = None
+    warnings: list[str] = []
+    timings: dict[str, float] = {}
+    reused: list[str] = []
+    stored: dict[str, Entry] = {}  # by stage
+
+    # Once the inputs are read
+    inputs: dict[str, InputSummary] = {}
+    recently_published: int | None = None
+
+    # Once the lists are made
+    floor: int = 0
+    alpha: float = 0
+    rescored_share: float = 0
+    repair: Measures | None = None
+
+    # Once they are evaluated
+    customers: int = 0
+    products: int = 0
+    producers: int = 0
+    floors: int = 0
+    own_minimums: int = 0
+    recommendations: int = 0
+    metrics: Measures = {}
+    top_k_metrics: Measures = {}
+    audit: AuditSummary | None = None
+    view: View | None = None
+    accuracy: Accuracy | None = None
+
+    # Of a sweep
+    sweep: list[dict[str, Any]] = []
+    envy_customers_checked: int = 0
+    mean_envy_customers: int | None = None
+
+    def as_json(self) -> dict[str, Any]:
+        return self.model_dump(mode="json", exclude_unset=True)
+
+    @property
+    def findings(self) -> AuditSummary:
+        """The audit of a run that was evaluated."""
+        assert self.audit
+        return self.audit

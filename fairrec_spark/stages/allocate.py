@@ -1,0 +1,74 @@
+"""The driver's finished lists as rows, one for each customer, and back."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+from pydantic import TypeAdapter
+from pyspark.sql import DataFrame, SparkSession
+
+from fairrec_spark.core.allocation.lists import Lists
+from fairrec_spark.core.audit.certify import Repair
+from fairrec_spark.core.audit.findings import EnvyFindings
+from fairrec_spark.core.native.mapped import release
+from fairrec_spark.core.scores.scoring import list_worth, scores_of
+from fairrec_spark.errors import FairRecError
+from fairrec_spark.io.transfer import bytes_at_once, upload
+from fairrec_spark.stages.packing import index_type, pack, unpack
+from fairrec_spark.stages.prepare import Market
+from fairrec_spark.stages.stored import VANISHED, Stored
+
+
+@dataclass(frozen=True)
+class Facts:
+    """How the lists came about."""
+
+    floor: int
+    alpha: float
+    rescored_share: float
+    envy: EnvyFindings | None
+    repair: Repair | None
+
+
+class Allocation(NamedTuple):
+    lists: Lists
+    facts: Facts
+    stored: Stored
+
+
+def list_rows(spark: SparkSession, market: Market, lists: Lists, facts: Facts) -> Iterator[DataFrame]:
+    """Parts of bounded size. The last customer's row carries the facts, and so shows that all are there."""
+    source, ids, (m, k) = market.source, market.customers.ids, lists.products.shape
+    cells = "products binary, top binary, reasons binary, scores binary, best double, facts string"
+    step = max(1, bytes_at_once(spark) // (17 * k + 40 + ids.nbytes // m))
+    for first in range(0, m, step):
+        turns, rows = np.arange(first, min(first + step, m)), slice(first, first + step)
+        note = pa.array([TypeAdapter(Facts).dump_json(facts).decode()])
+        columns = {
+            "customer_id": ids[rows].combine_chunks(),
+            "turn": turns,
+            "products": pack(lists.products[rows].astype(index_type(source.n))),
+            "top": pack(lists.top[rows].astype(index_type(source.n))),
+            "reasons": pack(lists.reasons[rows]),
+            "scores": pack(scores_of(source, lists.products[rows], turns)),
+            "best": list_worth(source, lists.top[rows], turns),
+            "facts": note.take(pa.array(np.zeros_like(turns), mask=turns < m - 1)),
+        }
+        release(source.customers32)
+        yield upload(spark, pa.table(columns), f"customer_id {market.scores.id_type('customer')}, turn long, {cells}")
+
+
+def load_allocation(market: Market, stored: Stored, k: int) -> Allocation:
+    (m, n), note = (market.source.m, market.source.n), None
+    lists = Lists(np.empty((m, k), np.int32), np.empty((m, k), np.int8), np.empty((m, k), np.int32))
+    for rows, part in stored.by_turn(m, 9 * k + 24, *Lists._fields, "facts"):
+        for name, array in lists._asdict().items():
+            array[rows] = unpack(part[name], np.int8 if name == "reasons" else index_type(n))
+        note = part["facts"][-1].as_py()
+    if note is None:
+        raise FairRecError(VANISHED)
+    return Allocation(lists, TypeAdapter(Facts).validate_json(note), stored)

@@ -1,0 +1,113 @@
+"""Training pyspark.ml's ALS on ids of any type."""
+
+from __future__ import annotations
+
+import re
+import tempfile
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+from pyspark.sql import Column, DataFrame, SparkSession, Window
+from pyspark.sql import functions as F
+
+from fairrec_spark.errors import FairRecError, InputError, first_line
+from fairrec_spark.io.session.start import classic_context
+from fairrec_spark.io.storage import remove_folder
+from fairrec_spark.settings import Settings
+from fairrec_spark.stages.read import Screened
+from fairrec_spark.stages.scores import training_pairs
+
+BUCKETS = 251
+ROWS_PER_BLOCK = 2_000_000
+SAFE_ITERATIONS = 10  # without checkpoints; with more, the lineage can overflow the stack
+
+
+def _index(column: str) -> Column:
+    """A distinct 32-bit number for each id: its rank within its hash bucket, interleaved with the other buckets.
+
+    It depends on the set of ids alone, and needs neither a global sort nor a cached table.
+    """
+    bucket = F.pmod(F.xxhash64(column), F.lit(BUCKETS))
+    return (F.dense_rank().over(Window.partitionBy(bucket).orderBy(column)) * BUCKETS + bucket).cast("int")
+
+
+@contextmanager
+def _checkpoints(spark: SparkSession, settings: Settings) -> Iterator[None]:
+    """Lend the context a checkpoint folder, unless it has one or none can be had."""
+    context: Any = classic_context(spark)
+    with ExitStack() as stack:
+        if context is not None and not context.getCheckpointDir():
+            folder = settings.checkpoint_dir
+            if not folder and context.master.startswith("local"):  # Without the scheme it would be on HDFS, if any.
+                folder = f"file:{stack.enter_context(tempfile.TemporaryDirectory(prefix='fairrec-checkpoints-'))}"
+            if folder:
+                context.setCheckpointDir(folder)  # Spark makes a folder of its own in there.
+                stack.callback(remove_folder, context, context.getCheckpointDir())
+                stack.callback(context.setCheckpointDir, None)
+            elif settings.iterations > SAFE_ITERATIONS:
+                raise InputError(
+                    f"Over {SAFE_ITERATIONS} iterations on a cluster need --checkpoint-dir, a shared folder."
+                )
+        yield
+
+
+def train(spark: SparkSession, interactions: Screened, settings: Settings) -> Iterator[DataFrame]:
+    """Yields the factors once. The checkpoints that they may need stay until the caller has stored them."""
+    with _checkpoints(spark, settings):
+        yield _fit(spark, training_pairs(interactions.frame, settings), interactions.rows, settings)
+
+
+def _fit(spark: SparkSession, pairs: DataFrame, rows: int, settings: Settings) -> DataFrame:
+    """Factors from distinct (customer, product, value): rows of customer_id or product_id, and features."""
+    from pyspark.ml.recommendation import ALS
+
+    implicit = settings.feedback == "implicit"
+    blocks = settings.als_blocks or max(2, rows // ROWS_PER_BLOCK)
+    rating = (F.log1p("value") if implicit else F.col("value")).cast("float")
+    ratings = pairs.select(_index("customer").alias("user"), _index("product").alias("item"), rating.alias("rating"))
+    if implicit:
+        # A zero adds nothing to the model, but an id with nothing else has no regularisation and breaks the solver.
+        ratings = ratings.where("rating > 0")
+    als = ALS(
+        rank=settings.rank,
+        maxIter=settings.iterations,
+        regParam=settings.regularization,
+        implicitPrefs=implicit,
+        alpha=settings.confidence,
+        nonnegative=settings.nonnegative,
+        numUserBlocks=blocks,
+        numItemBlocks=blocks,
+        seed=settings.seed,
+        checkpointInterval=3,
+    )
+    try:
+        # ALS adds up in the order of its input, so fix that order.
+        model = als.fit(ratings.repartition(blocks, "user").sortWithinPartitions("user", "item"))
+        users, items = model.userFactors, model.itemFactors
+    except Exception as error:
+        if "No ratings available" not in str(error):
+            raise _explained(error, settings) from error
+        users = items = spark.createDataFrame([], "id int, features array<float>")
+
+    def named(side: str, factors: DataFrame) -> DataFrame:
+        ids = pairs.select(side).distinct().select(F.col(side).alias(f"{side}_id"), _index(side).alias("id"))
+        zeros = F.array_repeat(F.lit(0).cast("float"), settings.rank)
+        return ids.join(factors, "id", "left").select(f"{side}_id", F.coalesce("features", zeros).alias("features"))
+
+    both = named("customer", users).unionByName(named("product", items), allowMissingColumns=True)
+    return both.select("customer_id", "product_id", "features")
+
+
+def _explained(error: Exception, settings: Settings) -> FairRecError:
+    if re.search("SingularMatrix|not positive definite", str(error)):
+        return InputError(
+            f"ALS cannot solve these interactions at rank {settings.rank} with regularization "
+            f"{settings.regularization}. Raise --regularization or lower --rank."
+        )
+    if "StackOverflowError" in str(error):
+        remedy = "Set spark.checkpoint.dir on the server, or use fewer."
+        return InputError(f"{settings.iterations} iterations of ALS need checkpoints. {remedy}")
+    if "Ratings MUST NOT be" in str(error):
+        return InputError("Some values are too large for ALS, which uses 32-bit numbers. Rescale them.")
+    return error if isinstance(error, FairRecError) else FairRecError(f"ALS failed: {first_line(error)}")
