@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 from collections.abc import Callable
 
-from benchmarks import arrays, processes
+from benchmarks import arrays, nights, processes, proof
 from benchmarks.workload import real_factors
 from fairrec_spark.core.native.workers import cores
 
@@ -14,6 +14,13 @@ BENCHMARKS: dict[str, Callable[[], None]] = {
     "product": lambda: arrays.against_product(M, N),
     "repair": arrays.repair,
     "awkward": lambda: arrays.awkward(M // 2, N // 2),
+    "proof": proof.against_unrepaired,
+    "proof-repair": proof.against_all_pairs,
+    "proof-scaling": lambda: proof.scaling(M, N),
+    "proof-awkward": lambda: proof.awkward(M // 2, N // 2),
+    "packing": processes.packing,
+    "nights": nights.after_a_year,
+    "audience": processes.large_audience,
     "demo": processes.demo,
     "spark-small": lambda: processes.against_spark(M, N, (0.5,), ("auto",)),
     "spark": lambda: processes.against_spark(500_000, 40_000, (0.5, 1), ("floors", "auto")),

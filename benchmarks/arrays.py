@@ -26,6 +26,7 @@ def timed(function: Callable[[], Any]) -> tuple[float, Any]:
 def warm_up() -> None:
     warnings.simplefilter("ignore", FairRecWarning)
     allocate(Factors(*factors(1_500, 60)), alpha=1)
+    allocate(Factors(*factors(50_001, 60)), alpha=1)
 
 
 def bare_product(customers: Array, products: Array, block: int) -> None:
@@ -89,20 +90,23 @@ def scaling(m: int, n: int) -> None:
             )
 
 
-def awkward(m: int, n: int) -> None:
+def awkward_cases(m: int, n: int) -> dict[str, tuple[Factors, Any]]:
     customers, products = factors(m, n)
     random = np.random.default_rng(0)
     tied = np.where(np.arange(n)[:, None] % 3 == 0, products.mean(axis=0), products)
     popular = np.argsort(-np.linalg.norm(products, axis=1))[: n // 4]
     histories = np.repeat(np.arange(m), 300), random.choice(popular, 300 * m)
-    cases = {
+    return {
         "the usual workload": (Factors(customers, products), None),
         "identical customers": (Factors(np.tile(customers[0], (m, 1)), products), None),
         "a third of the catalogue tied": (Factors(customers, tied), None),
         "more products than customers (sizes swapped)": (Factors(*factors(n, m)), None),
         "300 purchases each, among the popular products": (Factors(customers, products), histories),
     }
-    for name, (scores, exclude) in cases.items():
+
+
+def awkward(m: int, n: int) -> None:
+    for name, (scores, exclude) in awkward_cases(m, n).items():
         seconds, rescored, _ = unrepaired(scores, 1, exclude)
         print(f"  {m:,} x {n:,}, alpha 1, {name}: {seconds:.1f} s, rescoring {rescored:.1%}", flush=True)
 

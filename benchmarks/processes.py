@@ -8,8 +8,9 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -61,9 +62,9 @@ def fairrec(*arguments: Any) -> dict[str, Any]:
     return dict(record, seconds=seconds, peak_gb=peak)
 
 
-def from_factors(folder: Path, alpha: float, audit: str) -> dict[str, Any]:
+def from_factors(folder: Path, alpha: float, audit: str, k: int = K) -> dict[str, Any]:
     sources = ["--customer-factors", folder / "customers", "--product-factors", folder / "products"]
-    record = fairrec("run", *sources, "--k", K, "--alpha", alpha, "--audit", audit)
+    record = fairrec("run", *sources, "--k", k, "--alpha", alpha, "--audit", audit)
     print(
         f"  fairrec run, {record['customers']:,} x {record['products']:,}, alpha {alpha}, audit {audit}: "
         f"{record['seconds']:.0f} s, peak {record['peak_gb']:.2f} GB, rescoring {record['rescored_share']:.1%}",
@@ -87,6 +88,34 @@ def scaling(m: int, n: int) -> None:
         with factor_files(*size) as folder:
             seconds.append(from_factors(folder, 1, "auto")["seconds"])
     print(f"  ten times the customers: {seconds[1] / seconds[0]:.1f}x; the products: {seconds[2] / seconds[0]:.1f}x")
+
+
+def large_audience() -> None:
+    with factor_files(12_000_000, 2_000) as folder:
+        print(f"    {from_factors(folder, 0.5, 'auto', k=10)['audit']}")
+
+
+def packing() -> None:
+    """Writing and reading 200,000 candidate lists as arrays of numbers, and as one binary cell each."""
+    from fairrec_spark.io.session.start import session
+    from fairrec_spark.io.transfer import download
+    from fairrec_spark.settings import Settings
+    from fairrec_spark.stages.packing import pack
+
+    def rows(is_packed: bool, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        for batch in batches:
+            lists = np.random.default_rng(batch[0][0].as_py()).integers(20_000, size=(len(batch), 180), dtype=np.int32)
+            plain = pa.ListArray.from_arrays(np.arange(len(batch) + 1, dtype=np.int32) * 180, lists.ravel())
+            yield pa.record_batch([pack(lists.astype(np.uint16)) if is_packed else plain], ["cell"])
+
+    with session(Settings()) as spark, tempfile.TemporaryDirectory(prefix="fairrec-bench-") as scratch:
+        for number, kind in enumerate(["binary", "array<int>"] * 2):  # The first two warm up.
+            start, frame = time.perf_counter(), spark.range(200_000)
+            frame = frame.mapInArrow(partial(rows, kind == "binary"), f"cell {kind}")
+            frame.write.format("delta").save(f"{scratch}/{number}")
+            download(spark.read.format("delta").load(f"{scratch}/{number}"))
+            if number > 1:
+                print(f"  {kind}: {time.perf_counter() - start:.1f} s", flush=True)
 
 
 def training(m: int, n: int) -> None:

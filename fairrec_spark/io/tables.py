@@ -36,6 +36,7 @@ FORMATS = dict.fromkeys(PARTITIONS, 1) | {"candidates": 2}
 STAGE_TABLES = {"factors": "factors", "customers": "work_customers", "candidates": "candidates", "lists": "work_lists"}
 WORKING = tuple(STAGE_TABLES.values())
 REMADE = ("candidates", "work_customers", "work_lists")  # started afresh if their format or id types are not the run's
+KEPT = tuple(name for name in PARTITIONS if name not in REMADE)
 ATTEMPTS = 12
 _MISSING = (
     "DELTA_MISSING_DELTA_TABLE",
@@ -221,11 +222,9 @@ class Output:
         with ThreadPoolExecutor(4) as pool:
             list(pool.map(self.exists, PARTITIONS))
 
-    def check_ids(
-        self, types: Mapping[str, str], tables: tuple[str, ...] = tuple(PARTITIONS.keys() - set(REMADE))
-    ) -> None:
+    def check_ids(self, types: Mapping[str, str], tables: tuple[str, ...] = KEPT) -> None:
         """Refuse ids of another type than the tables hold."""
-        for name in filter(self.exists, sorted(tables)):
+        for name in filter(self.exists, tables):
             for column, held in self.read(name).dtypes:
                 if types.get(column, held) != held:
                     raise InputError(

@@ -167,7 +167,7 @@ def test_stages_one_at_a_time_on_catalog_tables(spark, shop):
         spark.table("shop.recommendations").join(spark.table("shop.purchases"), ["customer_id", "product_id"]).isEmpty()
     )
 
-    assert record_of("candidates", *training, *place, "--alpha", 1)["reused"] == ["factors", "customers"]
+    assert record_of("candidates", *training, *place, "--k", 6)["reused"] == ["factors", "customers"]
     spark.sql("UPDATE shop.purchases SET value = 3 WHERE customer_id = 'c001'")
     assert record_of("train", *training, *place)["reused"] == []
 

@@ -170,20 +170,21 @@ def shards(lists: int, k: int) -> list[slice]:
     return [slice(lists * i // count, lists * (i + 1) // count) for i in range(count)]
 
 
-def measure_envy(source: Source, lists: Lists, customers: Array, workers: Workers) -> Envy:
-    """Compare each of `customers`, which are in order, with every list."""
+def measure_envy(source: Source, lists: Lists, customers: Array, workers: Workers, rivals: Array | None = None) -> Envy:
+    """Compare each of `customers`, which are in order, with every list, or with those of some `rivals`."""
+    rivals = np.arange(source.m) if rivals is None else rivals
     found, envies = Violations.none(customers), np.zeros(len(customers))
     pieces = pieces_of(source, found.customers, PIECE)
 
     def load(rows: Array) -> tuple[dict[str, Array], Array, Array]:
         return customer_side(take(source, rows)), lists.products[rows], lists.top[rows]
 
-    for shard in shards(*lists.products.shape):
-        shared = product_side(source), lists.products[shard]
+    for shard in shards(len(rivals), lists.products.shape[1]):
+        shared = product_side(source), lists.products[rivals[shard]]
         work = len(customers) * (len(shared[1]) + 10 * source.n)
         for rows, (envy, count, excess, rival) in in_waves(workers, _envy_job, shared, pieces, load, work):
             at = np.searchsorted(customers, rows)
             envies[at] += envy
-            found.add(at, count, excess, shard.start + rival)
+            found.add(at, count, excess, rivals[shard][rival])
     valued = envies[~np.isnan(envies)] / max(source.m - 1, 1)
     return Envy(float(valued.mean()) if len(valued) else None, found.envious())

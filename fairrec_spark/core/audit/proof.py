@@ -8,7 +8,7 @@ import numpy as np
 
 from fairrec_spark.core.allocation.lists import STRIDE, Lists
 from fairrec_spark.core.audit.bound import clear_by_turns, make_groups, make_offers
-from fairrec_spark.core.audit.envy import Violations, shards
+from fairrec_spark.core.audit.envy import Violations, measure_envy, shards
 from fairrec_spark.core.audit.search import Search, make_rivals
 from fairrec_spark.core.native.compiled import Array
 from fairrec_spark.core.native.mapped import release
@@ -46,6 +46,8 @@ class Proof:
         """Every violation of some customers against some lists; by default, of all against all."""
         source, products = self.source, self.lists.products
         customers = np.flatnonzero(self.left) if customers is None else customers
+        if not len(customers):
+            return Violations.none(customers)
         rivals = np.argsort(self.group, kind="stable").astype(np.int32) if rivals is None else rivals.astype(np.int32)
         found = Violations.none(customers)
 
@@ -66,10 +68,15 @@ class Proof:
                 self.compared += int(part.compared.sum())
         return found.envious()
 
-    def recheck(self, found: Violations, changed: Array) -> Violations:
-        """All the violations, where there were those `found` and then some lists `changed`."""
-        others = np.setdiff1d(np.flatnonzero(self.left), found.customers, assume_unique=True)
-        both = Violations(*map(np.append, self.violations(found.customers), self.violations(others, changed)))
+    def recheck(self, unsatisfied: Array, changed: Array) -> Violations:
+        """All the violations once some lists `changed`. Only the `unsatisfied` may envy one of the other lists."""
+        others = np.setdiff1d(np.flatnonzero(self.left), unsatisfied, assume_unique=True)
+        if 10 * (len(changed) + self.source.n) < STEPS_PER_CUSTOMER:  # So few are quicker compared than bounded.
+            new = measure_envy(self.source, self.lists, others, self.workers, changed).violations
+            self.compared += len(others) * len(changed)
+        else:
+            new = self.violations(others, changed)
+        both = Violations(*map(np.append, self.violations(unsatisfied), new))
         return Violations(*(column[np.argsort(both.customers)] for column in both))
 
 

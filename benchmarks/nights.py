@@ -1,0 +1,50 @@
+"""Commands on an output with a year of nights, against one with a single night."""
+
+from __future__ import annotations
+
+import datetime
+import shutil
+from pathlib import Path
+
+from pyspark.sql import functions as F
+
+from benchmarks.processes import factor_files, timed
+from fairrec_spark.io.session.start import session
+from fairrec_spark.io.tables import PARTITIONS, Output, equals
+from fairrec_spark.settings import Settings
+
+NIGHT, NIGHTS = datetime.date(2026, 3, 1), 365
+
+
+def add_earlier_nights(out: Path) -> None:
+    """Copy the one night to earlier dates, each with files, run id and keys of its own."""
+    with session(Settings()) as spark:
+        output, days = Output(spark, str(out)), spark.range(1, NIGHTS).select(F.col("id").cast("int").alias("days"))
+        for name in filter(output.exists, PARTITIONS):
+            night, date = output.read(name), F.date_sub("run_date", F.col("days"))
+            changes = {each: F.concat(each, F.lit("-"), "days") for each in {"run_id", "key"} & set(night.columns)}
+            if name == "runs":
+                changes["record"] = F.replace(F.col("record"), F.lit(str(NIGHT)), date.cast("string"))
+            copies = days.repartition(4).crossJoin(F.broadcast(night)).withColumns(changes | {"run_date": date})
+            output.write(name, copies.select(*night.columns))
+        # As in a real year, the last commit is that of the latest night.
+        night = equals(campaign="default", run_date=NIGHT)
+        output.write("recommendations", output.read("recommendations").where(night), night)
+
+
+def after_a_year() -> None:
+    with factor_files(10_000, 1_000) as folder:
+        run = ["run", "--customer-factors", folder / "customers", "--product-factors", folder / "products"]
+        timed("fairrec_spark", *run, "--out", folder / "one", "--run-date", NIGHT)
+        add_earlier_nights(shutil.copytree(folder / "one", folder / "year"))
+        for command in (
+            ["export", "--export", folder / "lists.csv"],
+            ["report", "--report", folder / "report.html"],
+            ["explain", "--customer", 7],
+            [*run, "--run-date", NIGHT + datetime.timedelta(days=1)],
+        ):
+            one, year = (timed("fairrec_spark", *command, "--out", folder / out)[0] for out in ("one", "year"))
+            print(
+                f"  {command[0]}: {one:.0f} s after one night, {year:.0f} s after {NIGHTS}: {year / one:.2f}x",
+                flush=True,
+            )
