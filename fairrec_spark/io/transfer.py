@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import itertools
+import math
 import pickle
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import pyarrow as pa
@@ -16,16 +17,23 @@ from pyspark.sql.types import StructType
 from fairrec_spark.core.native.workers import Job, Workers
 from fairrec_spark.io.session.start import classic_context, spare_heap
 
-CHUNK = 3 << 20  # of an upload, in one task
-LEAST_AT_ONCE = 32 << 20
+CHUNK = 3 << 20  # of an upload, in one row
+WAVE = 64  # pieces of work in one job
+LEAST_AT_ONCE, MOST_AT_ONCE = 32 << 20, 192 << 20
 MAX_IN_FUNCTION = 64 << 20  # on Spark Connect, whose messages end at 128 MB
 
 Batches = Iterable[pa.RecordBatch]
 
 
-def bytes_at_once(spark: SparkSession) -> int:
+def _bytes_at_once(spark: SparkSession) -> int:
     """How much one upload or download should hold."""
-    return max(LEAST_AT_ONCE, min(spare_heap(spark), 4 * LEAST_AT_ONCE))
+    return max(LEAST_AT_ONCE, min(spare_heap(spark), MOST_AT_ONCE))
+
+
+def cuts(spark: SparkSession, rows: int, row_bytes: float) -> list[int]:
+    """Where to cut so many rows into even parts, each of which can pass through the driver's JVM at once."""
+    parts = min(rows, math.ceil(rows * row_bytes / _bytes_at_once(spark)))
+    return [rows * part // parts for part in range(parts + 1)]
 
 
 def sliced(batches: Batches, rows: int) -> Iterator[pa.RecordBatch]:
@@ -60,19 +68,33 @@ def download(frame: DataFrame) -> pa.Table:
 
 
 def _numbered(spark: SparkSession, payloads: Iterable[bytes]) -> DataFrame:
-    rows, context = list(enumerate(payloads)), classic_context(spark)
-    tasks = min(len(rows), 1 + 2 * len(rows) * max(len(payload) for _, payload in rows) // CHUNK)
-    return spark.createDataFrame(context.parallelize(rows, tasks) if context else rows, "number long, payload binary")
+    return spark.createDataFrame(list(enumerate(payloads)), "number long, payload binary")
 
 
 def upload(spark: SparkSession, table: pa.Table, schema: str | StructType) -> DataFrame:
-    """A table with at least one row as a DataFrame, with no conversion row by row."""
+    """A table with at least one row as a DataFrame, with no conversion row by row.
 
-    def decode(batches: Batches) -> Iterator[pa.RecordBatch]:
-        for payload in (payload for batch in batches for payload in batch["payload"]):
-            yield from pa.ipc.open_stream(payload.as_buffer())
+    On classic Spark, rows from the driver would travel inside the tasks, whose size is limited. So there each part of
+    the table is a shared value, of which every task reads its share.
+    """
+    chunks, context = list(_chunks(table.to_batches())), classic_context(spark)
+    if not context:
+        return _numbered(spark, chunks).mapInArrow(_decode, schema)
+    frames, step = [], -(-2 * _bytes_at_once(spark) // CHUNK) + 1
+    for part in (chunks[first : first + step] for first in range(0, len(chunks), step)):
+        tasks = min(context.defaultParallelism, -(-len(part) // 2))
+        frames.append(map_with(spark.range(0, len(part), 1, tasks), _decode_share, part, schema, tasks))
+    return reduce(lambda a, b: a.union(b), frames)
 
-    return _numbered(spark, _chunks(table.to_batches())).mapInArrow(decode, schema)
+
+def _decode(batches: Batches) -> Iterator[pa.RecordBatch]:
+    for payload in (payload for batch in batches for payload in batch["payload"]):
+        yield from pa.ipc.open_stream(payload.as_buffer())
+
+
+def _decode_share(chunks: list[bytes], batches: Batches) -> Iterator[pa.RecordBatch]:
+    for number in (number for batch in batches for number in batch["id"].to_pylist()):
+        yield from pa.ipc.open_stream(chunks[number])
 
 
 def map_with(
@@ -103,24 +125,21 @@ def _after_shared(job: Callable[[Any, Batches], Batches], batches: Batches) -> I
             yield from job(pickle.loads(b"".join(chunks.values())), itertools.chain([batch.slice(len(head))], batches))
 
 
-def _apply(shared: tuple[Job, Any], batches: Batches) -> Iterator[pa.RecordBatch]:
-    function = shared[0](shared[1])
-    for piece in sliced(batches, 1):
-        result = function(pickle.loads(piece["payload"][0].as_py()))
-        yield binary_row(pickle.dumps((piece["number"][0].as_py(), result)))
+def _apply(shared: tuple[Job, Any, Sequence[Any]], batches: Batches) -> Iterator[pa.RecordBatch]:
+    job, common, pieces = shared
+    function = job(common)
+    for number in (number for batch in batches for number in batch["id"].to_pylist()):
+        yield binary_row(pickle.dumps((number, function(pieces[number]))))
 
 
 def spark_workers(spark: SparkSession, tasks: int) -> Workers:
     """The core's `Workers`, on the executors."""
-    context = classic_context(spark)
-    tasks = min(tasks, context.defaultParallelism) if context else tasks
+    tasks = context.defaultParallelism if (context := classic_context(spark)) else tasks
 
     def apply(job: Job, shared: Any, pieces: Sequence[Any]) -> list[Any]:
-        count = min(tasks, len(pieces))
-        rows = _numbered(spark, map(pickle.dumps, pieces)).repartitionByRange(count, "number")
-        results = dict(
-            pickle.loads(row[0]) for row in map_with(rows, _apply, (job, shared), "payload binary", count).collect()
-        )
+        numbers = spark.range(0, len(pieces), 1, count := min(tasks, len(pieces)))
+        rows = map_with(numbers, _apply, (job, shared, pieces), "payload binary", count).collect()
+        results = dict(pickle.loads(row.payload) for row in rows)
         return [results[number] for number in range(len(pieces))]
 
-    return Workers(apply, max(64, 2 * tasks))
+    return Workers(apply, WAVE)

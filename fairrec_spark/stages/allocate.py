@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +18,7 @@ from fairrec_spark.core.audit.findings import EnvyFindings
 from fairrec_spark.core.native.mapped import release
 from fairrec_spark.core.scores.scoring import list_worth, scores_of
 from fairrec_spark.errors import FairRecError
-from fairrec_spark.io.transfer import bytes_at_once, upload
+from fairrec_spark.io.transfer import cuts, upload
 from fairrec_spark.stages.packing import index_type, pack, unpack
 from fairrec_spark.stages.prepare import Market
 from fairrec_spark.stages.stored import VANISHED, Stored
@@ -44,9 +45,9 @@ def list_rows(spark: SparkSession, market: Market, lists: Lists, facts: Facts) -
     """Parts of bounded size. The last customer's row carries the facts, and so shows that all are there."""
     source, ids, (m, k) = market.source, market.customers.ids, lists.products.shape
     cells = "products binary, top binary, reasons binary, scores binary, best double, facts string"
-    step = max(1, bytes_at_once(spark) // (17 * k + 40 + ids.nbytes // m))
-    for first in range(0, m, step):
-        turns, rows = np.arange(first, min(first + step, m)), slice(first, first + step)
+    row_bytes = (9 + 2 * np.dtype(index_type(source.n)).itemsize) * k + 36 + ids.nbytes / m
+    for first, last in pairwise(cuts(spark, m, row_bytes)):
+        turns, rows = np.arange(first, last), slice(first, last)
         note = pa.array([TypeAdapter(Facts).dump_json(facts).decode()])
         columns = {
             "customer_id": ids[rows].combine_chunks(),
@@ -68,7 +69,7 @@ def load_allocation(market: Market, stored: Stored, k: int) -> Allocation:
     for rows, part in stored.by_turn(m, 9 * k + 24, *Lists._fields, "facts"):
         for name, array in lists._asdict().items():
             array[rows] = unpack(part[name], np.int8 if name == "reasons" else index_type(n))
-        note = part["facts"][-1].as_py()
+        note = note or next(iter(part["facts"].drop_null().to_pylist()), None)
     if note is None:
         raise FairRecError(VANISHED)
     return Allocation(lists, TypeAdapter(Facts).validate_json(note), stored)

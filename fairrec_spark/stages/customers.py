@@ -13,12 +13,11 @@ import pyarrow.compute as pc
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from fairrec_spark.core.candidates.listing import BLOCK
 from fairrec_spark.core.native.compiled import Array
 from fairrec_spark.core.scores import source as sources
 from fairrec_spark.core.scores.source import Source
 from fairrec_spark.errors import FairRecError
-from fairrec_spark.io.transfer import Batches, map_with, sliced
+from fairrec_spark.io.transfer import Batches, cuts, map_with, sliced
 from fairrec_spark.record import Entry
 from fairrec_spark.settings import Settings
 from fairrec_spark.stages.catalogue import Catalogue, features_of, refuse_repeats
@@ -100,7 +99,7 @@ def customer_rows(
 
 
 def _pack_cells(packing: Packing, batches: Batches) -> Iterator[pa.RecordBatch]:
-    for batch in sliced(batches, 4 * BLOCK):
+    for batch in sliced(batches, 5_000):
         source = _as_source(packing, batch)
         cells = [
             pack(source.customers32 if source.kind == sources.FACTORS else source.customers64),
@@ -161,12 +160,13 @@ def load_customers(scores: Scores, catalogue: Catalogue, stored: Stored, budget:
     first = sources.starts_of(np.bincount(sizes[:, 0], sizes[:, 1]))  # by partition: its first turn
 
     width = 8 * max(products.customers32.shape[1] / 2, products.customers64.shape[1])
-    cuts = np.array(stored.cuts(m, 64 + width + (12 * pairs + 4 * exclusions) / m))
-    within = np.searchsorted(first, cuts, "right") - 1
+    turns = np.array(cuts(stored.frame.sparkSession, m, 64 + width + (12 * pairs + 4 * exclusions) / m))
+    within = np.searchsorted(first, turns, "right") - 1
     ids = []
 
     def pieces() -> Iterator[Source]:
-        for part in stored.between("position", (within << PLACE_BITS) + cuts - first[within], "customer_id", *CELLS):
+        for part in stored.between("position", (within << PLACE_BITS) + turns - first[within], "customer_id", *CELLS):
+            part = part.sort_by("position")
             ids.append(part["customer_id"].combine_chunks())
             yield source_of(products, part)
 

@@ -11,8 +11,9 @@ import pyarrow.compute as pc
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from fairrec_spark.core.native.compiled import Array
 from fairrec_spark.errors import FairRecError
-from fairrec_spark.io.transfer import bytes_at_once, download
+from fairrec_spark.io.transfer import cuts, download
 from fairrec_spark.record import Entry
 
 VANISHED = "Some working data vanished during the run, perhaps pruned. Run again."
@@ -23,22 +24,20 @@ class Stored(NamedTuple):
     frame: DataFrame
     table: pa.Table | None = None  # the same rows, where the driver holds them
 
-    def cuts(self, rows: int, row_bytes: float) -> list[int]:
-        """Where to cut so many rows for each part to pass through the driver's JVM at once."""
-        return [*range(0, rows, max(1, int(bytes_at_once(self.frame.sparkSession) / row_bytes))), rows]
-
     def between(self, key: str, bounds: Sequence[int], *columns: str) -> Iterator[pa.Table]:
-        """The rows from each bound of the key to the next, in its order."""
+        """The rows from each bound of the key to the next, in any order."""
         for low, high in pairwise(map(int, bounds)):
             if self.table is None:
                 part = download(self.frame.where(F.col(key).between(low, high - 1)).select(key, *columns))
             else:
                 part = self.table.select([key, *columns]).filter((pc.field(key) >= low) & (pc.field(key) < high))
-            yield part.sort_by(key)
+            yield part
 
-    def by_turn(self, m: int, row_bytes: int, *columns: str) -> Iterator[tuple[slice, pa.Table]]:
-        cuts = self.cuts(m, row_bytes)
-        for (first, last), part in zip(pairwise(cuts), self.between("turn", cuts, *columns), strict=True):
-            if len(part) != last - first:
-                raise FairRecError(VANISHED)
-            yield slice(first, last), part
+    def by_turn(self, m: int, row_bytes: int, *columns: str) -> Iterator[tuple[Array, pa.RecordBatch]]:
+        """The rows of all m customers, with their turns."""
+        count = 0
+        for part in self.between("turn", cuts(self.frame.sparkSession, m, row_bytes), *columns):
+            count += len(part)
+            yield from ((batch["turn"].to_numpy(), batch) for batch in part.to_batches() if len(batch))
+        if count != m:
+            raise FairRecError(VANISHED)

@@ -68,7 +68,7 @@ def test_a_rerun_replaces_only_its_own_night_and_a_backfill_leaves_it_alone(spar
 
 
 def test_streaming_past_the_memory_budget_gives_the_same_lists(spark, shop, first_night, tmp_path, monkeypatch):
-    monkeypatch.setattr(transfer, "LEAST_AT_ONCE", 6_000)  # Everything then moves in several parts.
+    monkeypatch.setattr(transfer, "_bytes_at_once", lambda _: 15_000)  # Everything then moves in several parts.
     record_of("run", *shop.flags, "--out", tmp_path, "--run-date", DATE, "--k", 8, "--memory-budget", 0)
     assert lists_of(table(tmp_path, "recommendations")) == lists_of(table(first_night[0], "recommendations"))
 

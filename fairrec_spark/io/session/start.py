@@ -21,7 +21,6 @@ from fairrec_spark.settings import SOURCES, Settings
 
 log = logging.getLogger(__name__)
 
-MOST_AT_ONCE = 384 << 20
 DELTA = {
     "spark.sql.extensions": "io.delta.sql.DeltaSparkSessionExtension",
     "spark.sql.catalog.spark_catalog": "org.apache.spark.sql.delta.catalog.DeltaCatalog",
@@ -70,7 +69,7 @@ def classic_context(spark: SparkSession) -> Any:
 def spare_heap(spark: SparkSession) -> int:
     """How many bytes may pass through the driver's JVM in one piece, which it copies several times. 0 on Connect."""
     context = classic_context(spark)
-    return min(_bytes_in(context.getConf().get("spark.driver.memory", "1g")) // 10, MOST_AT_ONCE) if context else 0
+    return _bytes_in(context.getConf().get("spark.driver.memory", "1g")) // 10 if context else 0
 
 
 def _bytes_in(memory: str) -> int:
