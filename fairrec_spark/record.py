@@ -32,7 +32,7 @@ class InputSummary(BaseModel):
     unmatched: Examples | None = None
 
 
-class Shortfall(BaseModel):
+class NamedShortfall(BaseModel):
     who: str
     floor: int
     exposure: int
@@ -40,7 +40,7 @@ class Shortfall(BaseModel):
     reason: str
 
 
-class Violation(BaseModel):
+class NamedViolation(BaseModel):
     customer: str
     rival: str
     excess: float
@@ -54,8 +54,8 @@ class AuditSummary(BaseModel):
     mean_envy_customers: int | None = None
     ef1_violations: int | None
     envious_share_bound: float | None
-    violations: list[Violation]
-    shortfalls: list[Shortfall]
+    violations: list[NamedViolation]
+    shortfalls: list[NamedShortfall]
     floors_missed: int
     floors_unreachable: int
     lists_valid: bool

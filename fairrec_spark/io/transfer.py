@@ -14,7 +14,7 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql.types import StructType
 
-from fairrec_spark.core.native.workers import Job, Workers
+from fairrec_spark.core.native.workers import PieceJob, Workers
 from fairrec_spark.io.session.start import classic_context, spare_heap
 
 CHUNK = 3 << 20  # of an upload, in one row
@@ -125,7 +125,7 @@ def _after_shared(job: Callable[[Any, Batches], Batches], batches: Batches) -> I
             yield from job(pickle.loads(b"".join(chunks.values())), itertools.chain([batch.slice(len(head))], batches))
 
 
-def _apply(shared: tuple[Job, Any, Sequence[Any]], batches: Batches) -> Iterator[pa.RecordBatch]:
+def _apply(shared: tuple[PieceJob, Any, Sequence[Any]], batches: Batches) -> Iterator[pa.RecordBatch]:
     job, common, pieces = shared
     function = job(common)
     for number in (number for batch in batches for number in batch["id"].to_pylist()):
@@ -136,7 +136,7 @@ def spark_workers(spark: SparkSession, tasks: int) -> Workers:
     """The core's `Workers`, on the executors."""
     tasks = context.defaultParallelism if (context := classic_context(spark)) else tasks
 
-    def apply(job: Job, shared: Any, pieces: Sequence[Any]) -> list[Any]:
+    def apply(job: PieceJob, shared: Any, pieces: Sequence[Any]) -> list[Any]:
         numbers = spark.range(0, len(pieces), 1, count := min(tasks, len(pieces)))
         rows = map_with(numbers, _apply, (job, shared, pieces), "payload binary", count).collect()
         results = dict(pickle.loads(row.payload) for row in rows)

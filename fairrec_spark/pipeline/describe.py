@@ -12,7 +12,17 @@ from fairrec_spark.core.allocation.lists import Lists
 from fairrec_spark.core.audit.findings import EXAMPLES, Audit
 from fairrec_spark.core.native.compiled import Array
 from fairrec_spark.core.scores.source import starts_of
-from fairrec_spark.record import AuditSummary, Listed, Mover, Movers, Record, Sample, Shortfall, View, Violation
+from fairrec_spark.record import (
+    AuditSummary,
+    Listed,
+    Mover,
+    Movers,
+    NamedShortfall,
+    NamedViolation,
+    Record,
+    Sample,
+    View,
+)
 from fairrec_spark.stages.allocate import Facts
 from fairrec_spark.stages.evaluate import Evaluation
 from fairrec_spark.stages.prepare import Market
@@ -78,9 +88,9 @@ def _audit(market: Market, audit: Audit, by_producer: bool) -> AuditSummary:
         lists_valid=audit.lists_valid,
         floors_missed=missed,
         floors_unreachable=len(audit.shortfalls) - missed,
-        shortfalls=[Shortfall(who=holder(short.counter), **short._asdict()) for short in worst[:EXAMPLES]],
+        shortfalls=[NamedShortfall(who=holder(short.counter), **short._asdict()) for short in worst[:EXAMPLES]],
         violations=[
-            Violation(customer=_customer(market, customer), rival=_customer(market, rival), excess=excess)
+            NamedViolation(customer=_customer(market, customer), rival=_customer(market, rival), excess=excess)
             for customer, rival, excess in audit.violations
         ],
     )

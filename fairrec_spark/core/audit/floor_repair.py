@@ -26,7 +26,7 @@ class Supply(NamedTuple):
     taker: Array
 
 
-class Search(NamedTuple):
+class ChainSearch(NamedTuple):
     """A breadth-first search for a chain of moves. A step is (customer, slot, product put there)."""
 
     step: Array  # by counter: the step that takes one exposure from it; its customer may be a mark instead
@@ -77,7 +77,7 @@ def _hand_out(source: Source, supply: Supply, lists: Lists, customers: Array, pr
 
 
 @kernel
-def _find_chain(source: Source, supply: Supply, lists: Lists, search: Search, short: int, apply: bool) -> bool:
+def _find_chain(source: Source, supply: Supply, lists: Lists, search: ChainSearch, short: int, apply: bool) -> bool:
     """Look for an augmenting path: `short` takes a slot from a counter, which takes one from another, and so on
     to a counter with a surplus. Where there is none, no lists give `short` more without another losing out.
     """
@@ -138,7 +138,7 @@ class FloorRepair:
         takers = rows_of(source.pair_start)[np.argsort(scored, kind="stable")] if len(scored) else np.empty(0, np.int64)
         members = offsets(floors.counter, len(surplus)), np.argsort(floors.counter, kind="stable")
         self.supply = Supply(floors.counter, surplus, *members, offsets(scored, source.n), takers)
-        self.search = Search(
+        self.search = ChainSearch(
             step=np.full((len(surplus), 3), UNSEEN, np.int64),
             queue=np.empty(len(surplus), np.int64),
             visited=np.empty(source.m, np.bool_),

@@ -15,14 +15,14 @@ Piece = TypeVar("Piece")
 Result = TypeVar("Result")
 
 # Takes what all pieces share, and returns the function of one piece.
-Job = Callable[[Any], Callable[[Any], Any]]
+PieceJob = Callable[[Any], Callable[[Any], Any]]
 
 QUIET_SECONDS = 10
 SMALL_WORK = 2e9  # steps of about a nanosecond, which threads finish before Spark could start a job
 
 
 class Workers(NamedTuple):
-    apply: Callable[[Job, Any, Sequence[Any]], list[Any]]  # (job, shared, pieces) -> the results, in order
+    apply: Callable[[PieceJob, Any, Sequence[Any]], list[Any]]  # (job, shared, pieces) -> the results, in order
     wave: int  # pieces handed over at once
 
 
@@ -42,7 +42,7 @@ THREADS = Workers(lambda job, shared, pieces: in_threads(job(shared), pieces), 3
 
 
 def in_waves(
-    workers: Workers, job: Job, shared: Any, keys: Sequence[Piece], load: Callable[[Piece], Any], work: float
+    workers: Workers, job: PieceJob, shared: Any, keys: Sequence[Piece], load: Callable[[Piece], Any], work: float
 ) -> Iterator[tuple[Piece, Any]]:
     """Each key with the result of its piece. Only one wave is loaded at a time, and long work shows its progress."""
     workers = THREADS if work < SMALL_WORK else workers
