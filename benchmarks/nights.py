@@ -28,8 +28,8 @@ def add_earlier_nights(out: Path) -> None:
             copies = days.repartition(4).crossJoin(F.broadcast(night)).withColumns(changes | {"run_date": date})
             output.write(name, copies.select(*night.columns))
         # As in a real year, the last commit is that of the latest night.
-        night = equals(campaign="default", run_date=NIGHT)
-        output.write("recommendations", output.read("recommendations").where(night), night)
+        latest = equals(campaign="default", run_date=NIGHT)
+        output.write("recommendations", output.read("recommendations").where(latest), latest)
 
 
 def after_a_year() -> None:

@@ -98,7 +98,7 @@ def _decode_share(chunks: list[bytes], batches: Batches) -> Iterator[pa.RecordBa
 
 
 def map_with(
-    rows: DataFrame, job: Callable[[Any, Batches], Batches], shared: Any, schema: str, tasks: int
+    rows: DataFrame, job: Callable[[Any, Batches], Batches], shared: Any, schema: str | StructType, tasks: int
 ) -> DataFrame:
     """`mapInArrow` with a value that every task needs, which may be large.
 
