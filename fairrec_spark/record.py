@@ -64,11 +64,23 @@ class AuditSummary(BaseModel):
     lists_unfilled: int
 
 
+class Hits(BaseModel):
+    slots: int
+    bought: int
+
+    @property
+    def rate(self) -> float | None:
+        return self.bought / self.slots if self.slots else None
+
+
 class Accuracy(BaseModel):
-    holdout: float
+    holdout: float  # the share of the pairs, or 0 for the last `days`
+    days: int | None = None
+    since: datetime.date | None = None
     customers: int
     pairs: int
     methods: dict[str, Measures]
+    slots: dict[str, Hits] = {}  # of the run's method: floor, top_up, new_products
 
 
 class Mover(BaseModel):
@@ -80,6 +92,15 @@ class Mover(BaseModel):
 class Movers(BaseModel):
     gain: list[Mover]
     lose: list[Mover]
+
+
+class ProductGroup(BaseModel):
+    label: str
+    products: int
+    top_k_shown: int  # how many of them are on any list
+    shown: int
+    top_k: int  # their slots
+    exposure: int
 
 
 class Listed(BaseModel):
@@ -102,6 +123,7 @@ class View(BaseModel):
     products: Movers
     producers: Movers | None
     samples: list[Sample]
+    groups: list[ProductGroup] = []
 
 
 class Record(BaseModel):
@@ -140,6 +162,7 @@ class Record(BaseModel):
     customers: int = 0
     products: int = 0
     producers: int = 0
+    factors_from: dict[str, int] = {}  # products, by where their factors came from
     floors: int = 0
     own_minimums: int = 0
     recommendations: int = 0

@@ -9,7 +9,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
 from fairrec_spark.errors import InputError
 from fairrec_spark.limits import MAX_K, MAX_RANK, MEMORY_BUDGET, AuditMode, Method
@@ -34,6 +34,19 @@ def _list(value: Any) -> Any:
     return [item.strip() for item in value.split(",")] if isinstance(value, str) else value
 
 
+def _weights(value: Any) -> Any:
+    """Event types are matched whatever their case."""
+    if isinstance(value, str) and not all("=" in item for item in _list(value)):
+        raise ValueError("write it like view=1,purchase=10")
+    if not isinstance(value, str | dict):
+        return value
+    pairs = value.items() if isinstance(value, dict) else [item.rsplit("=", 1) for item in _list(value)]
+    weights = {str(event).strip().lower(): weight for event, weight in pairs}
+    if len(weights) < len(pairs):
+        raise ValueError("name each event type once")
+    return weights
+
+
 def _date(value: Any) -> Any:
     return value if isinstance(value, datetime.date) else datetime.datetime.strptime(str(value), "%Y-%m-%d").date()
 
@@ -44,6 +57,10 @@ Number = Annotated[float, BeforeValidator(_no_boolean), Field(allow_inf_nan=Fals
 Share = Annotated[Number, Field(ge=0, le=1)]
 Slots = Annotated[Whole, Field(ge=1, le=MAX_K)]
 Date = Annotated[datetime.date, BeforeValidator(_date)]
+Days = Annotated[Whole, Field(ge=1, le=36_500)]
+Names = Annotated[list[Text], BeforeValidator(_list), Field(min_length=1)]
+Events = Annotated[Names, AfterValidator(lambda names: [name.strip().lower() for name in names])]
+Weights = Annotated[dict[str, Annotated[Number, Field(ge=0)]], BeforeValidator(_weights), Field(min_length=1)]
 
 
 def option(default: Any, group: str, text: str, **limits: Any) -> Any:
@@ -75,11 +92,20 @@ class Settings(BaseModel):
     combine: Literal["auto", "sum", "mean", "max"] = option("auto", "files", "for repeated pairs; auto sums counts")
     max_unreadable: Share = option(0.05, "files", "stop above this share of unreadable rows")
 
+    time_col: Text | None = option(None, "history", "when each interaction was; rows after the run date are set aside")
+    time_format: Text | None = option(None, "history", "day-first, month-first, or a pattern (default: detected)")
+    half_life_days: Number | None = option(None, "history", "an interaction this much older counts half", gt=0)
+    seen_days: Days | None = option(None, "history", "a product may be offered again this long after it was seen")
+    event_col: Text | None = option(None, "history", "the type of each interaction")
+    event_weights: Weights | None = option(None, "history", "like view=1,cart=3,purchase=10; 0 ignores a type")
+    seen_events: Events | None = option(None, "history", "the types that exclude a product (default: all)")
+
     catalog: Text | None = option(None, "rules", "the products that may be shown")
     catalog_id_col: Text | None = option(None, "rules", "its id column (default: the product column, or id)")
     producer_col: Text | None = option(None, "rules", "its producer column (default: producer_id, if there)")
     name_col: Text | None = option(None, "rules", "its name column (default: name, if there)")
     min_exposure_col: Text | None = option(None, "rules", "its own minimums (default: min_exposure, if there)")
+    text_cols: Names | None = option(None, "rules", "its columns whose words give new products their factors")
     audience: Text | None = option(None, "rules", "the customers who get a list")
     audience_id_col: Text | None = option(None, "rules", "its id column (default: the customer column, or id)")
     exclude: Text | None = option(None, "rules", "customer, product pairs never to show")
@@ -108,6 +134,7 @@ class Settings(BaseModel):
     als_blocks: Whole | None = option(None, "training", "default: one per 2 million rows, at least 2", ge=1)
     checkpoint_dir: Text | None = option(None, "training", "a shared folder, for over 10 iterations on a cluster")
     holdout: Number = option(0.0, "training", "also measure recall and NDCG on this share of the pairs", ge=0, lt=1)
+    holdout_days: Days | None = option(None, "training", "or on the last days, with a model trained before them")
 
     out: Text | None = option(None, "output", "a folder, a URI or table:catalog.schema")
     campaign: Text = option("default", "output", "any name", max_length=200)
@@ -141,6 +168,19 @@ class Settings(BaseModel):
         chosen = {name for name in type(self).model_fields if group_of(name) in names}
         return self.model_dump(mode="json", include=chosen)
 
+    def given(self, *names: str) -> dict[str, Any]:
+        """Those of these settings that have a value, so that an option which is off leaves a stage's key alone."""
+        return self.model_dump(mode="json", include=set(names), exclude_none=True)
+
+    @property
+    def trains(self) -> bool:
+        return not (self.scores or self.score_matrix or self.customer_factors or self.customer_locations)
+
+    @property
+    def counts_purchases(self) -> bool:
+        """Whether the values of interactions are counts, and not ratings."""
+        return self.feedback == "implicit" and not self.customer_locations
+
     def replace(self, **changes: Any) -> Settings:
         return self.model_copy(update=changes)
 
@@ -149,7 +189,7 @@ SOURCES = (
     *("interactions", "customer_factors", "product_factors", "scores", "score_matrix"),
     *("customer_locations", "product_locations", "catalog", "audience", "exclude"),
 )
-RESULT_GROUPS = ("scores", "files", "rules", "allocation", "training")
+RESULT_GROUPS = ("scores", "files", "history", "rules", "allocation", "training")
 
 
 def group_of(name: str) -> str:
@@ -201,6 +241,50 @@ def _conflicts(settings: Settings) -> list[str]:
     return [fault for fault, found in checks.items() if found]
 
 
+# An option, and another without which it would do nothing.
+NEEDS = (
+    *((name, "time_col") for name in ("time_format", "half_life_days", "seen_days", "holdout_days")),
+    *((name, "event_col") for name in ("event_weights", "seen_events")),
+    *((name, "interactions") for name in ("time_col", "event_col")),
+    ("text_cols", "catalog"),
+)
+
+
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def _idle_options(settings: Settings) -> list[str]:
+    """What cannot work with these inputs. A settings file alone may lack its inputs, so this is checked last."""
+    weights, seen = settings.event_weights or {}, settings.seen_events or []
+    checks = {
+        f"{flag(name)} needs {flag(other)}": getattr(settings, name) is not None and not getattr(settings, other)
+        for name, other in NEEDS
+    }
+    checks |= {
+        "give --holdout or --holdout-days, not both": settings.holdout and settings.holdout_days,
+        "--half-life-days weighs what ALS learns from, so it needs interactions as the only source of scores": (
+            settings.half_life_days and not settings.trains
+        ),
+        "ALS cannot give a rating less weight, so --half-life-days needs implicit feedback": (
+            settings.half_life_days and settings.feedback == "explicit"
+        ),
+        "weights would change the ratings, so with ratings --event-weights takes only 0 and 1": (
+            not settings.counts_purchases and set(weights.values()) - {0, 1}
+        ),
+        f"--seen-events has {', '.join(sorted(set(seen) - set(weights)))}, which --event-weights does not": (
+            weights and set(seen) - set(weights)
+        ),
+        "--include-seen excludes nothing, so drop it, or --seen-days and --seen-events": (
+            settings.include_seen and (seen or settings.seen_days)
+        ),
+        "--text-cols predicts factors, so it needs interactions or factors as the source of scores": (
+            settings.text_cols and not (settings.trains or settings.customer_factors)
+        ),
+    }
+    return [fault for fault, found in checks.items() if found]
+
+
 def check_sources(settings: Settings, given: set[str]) -> None:
     """Refuse a set of inputs that does not name exactly one source of scores."""
     kinds = [{"customer_factors", "product_factors"}, {"customer_locations", "product_locations"}]
@@ -214,10 +298,12 @@ def check_sources(settings: Settings, given: set[str]) -> None:
             "No scores were given. Use --interactions, --customer-factors with --product-factors, --scores, "
             "--score-matrix, or --customer-locations with --product-locations."
         )
-    if chosen and settings.holdout:
+    if chosen and (settings.holdout or settings.holdout_days):
         raise InputError("holdout measures the ALS model, so it needs interactions as the only source of scores.")
     if settings.floor_by == "producer" and "catalog" not in given:
         raise InputError("floor_by producer needs a catalog with a producer column.")
+    if faults := _idle_options(settings):
+        raise InputError("Please correct the settings:" + "".join(f"\n  - {fault}" for fault in faults))
 
 
 def read_config(path: str) -> dict[str, Any]:

@@ -14,6 +14,7 @@ from benchmarks.workload import factors
 from fairrec_spark.cli import main
 
 ROOT = Path(__file__).parents[1]
+EXPORTS = ROOT / "tests/cases/exports"
 DATE = "2026-03-01"
 
 

@@ -124,7 +124,8 @@ def demo(values: Values, _: str) -> Outcome:
     folder = Path(resolve_out(out, is_local=True) if is_folder else tempfile.mkdtemp(prefix="fairrec-demo-"))
     defaults = {"out": out, "campaign": "demo", "report": str(folder / "report.html"), "spark_conf": SHORT_JOB}
     defaults |= {"rank": 12, "iterations": 5}  # enough for its ten kinds of product
-    return run(merge(defaults | write_marketplace(folder / "demo-input"), values), "run")
+    today = make_settings(values).run_date or history.now().date()
+    return run(merge(defaults | write_marketplace(folder / "demo-input", today), values), "run")
 
 
 def deliver_file(values: Values, command: str) -> Outcome:

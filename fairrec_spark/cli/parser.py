@@ -30,7 +30,9 @@ RUN = (*RESULT_GROUPS, "output", "spark")
 NIGHT = ("out", "campaign", "run_date", "print_json", "spark")
 FIND = (*NIGHT, "choice")
 COMMANDS = {
-    "demo": Command("demo", "run the whole job on a generated marketplace", ("allocation", "output", "spark")),
+    "demo": Command(
+        "demo", "run the whole job on a generated marketplace", ("allocation", "holdout_days", "output", "spark")
+    ),
     "run": Command("run", "make, audit and publish the lists", RUN),
     "train": Command("run", "stage 1 of run: check the input and train ALS", RUN),
     "candidates": Command("run", "stage 2: score every pair and store the candidates", RUN),

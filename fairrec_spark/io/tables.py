@@ -32,7 +32,7 @@ PARTITIONS = {
     "work_customers": ("key", "run_id"),
     "work_lists": ("key", "run_id"),
 }
-FORMATS = dict.fromkeys(PARTITIONS, 1) | {"candidates": 2}
+FORMATS = dict.fromkeys(PARTITIONS, 1) | {"candidates": 2, "exposure": 2, "producers": 2}
 STAGE_TABLES = {"factors": "factors", "customers": "work_customers", "candidates": "candidates", "lists": "work_lists"}
 WORKING = tuple(STAGE_TABLES.values())
 REMADE = ("candidates", "work_customers", "work_lists")  # started afresh if their format or id types are not the run's
@@ -275,6 +275,16 @@ class Output:
             _retrying(partial(self._create, name, frame))
         elif name in REMADE:
             _retrying(partial(self._remake_if_unlike, name, frame))
+        elif not self.is_current(name):
+            _retrying(partial(self._migrate, name, frame))
+
+    def _migrate(self, name: str, frame: DataFrame) -> None:
+        """Add the columns of a later format, in which earlier rows are null. It may be cut off and repeated."""
+        table, held = self.sql_name(name), self.read(name).columns
+        if added := [f"{quoted(column)} {kind}" for column, kind in frame.dtypes if column not in held]:
+            self.spark.sql(f"ALTER TABLE {table} ADD COLUMNS ({', '.join(added)})").collect()
+        self.spark.sql(f"ALTER TABLE {table} SET TBLPROPERTIES ('fairrec.format' = '{FORMATS[name]}')").collect()
+        self._formats[name] = FORMATS[name]
 
     def _remake_if_unlike(self, name: str, frame: DataFrame) -> None:
         if self.read(name).dtypes != frame.dtypes:

@@ -10,6 +10,7 @@ import pyarrow as pa
 
 from fairrec_spark.core.allocation.lists import Lists
 from fairrec_spark.core.audit.findings import EXAMPLES, Audit
+from fairrec_spark.core.metrics.tally import Tally
 from fairrec_spark.core.native.compiled import Array
 from fairrec_spark.core.scores.source import starts_of
 from fairrec_spark.record import (
@@ -19,11 +20,13 @@ from fairrec_spark.record import (
     Movers,
     NamedShortfall,
     NamedViolation,
+    ProductGroup,
     Record,
     Sample,
     View,
 )
 from fairrec_spark.stages.allocate import Facts
+from fairrec_spark.stages.catalogue import RARE, Catalogue
 from fairrec_spark.stages.evaluate import Evaluation
 from fairrec_spark.stages.prepare import Market
 
@@ -46,6 +49,8 @@ def evaluation(record: Record, market: Market, lists: Lists, found: Evaluation) 
     record.customers, record.products, record.floors = total.customers, market.source.n, len(copies)
     record.producers = 0 if found.producers is None else len(found.producers)
     record.own_minimums, record.recommendations = int((copies > record.floor).sum()), int(total.exposure.sum())
+    origins = market.catalogue.factors_from.drop_null().value_counts().to_pylist()
+    record.factors_from = {each["values"]: each["counts"] for each in origins}
     record.metrics, record.top_k_metrics = asdict(found.metrics), asdict(found.top_k_metrics)
     record.audit = _audit(market, found.audit, record.settings["floor_by"] == "producer")
     shown = np.unique(np.linspace(0, total.customers - 1, SAMPLE_LISTS).astype(int)).tolist()
@@ -56,6 +61,7 @@ def evaluation(record: Record, market: Market, lists: Lists, found: Evaluation) 
         products=_movers(found.exposure, "product_id"),
         producers=None if found.producers is None else _movers(found.producers, "producer_id"),
         samples=[_sample(market, lists, customer) for customer in shown],
+        groups=_groups(market.catalogue, total),
     )
 
 
@@ -111,6 +117,32 @@ def _movers(table: pa.Table, id_column: str) -> Movers:
 
     change = table["exposure"].to_numpy() - table["top_k_exposure"].to_numpy()
     return Movers(gain=largest(change), lose=largest(-change))
+
+
+def _groups(catalogue: Catalogue, total: Tally) -> list[ProductGroup]:
+    """How products fared, by how well they sell or, with no history at hand, by what top-k would give them."""
+    buyers, top = catalogue.buyers, total.top_exposure
+    if buyers is None:
+        kinds = {"On nobody's top k": top == 0, "Top-k's favourite tenth": top > np.quantile(top, 0.9)}
+    else:
+        kinds = {
+            f"Rarely bought (up to {RARE} buyers)": buyers <= RARE,
+            "Best-selling tenth": buyers > np.quantile(buyers, 0.9),
+        }
+    kinds = {"New": catalogue.is_new, **kinds}
+    labels, kind = [*kinds, "All others"], np.select(list(kinds.values()), range(len(kinds)), len(kinds))
+    return [
+        ProductGroup(
+            label=labels[each],
+            products=int(members.sum()),
+            top_k_shown=int(np.count_nonzero(top[members])),
+            shown=int(np.count_nonzero(total.exposure[members])),
+            top_k=int(top[members].sum()),
+            exposure=int(total.exposure[members].sum()),
+        )
+        for each in (0, 1, 3, 2)
+        if (members := kind == each).any()
+    ]
 
 
 def _sample(market: Market, lists: Lists, customer: int) -> Sample:

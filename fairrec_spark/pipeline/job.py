@@ -65,6 +65,7 @@ class Job:
         self.settings, self.openers, self.output = settings.replace(run_date=self.record.run_date), openers, output
         store = DeltaStore(output, self.record, self.record.run_id, bool(resumed)) if output else MemoryStore()
         self.steps, self.progress, self._is_saved = Steps(spark, store, progress), progress, bool(resumed)
+        self._is_repeat = bool(resumed)  # whether the tables may hold rows of this run
 
     def execute(self, body: Callable[[Job], Result], status: str) -> Result:
         """Run `body`, and record `status` or the cause of its failure."""
@@ -101,6 +102,7 @@ class Job:
         log.warning("Some working data vanished, perhaps pruned. Making it again.")
         self.progress.reused.clear()
         store.start_again()
+        self._is_repeat = True
         return body(self)
 
     def _now(self, status: str) -> Record:
@@ -142,9 +144,7 @@ class Job:
         """Write this run's rows of a table that keeps those of every run."""
         assert self.output
         frame = self.output.with_held_producer_type(name, frame, has_producers=self.record.producers > 0)
-        self.output.write(
-            name, self._stamped(frame), history.of_run(self.record) if self.steps.store.has_rows else None
-        )
+        self.output.write(name, self._stamped(frame), history.of_run(self.record) if self._is_repeat else None)
 
     def publish(self, tables: Tables, with_lists: bool) -> None:
         """Write the tables that are keyed by run, whatever the gate says, and then perhaps the lists."""

@@ -29,7 +29,7 @@ def run(job: Job, until: str = "publish") -> Tables | None:
 
     evaluation = steps.evaluate(market, allocation, settings)  # executors
     describe.evaluation(record, market, allocation.lists, evaluation)
-    if settings.holdout:
+    if settings.holdout or settings.holdout_days:
         record.accuracy = measure_accuracy(steps, inputs, settings, record.alpha)
 
     tables = tables_of(steps.spark, market, allocation, evaluation, record)

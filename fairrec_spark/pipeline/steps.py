@@ -6,6 +6,7 @@ import hashlib
 import logging
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 
 from pyspark.sql import DataFrame, SparkSession
 
@@ -78,22 +79,24 @@ class Steps:
         if not needs_training(inputs):
             return from_inputs(self.spark, inputs, settings)
         rows, options = inputs["interactions"], settings.group("training")
-        if "value" not in rows.frame.columns:
+        if "value" not in rows.frame.columns and not (settings.event_weights and settings.counts_purchases):
             if settings.feedback == "explicit":
                 raise InputError(f"{rows.where} has no ratings for explicit feedback. Give --value-col.")
             self.progress.warn(
                 "The interactions have no column named value, so each row counts 1. --value-col names one."
             )
-        del options["holdout"], options["checkpoint_dir"]
+        del options["holdout"], options["holdout_days"], options["checkpoint_dir"]
+        options |= settings.given("half_life_days", "event_weights")
         ingredients = [rows.fingerprint, options, settings.seed, settings.combine]
         doing = f"Training ALS on {rows.rows:,} rows"
-        return from_model(self._stored("factors", ingredients, lambda: train(self.spark, rows, settings), doing))
+        make = partial(train, self.spark, rows, settings, count_tasks(self.spark, inputs, settings))
+        return from_model(self._stored("factors", ingredients, make, doing))
 
     def prepare(self, scores: Scores, inputs: Inputs, settings: Settings) -> Market:
         with self.progress.step("prepare", "Collecting the products"):
             unmatched = unmatched_rows(scores, inputs)
-            catalogue = load_catalogue(scores, inputs.get("catalog"), settings)
-        tasks, budget = settings.partitions or count_tasks(self.spark, inputs, settings), settings.memory_budget << 20
+            catalogue = load_catalogue(scores, inputs, settings)
+        tasks, budget = count_tasks(self.spark, inputs, settings), settings.memory_budget << 20
         has_newcomers = "audience" in unmatched and unmatched["audience"].rows > 0
         ingredients = [
             scores.model,
@@ -101,6 +104,7 @@ class Steps:
             {name: value for name, value in settings.group("scores").items() if name not in SOURCES},
             [settings.include_seen, settings.combine, settings.partitions],
             settings.order == "id" or [settings.seed, settings.run_date],
+            [settings.seen_events, settings.seen_days and [settings.seen_days, settings.run_date]],
         ]
         stored = self._stored(
             "customers",

@@ -38,7 +38,7 @@ class DeltaStore:
     output: Output
     record: Record
     run_id: str
-    has_rows: bool  # whether this run may have stored something before
+    may_have_stored: bool  # whether this run has been here before
     used: set[tuple[str, Entry]] = field(default_factory=set)
 
     def apart(self, name: str) -> DeltaStore:
@@ -46,7 +46,7 @@ class DeltaStore:
         return replace(self, run_id=f"{self.run_id}-{name}")
 
     def start_again(self) -> None:
-        self.has_rows = True
+        self.may_have_stored = True
         self.used.clear()
 
     def _entries(self, stage: str, key: str) -> list[Entry]:
@@ -77,7 +77,7 @@ class DeltaStore:
         """Store a stage, a commit for each part, in place of what this run stored for it before."""
         for number, part in enumerate(parts):
             rows = stamped(part.withColumn("key", F.lit(key)), self.record.campaign, self.record.run_date, self.run_id)
-            replaced = equals(run_id=self.run_id) if self.has_rows and not number else None
+            replaced = equals(run_id=self.run_id) if self.may_have_stored and not number else None
             self.output.write(STAGE_TABLES[stage], rows, replaced)
         return self._open(stage, Entry(key, self.run_id))
 
@@ -89,8 +89,6 @@ class DeltaStore:
 
 class MemoryStore:
     """For a run with no output: rows wait on the driver, since not every session allows a cache."""
-
-    has_rows = False
 
     def apart(self, name: str) -> MemoryStore:
         return self

@@ -48,7 +48,7 @@ def sweep(job: Job) -> None:
     record.sweep, record.customers, record.products = points, market.source.m, market.source.n
     record.envy_customers_checked = min((envy.customers_checked for envy in checks), default=0)
     record.mean_envy_customers = min((envy.mean_customers for envy in checks), default=0)
-    if settings.holdout:
+    if settings.holdout or settings.holdout_days:
         record.accuracy = measure_accuracy(steps, inputs, settings, settings.alpha)
     if job.output:
         job.write("sweeps", upload(steps.spark, pa.Table.from_pylist(rows), SCHEMA))

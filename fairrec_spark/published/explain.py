@@ -20,6 +20,7 @@ WHY = {
     "baseline": "chosen by the baseline, not by score",
 }
 COUNTS = ("floor", "exposure", "top_k_exposure")
+LATER_COLUMNS = ("factors_from",)  # which format 1 lacks
 PRODUCTS_SHOWN = 50
 
 
@@ -31,7 +32,9 @@ def explain(output: Output, record: Record, settings: Settings) -> dict[str, Any
         return about | _customer(output, record, exposure, settings.customer)
     side = "product" if settings.product else "producer"
     rows = _with_id(exposure, side, settings.product or settings.producer)
-    products = rows.select("product_id", "name", "producer_id", *COUNTS).orderBy(F.desc("exposure"), "product_id")
+    rows = rows.withColumns({column: F.lit(None) for column in LATER_COLUMNS if column not in rows.columns})
+    products = rows.select("product_id", "name", "producer_id", *COUNTS, *LATER_COLUMNS)
+    products = products.orderBy(F.desc("exposure"), "product_id")
     if not (found := [row.asDict() for row in products.take(PRODUCTS_SHOWN)]):
         raise InputError(
             f"Run {record.run_id} has no {side} {getattr(settings, side)!r}. Check the id and the catalog."

@@ -37,7 +37,7 @@ def _render(template: str, **values: Any) -> str:
         loader=jinja2.PackageLoader("fairrec_spark.report"), autoescape=True, undefined=jinja2.StrictUndefined
     )
     environment.filters |= {"percent": percent, "number": text.cell, "svg": lambda figure: Markup(charts.svg(figure))}
-    return environment.get_template(template).render(**values)
+    return environment.get_template(template).render(slot_kinds=text.SLOT_KINDS, **values)
 
 
 def _headline(record: Record) -> str:

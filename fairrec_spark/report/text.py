@@ -20,6 +20,13 @@ METRICS = {
     "min_utility": "Lowest utility",
     "mean_envy": "Mean envy",
 }
+SLOT_KINDS = {"floor": "Floor slots", "top_up": "Top-up slots", "new_products": "New products, in either"}
+FACTORS_FROM = {
+    "history": "Its factors were trained on its own history.",
+    "given": "Its factors were given.",
+    "words": "It is new, so its factors were predicted from its words in the catalog.",
+    "prior": "It is new, and got the prior: the factors of the average product.",
+}
 SWEPT = {
     "satisfied_producers": "H",
     "exposure_entropy": "Z",
@@ -57,10 +64,14 @@ def _wrapped(label: str, text: str) -> str:
 def _accuracy(record: Record) -> list[str]:
     if not (found := record.accuracy):
         return []
-    rows = [(method, each["recall_at_k"], each["ndcg_at_k"]) for method, each in found.methods.items()]
+    rows = [
+        (method, each["recall_at_k"], each["ndcg_at_k"], each.get("hits")) for method, each in found.methods.items()
+    ]
+    title = f"On {count(found.pairs, 'held-out pair')}" + (f" from {found.since}" if found.since else "")
+    slots = [(SLOT_KINDS[kind], hits.slots, hits.bought, hits.rate) for kind, hits in found.slots.items()]
     return [
-        "",
-        *table([f"On {count(found.pairs, 'held-out pair')}", f"recall@{record.k}", f"NDCG@{record.k}"], rows),
+        *("", *table([title, f"recall@{record.k}", f"NDCG@{record.k}", "found"], rows)),
+        *("", *table(["Its slots", "sent", "bought", "hit rate"], slots)),
     ]
 
 
@@ -148,6 +159,7 @@ def explanation(found: dict[str, Any]) -> str:
     else:
         producer = None if found["producer_id"] is None else str(found["producer_id"])
         lines += table(["product", "producer", *heads], [(label(found), producer, *counts(found))])
+        lines += ["", f"  {FACTORS_FROM[found['factors_from']]}"] if found["factors_from"] else []
     return "\n".join(lines)
 
 

@@ -123,6 +123,15 @@ def process(record: Record) -> list[str]:
         notes.append("Repair was off: these are the paper's lists, and the audit only reports.")
     elif moved := record.repair["rows_moved"]:
         notes.append(f"Repair changed {moved:,} of {count(record.recommendations, 'recommendation')}.")
+    words, prior = (record.factors_from.get(origin, 0) for origin in ("words", "prior"))
+    if record.settings.get("text_cols"):
+        others = f"; {prior:,} with no known word got the average product's" if prior else ""
+        notes.append(f"{count(words, 'new product')} got factors from their words{others}.")
+    elif prior:
+        notes.append(
+            f"{count(prior, 'new product')} got the average product's factors, so their floor goes to arbitrary "
+            "customers. --text-cols names catalog columns, such as name and category, to learn better ones from."
+        )
     if 0 < (sample := record.findings.mean_envy_customers or 0) < record.customers:
         notes.append(f"Mean envy is that of a random sample of {sample:,} customers.")
     if (budget := record.settings.get("min_utility")) is not None:
@@ -130,7 +139,7 @@ def process(record: Record) -> list[str]:
     return notes
 
 
-UNMATCHED = {"catalog": "new product, given the prior", "audience": "new customer, given the prior"}
+UNMATCHED = {"catalog": "new product, with no history", "audience": "new customer, given the prior"}
 
 
 def input_notes(record: Record) -> list[dict[str, Any]]:

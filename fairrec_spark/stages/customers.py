@@ -20,6 +20,7 @@ from fairrec_spark.errors import FairRecError
 from fairrec_spark.io.transfer import Batches, cuts, map_with, sliced
 from fairrec_spark.record import Entry
 from fairrec_spark.settings import Settings
+from fairrec_spark.stages import events
 from fairrec_spark.stages.catalogue import Catalogue, features_of, refuse_repeats
 from fairrec_spark.stages.matching import aligned
 from fairrec_spark.stages.packing import pack, unpack, unpack_runs
@@ -77,8 +78,9 @@ def customer_rows(
 ) -> DataFrame:
     """customer_id, a position that rises with the turn, and the CELLS."""
     rows, prior = scores.customers, None
-    names = ("exclude", "recent") if settings.include_seen else ("exclude", "recent", "interactions")
-    barred = [aligned(inputs[name], scores) for name in names if name in inputs]
+    barred = [aligned(inputs[name], scores) for name in ("exclude", "recent") if name in inputs]
+    if "interactions" in inputs and not settings.include_seen:
+        barred.append(events.seen(aligned(inputs["interactions"], scores), settings))
     if "audience" in inputs:
         rows = aligned(inputs["audience"], scores).select("customer").distinct().join(rows, "customer", "left")
     if scores.pairs is not None:

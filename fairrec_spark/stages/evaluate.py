@@ -64,9 +64,8 @@ def _tally(n: int, batches: Batches) -> Iterator[pa.RecordBatch]:
 
 def _exposure(catalogue: Catalogue, floors: Floors, total: Tally) -> pa.Table:
     counts = {"floor": floors.copies[floors.counter], "exposure": total.exposure, "top_k_exposure": total.top_exposure}
-    return pa.table(
-        {"product_id": catalogue.ids, "producer_id": catalogue.producers, **counts, "name": catalogue.names}
-    )
+    about = {"name": catalogue.names, "factors_from": catalogue.factors_from}
+    return pa.table({"product_id": catalogue.ids, "producer_id": catalogue.producers, **counts, **about})
 
 
 def _producers(exposure: pa.Table, share_floor: bool) -> pa.Table | None:

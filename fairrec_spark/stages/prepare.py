@@ -55,6 +55,8 @@ class Market:
 
 def count_tasks(spark: SparkSession, inputs: Mapping[str, Screened], settings: Settings) -> int:
     """Whole waves of the cores, enough to keep each task's bytes modest, but no task for a handful of customers."""
+    if settings.partitions:
+        return settings.partitions
     mains = ("audience", "scores", "score_matrix", "customer_factors", "customer_locations", "interactions")
     customers = next(inputs[name].customers for name in mains if name in inputs)
     width = max(settings.rank, *(screened.width for screened in inputs.values()))

@@ -38,7 +38,7 @@ def tables_of(spark: SparkSession, market: Market, allocation: Allocation, found
     counts = "floor long, exposure long, top_k_exposure long"
     return Tables(
         _recommendations(market, allocation),
-        upload(spark, found.exposure, f"{product}, {producer}, {counts}, name string"),
+        upload(spark, found.exposure, f"{product}, {producer}, {counts}, name string, factors_from string"),
         upload(spark, _metrics(record), "method string, metric string, value double"),
         None if found.producers is None else upload(spark, found.producers, f"{producer}, products long, {counts}"),
     )
@@ -48,6 +48,8 @@ def _metrics(record: Record) -> pa.Table:
     by_method = {"top-k": record.top_k_metrics, record.method: record.metrics}
     for method, found in record.accuracy.methods.items() if record.accuracy else ():
         by_method[method] = by_method.get(method, {}) | found
+    for kind, hits in record.accuracy.slots.items() if record.accuracy else ():
+        by_method[record.method] |= {f"{kind}_slots": hits.slots, f"{kind}_hit_rate": hits.rate}
     return pa.Table.from_pylist(
         [
             {"method": method, "metric": metric, "value": float(value)}

@@ -11,6 +11,7 @@ from pyspark.sql import functions as F
 from fairrec_spark.errors import InputError
 from fairrec_spark.record import Entry
 from fairrec_spark.settings import Settings
+from fairrec_spark.stages import events
 from fairrec_spark.stages.read import Screened
 from fairrec_spark.stages.stored import Stored
 
@@ -39,12 +40,13 @@ def combined(rows: DataFrame, rule: str) -> DataFrame:
     values = F.sort_array(F.collect_list("value"))
     total = F.aggregate(values, F.lit(0.0), lambda so_far, value: so_far + value)
     value = {"sum": total, "mean": total / F.count("value"), "max": F.max("value")}[rule]
-    return rows.groupBy("customer", "product").agg(value.alias("value"))
+    latest = [F.max("time").alias("time")] if "time" in rows.columns else []
+    return rows.groupBy("customer", "product").agg(value.alias("value"), *latest)
 
 
 def training_pairs(interactions: DataFrame, settings: Settings) -> DataFrame:
     usual = "sum" if settings.feedback == "implicit" else "mean"
-    return combined(interactions, usual if settings.combine == "auto" else settings.combine)
+    return combined(events.weighted(interactions, settings), usual if settings.combine == "auto" else settings.combine)
 
 
 def as_type(frame: DataFrame, side: str, kind: str) -> DataFrame:
@@ -106,7 +108,11 @@ def from_inputs(spark: SparkSession, inputs: Mapping[str, Screened], settings: S
         ratings = inputs.get("interactions")
         if ratings is None or "value" not in ratings.frame.columns:
             raise InputError(f"{places.where} has no rating column. Add one, or give --interactions and --value-col.")
-        means = combined(ratings.frame, rule).groupBy("product").agg(exact_mean("value").alias("rating"))
+        means = (
+            combined(events.weighted(ratings.frame, settings), rule)
+            .groupBy("product")
+            .agg(exact_mean("value").alias("rating"))
+        )
         means = as_type(means, "product", places.id_type("product")).select("product", "rating")
         rated = rated.join(means, "product", "left")
     return Scores(

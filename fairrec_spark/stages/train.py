@@ -14,11 +14,15 @@ from pyspark.sql import functions as F
 from fairrec_spark.errors import FairRecError, InputError, first_line
 from fairrec_spark.io.session.start import classic_context
 from fairrec_spark.io.storage import remove_folder
+from fairrec_spark.io.transfer import download, upload
 from fairrec_spark.settings import Settings
+from fairrec_spark.stages.events import DAY
 from fairrec_spark.stages.read import Screened
+from fairrec_spark.stages.refresh import confidence, fixed_side, solved
 from fairrec_spark.stages.scores import training_pairs
 
 BUCKETS = 251
+LEAST_RATING = 1e-6  # ALS takes 0 for no interaction
 ROWS_PER_BLOCK = 2_000_000
 SAFE_ITERATIONS = 10  # without checkpoints; with more, the lineage can overflow the stack
 
@@ -52,19 +56,39 @@ def _checkpoints(spark: SparkSession, settings: Settings) -> Iterator[None]:
         yield
 
 
-def train(spark: SparkSession, interactions: Screened, settings: Settings) -> Iterator[DataFrame]:
+def train(spark: SparkSession, interactions: Screened, settings: Settings, tasks: int) -> Iterator[DataFrame]:
     """Yields the factors once. The checkpoints that they may need stay until the caller has stored them."""
     with _checkpoints(spark, settings):
-        yield _fit(spark, training_pairs(interactions.frame, settings), interactions.rows, settings)
+        pairs = training_pairs(interactions.frame, settings)
+        customers, products = _fit(spark, pairs, interactions, settings)
+        if settings.half_life_days:  # ALS takes no confidence below 1, so its last half step is made again.
+            table = download(products)
+            customers = solved(pairs, "customer", fixed_side(table, settings), settings, tasks)
+            products = upload(spark, table, products.schema)
+        yield factor_rows(customers, products)
 
 
-def _fit(spark: SparkSession, pairs: DataFrame, rows: int, settings: Settings) -> DataFrame:
-    """Factors from distinct (customer, product, value): rows of customer_id or product_id, and features."""
+def factor_rows(customers: DataFrame, products: DataFrame) -> DataFrame:
+    return customers.unionByName(products, allowMissingColumns=True).select("customer_id", "product_id", "features")
+
+
+def _rating(latest: float, settings: Settings) -> Column:
+    """What ALS takes. Under implicit feedback it makes a confidence of 1 + alpha * rating of it."""
+    if settings.feedback == "explicit":
+        return F.col("value")
+    if not settings.half_life_days:
+        return F.log1p("value")
+    faded = confidence(settings) * F.pow(0.5, (latest - F.col("time")) / (settings.half_life_days * DAY))
+    return F.when(F.col("value") > 0, F.greatest((faded - 1) / (settings.confidence or 1), F.lit(LEAST_RATING)))
+
+
+def _fit(spark: SparkSession, pairs: DataFrame, rows: Screened, settings: Settings) -> tuple[DataFrame, DataFrame]:
+    """The factors of the customers and of the products, from distinct pairs."""
     from pyspark.ml.recommendation import ALS
 
     implicit = settings.feedback == "implicit"
-    blocks = settings.als_blocks or max(2, rows // ROWS_PER_BLOCK)
-    rating = (F.log1p("value") if implicit else F.col("value")).cast("float")
+    blocks = settings.als_blocks or max(2, rows.rows // ROWS_PER_BLOCK)
+    rating = _rating(rows.latest, settings).cast("float")
     ratings = pairs.select(_index("customer").alias("user"), _index("product").alias("item"), rating.alias("rating"))
     if implicit:
         # A zero adds nothing to the model, but an id with nothing else has no regularisation and breaks the solver.
@@ -95,8 +119,7 @@ def _fit(spark: SparkSession, pairs: DataFrame, rows: int, settings: Settings) -
         zeros = F.array_repeat(F.lit(0).cast("float"), settings.rank)
         return ids.join(factors, "id", "left").select(f"{side}_id", F.coalesce("features", zeros).alias("features"))
 
-    both = named("customer", users).unionByName(named("product", items), allowMissingColumns=True)
-    return both.select("customer_id", "product_id", "features")
+    return named("customer", users), named("product", items)
 
 
 def _explained(error: Exception, settings: Settings) -> FairRecError:

@@ -105,11 +105,13 @@ def _by_proof(
     proof, random = Proof(source, lists, last_turn, workers), np.random.default_rng(seed)
     before = found = proof.violations()
     for _ in range(TRADING_ROUNDS if repairs else 0):
-        enough = proof.own[found.customers] + found.excess * proof.best[found.customers]
-        if not len(found.customers) or not len(changed := trade(proof, found, random)):
+        if not len(found.customers):
+            break
+        changed, unsatisfied = trade(proof, found, random)
+        if not len(changed):
             break
         log.info("  %s customers had a violation; %s lists changed", f"{len(found.customers):,}", f"{len(changed):,}")
-        found = proof.recheck(found.customers[proof.own[found.customers] < enough], changed)
+        found = proof.recheck(unsatisfied, changed)
     compared = proof.compared
     del proof
     if repairs and len(found.customers):

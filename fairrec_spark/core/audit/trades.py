@@ -103,11 +103,10 @@ def _best_move(row: Array, groups: Groups, scratch: Scratch, need: float) -> tup
 
 @kernel
 def _trade(
-    source: Source, lists: Lists, groups: Groups, partners: Partners, found: Violations, scratch: Scratch
+    source: Source, lists: Lists, groups: Groups, partners: Partners, envious: Array, goal: Array, scratch: Scratch
 ) -> None:
-    for i in range(len(found.customers)):
-        customer = found.customers[i]
-        row, enough = lists.products[customer], partners.own[customer] + found.excess[i] * partners.best[customer]
+    for i in range(len(envious)):
+        customer, row, enough = envious[i], lists.products[envious[i]], goal[i]
         for product in range(source.n):
             is_offered = partners.start[product] < partners.start[product + 1] or holds(row, product)
             scratch.worth[product] = worth(source, customer, product) if is_offered else -1.0
@@ -124,8 +123,8 @@ def _trade(
                 break
 
 
-def trade(proof: Proof, found: Violations, random: np.random.Generator) -> Array:
-    """Raise each envious customer's list above their worst rival's, where a swap can. Returns whose lists changed."""
+def trade(proof: Proof, found: Violations, random: np.random.Generator) -> tuple[Array, Array]:
+    """Swap each envious customer's list above their worst rival's. Returns whose changed, and who is still below."""
     source, lists, (m, k) = proof.source, proof.lists, proof.lists.products.shape
     cleared = random.permutation(np.flatnonzero((proof.left == 0) & (proof.best > 0)))[: MOST_OFFERED // k]
     held = lists.products[cleared].ravel()
@@ -134,5 +133,7 @@ def trade(proof: Proof, found: Violations, random: np.random.Generator) -> Array
     partners = Partners(
         *holders, np.zeros(source.n, np.int64), proof.slack, proof.own, proof.best, proof.group, changed
     )
-    _trade(source, lists, proof.groups, partners, found, Scratch(np.empty(source.n), *np.empty((2, k), np.int64)))
-    return np.flatnonzero(changed)
+    envious, scratch = found.customers, Scratch(np.empty(source.n), *np.empty((2, k), np.int64))
+    goal = proof.own[envious] + found.excess * proof.best[envious]
+    _trade(source, lists, proof.groups, partners, envious, goal, scratch)
+    return np.flatnonzero(changed), envious[proof.own[envious] < goal]

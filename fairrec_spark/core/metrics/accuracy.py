@@ -8,19 +8,22 @@ from fairrec_spark.core.native.compiled import Array
 from fairrec_spark.core.scores.source import rows_of
 
 
-def accuracy(lists: Array, n: int, held_start: Array, held_product: Array) -> dict[str, float]:
-    """Mean recall and NDCG over the customers with a held-out product.
+def hits_of(lists: Array, n: int, held_start: Array, held_product: Array) -> Array:
+    """Which slots hold a held-out product of their customer."""
+    return np.isin(np.arange(len(lists))[:, None] * (n + 1) + lists, rows_of(held_start) * (n + 1) + held_product)
 
-    >>> accuracy(np.array([[0, 1], [0, 1]]), 3, np.array([0, 2, 2]), np.array([0, 2]))["recall_at_k"]
+
+def accuracy(hits: Array, wanted: Array) -> dict[str, float]:
+    """Mean recall and NDCG over the customers with a held-out product; `wanted` says how many each has.
+
+    >>> accuracy(np.array([[True, False], [False, False]]), np.array([2, 0]))["recall_at_k"]
     0.5
     """
-    m, k = lists.shape
-    wanted = np.diff(held_start)
-    hits = np.isin(np.arange(m)[:, None] * (n + 1) + lists, rows_of(held_start) * (n + 1) + held_product)[wanted > 0]
-    wanted = wanted[wanted > 0]
+    k, hits, wanted = hits.shape[1], hits[wanted > 0], wanted[wanted > 0]
     discount = 1 / np.log2(np.arange(2, k + 2))
     ideal = np.cumsum(discount)[np.minimum(wanted, k) - 1]
     return {
         "recall_at_k": float(np.mean(hits.sum(axis=1) / wanted)),
         "ndcg_at_k": float(np.mean(hits @ discount / ideal)),
+        "hits": int(hits.sum()),
     }

@@ -8,7 +8,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from fairrec_spark.errors import InputError
-from fairrec_spark.settings import Settings
+from fairrec_spark.settings import Settings, flag
 
 
 class Wanted(NamedTuple):
@@ -31,8 +31,11 @@ def wanted_columns(name: str, settings: Settings) -> list[Wanted]:
     """The columns of one input. Side files may use the main input's names or the default ones."""
 
     def column(role: str, option: str, *defaults: str | None, required: bool = True) -> Wanted:
-        given, flag = getattr(settings, option), "--" + option.replace("_", "-")
-        return Wanted(role, (given,) if given else tuple(filter(None, defaults)), required or bool(given), flag)
+        given = getattr(settings, option)
+        return Wanted(role, (given,) if given else tuple(filter(None, defaults)), required or bool(given), flag(option))
+
+    def if_named(*roles: str) -> list[Wanted]:
+        return [column(role, f"{role}_col") for role in roles if getattr(settings, f"{role}_col")]
 
     def id_names(side: str) -> tuple[str, ...]:
         given = getattr(settings, f"{side}_col")
@@ -43,8 +46,8 @@ def wanted_columns(name: str, settings: Settings) -> list[Wanted]:
     side = name.split("_")[0]
     if name == "interactions":
         if settings.scores:
-            return lenient
-        return [*pair, column("value", "value_col", "value", required=False)]
+            return [*lenient, *if_named("time", "event")]
+        return [*pair, column("value", "value_col", "value", required=False), *if_named("time", "event")]
     if name == "scores":
         return [*pair, column("value", "value_col", "score", "value")]
     if name == "exclude":
@@ -57,6 +60,7 @@ def wanted_columns(name: str, settings: Settings) -> list[Wanted]:
             column("producer", "producer_col", "producer_id", required=settings.floor_by == "producer"),
             column("name", "name_col", "name", "product_name", required=False),
             column("min_exposure", "min_exposure_col", "min_exposure", required=False),
+            *(Wanted(f"words{i}", (each,), flag="--text-cols") for i, each in enumerate(settings.text_cols or ())),
         ]
     identity = Wanted(side, id_names(side), flag=f"--{side}-col")
     if name.endswith("_factors"):

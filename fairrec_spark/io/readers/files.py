@@ -67,12 +67,22 @@ def local_files(source: str) -> list[str]:
     return sorted({os.path.abspath(file) for file in found if not _hidden(os.path.basename(file))})
 
 
+def _fixed_folder(pattern: str) -> str:
+    return re.split(r"[*?\[{]", pattern)[0].rpartition("/")[0]
+
+
+def root_of(source: str) -> str:
+    """The folder that a path or pattern names for certain, without its scheme and host."""
+    is_pattern = re.search(r"[*?\[{]", source) and not os.path.exists(source)
+    return re.sub(r"^[^/]+:(//[^/]*)?", "", _fixed_folder(source) if is_pattern else source).rstrip("/")
+
+
 def remote_files(spark: SparkSession, source: str) -> list[str]:
     """The non-empty files of a path or pattern on the session's storage."""
     if "**" not in source:
         return list_files(spark, source)
     # Hadoop takes ** for *, which would lose the files at every other depth.
-    root = re.split(r"[*?\[{]", source)[0].rpartition("/")[0]
+    root = _fixed_folder(source)
     tokens = {
         "**/": "(.*/)?",
         "**": ".*",
@@ -86,7 +96,7 @@ def remote_files(spark: SparkSession, source: str) -> list[str]:
     }
     tokens |= {"-": "-"} | ({",": "|"} if "{" in source else {})
     rest = re.sub(r"\*\*/?|\[!|.", lambda token: tokens.get(token[0], re.escape(token[0])), source[len(root) + 1 :])
-    pattern = re.compile(f"{re.escape(re.sub(r'^[^/]+:(//[^/]*)?', '', root))}/{rest}(/.*)?$")
+    pattern = re.compile(f"{re.escape(root_of(source))}/{rest}(/.*)?$")
     return [file for file in list_files(spark, root) if pattern.search(file)]
 
 

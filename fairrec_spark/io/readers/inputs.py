@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import re
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -77,13 +76,6 @@ def _from_snapshot(name: str, source: str, snapshot: tables.Snapshot, settings: 
     return replace(opened, warnings=[f"{source} has a row filter or column mask, which forbids time travel, {advice}"])
 
 
-def _root(source: str) -> str:
-    """The folder that a path or pattern names for certain, without its scheme and host."""
-    fixed = source if os.path.exists(source) or not re.search(r"[*?\[{]", source) else None
-    fixed = fixed or re.split(r"[*?\[{]", source)[0].rpartition("/")[0]
-    return re.sub(r"^[^/]+:(//[^/]*)?", "", fixed).rstrip("/")
-
-
 def _from_disk(name: str, source: str, found: list[str], settings: Settings) -> Opener:
     sniffed, binary = {}, []
     for file in found:
@@ -96,7 +88,7 @@ def _from_disk(name: str, source: str, found: list[str], settings: Settings) -> 
     parquet.refuse_local_delta_files(binary)
     if sniffed:
         raise InputError(f"{source} mixes Parquet with {files.shown(min(sniffed))}. Use a pattern that picks one kind.")
-    schemas, root = parquet.local_schemas(binary), _root(os.path.abspath(os.path.expanduser(source)))
+    schemas, root = parquet.local_schemas(binary), files.root_of(os.path.abspath(os.path.expanduser(source)))
     choose = partial(_needed, name, settings)
     return lambda spark: _united(
         name, source, parquet.read_by_schema(spark, schemas, root, choose), len(found), settings
@@ -110,7 +102,7 @@ def _from_storage(spark: SparkSession, name: str, source: str, settings: Setting
         raise InputError(f"{name}: there is no file with any content at {source}. Check the path.")
     if files.remote_sample(spark, found[0]).startswith(parquet.MAGIC):
         parquet.refuse_remote_delta_files(spark, found)
-        frames = parquet.read_remote(spark, found, _root(source), partial(_needed, name, settings))
+        frames = parquet.read_remote(spark, found, files.root_of(source), partial(_needed, name, settings))
         return _united(name, source, frames, len(found), settings)
 
     def sniff_first(group: list[str]) -> Sniffed | None:
@@ -174,10 +166,15 @@ def _refuse_unlike(source: str, file_by_roles: dict[tuple[str, ...], str]) -> No
         raise InputError(f"The files of {source} differ in their columns, such as {examples}. Make them agree.")
 
 
-def _needed(name: str, settings: Settings, found: Sequence[str], where: str) -> list[str]:
+def _columns(name: str, settings: Settings, found: Sequence[str], where: str) -> dict[str, str]:
+    """The column of each role in a table."""
     if name == "score_matrix":
         raise InputError(f"{where} is a table, but score_matrix takes a headerless CSV file. Use scores for a table.")
-    return [found[index] for index in match_columns(wanted_columns(name, settings), found, where).values()]
+    return {role: found[index] for role, index in match_columns(wanted_columns(name, settings), found, where).items()}
+
+
+def _needed(name: str, settings: Settings, found: Sequence[str], where: str) -> list[str]:
+    return list(dict.fromkeys(_columns(name, settings, found, where).values()))
 
 
 def _united(name: str, source: str, parts: Iterable[tuple[str, DataFrame]], count: int, settings: Settings) -> Input:
@@ -197,6 +194,8 @@ def _united(name: str, source: str, parts: Iterable[tuple[str, DataFrame]], coun
 
 def _as_text(role: str, kind: str) -> Column:
     """A whole number is written without a point, as it is in the files that hold it as an integer."""
+    if kind == "timestamp":  # with its zone, which would otherwise be the session's
+        return F.date_format(role, "yyyy-MM-dd HH:mm:ss.SSSSSSXXX")
     if kind not in ("float", "double"):
         return F.col(role).cast("string")
     whole = F.when(F.col(role) % 1 == 0, F.expr(f"try_cast({role} AS decimal(38, 0))").cast("string"))
@@ -221,10 +220,8 @@ def _by_role(name: str, where: str, frame: DataFrame, settings: Settings) -> Dat
         frame = _one_model(name.removesuffix("factors") + "id", where, frame, settings.factors_run)
     elif name.endswith("_factors") and settings.factors_run:
         raise InputError(f"{where} is not the table `factors` of an output, so it has no runs. Drop --factors-run.")
-    found, nothing = frame.columns, F.lit(None).cast("string")
-    _needed(name, settings, found, where)
-    columns = match_columns(wanted_columns(name, settings), found, where)
-    chosen = [F.col(tables.quoted(found[index])).alias(role) for role, index in columns.items()]
+    columns, nothing = _columns(name, settings, frame.columns, where), F.lit(None).cast("string")
+    chosen = [F.col(tables.quoted(column)).alias(role) for role, column in columns.items()]
     return _with_numbers(frame.select(*chosen, nothing.alias("file"), nothing.alias("fault")), settings.decimal)
 
 

@@ -1,0 +1,85 @@
+"""What the lists would have sold on the retail data: trained before a date, and judged on the next 30 days."""
+
+from __future__ import annotations
+
+import datetime
+import os
+import tempfile
+import warnings
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from pyspark.sql import SparkSession
+
+from fairrec_spark import FairRec, FairRecWarning
+from fairrec_spark.io.session.start import session
+from fairrec_spark.settings import Settings
+
+DATES = [pd.Timestamp(date) for date in ("2011-06-01", "2011-09-10", "2011-11-09")]
+MONTH = pd.Timedelta(days=30)
+TEXT = {"text_cols": "Description"}
+OPTIONS: dict[str, dict[str, Any]] = {
+    "plain": {},
+    "half-life 15": {"half_life_days": 15},
+    "half-life 30": {"half_life_days": 30},
+    "half-life 90": {"half_life_days": 90},
+    "text": TEXT,
+    "half-life 30 and text": {"half_life_days": 30} | TEXT,
+}
+COLUMNS = {"CustomerID": "customer_id", "StockCode": "product_id", "Quantity": "value", "InvoiceDate": "time"}
+
+
+def purchases() -> pd.DataFrame | None:
+    files = sorted(Path(os.environ.get("FAIRREC_REFERENCE", ""), "data/online-retail").glob("*.gz"))
+    if not files:
+        print("  skipped: FAIRREC_REFERENCE does not name the retail data")
+        return None
+    rows = pd.concat(pd.read_csv(file, dtype=str) for file in files).rename(columns=COLUMNS)
+    rows = rows.assign(value=rows.value.astype(float), time=pd.to_datetime(rows.time).astype("datetime64[us]"))
+    return rows[rows.customer_id.notna() & (rows.value > 0)]
+
+
+def write_inputs(rows: pd.DataFrame, date: pd.Timestamp, folder: Path) -> dict[str, Any]:
+    """The catalogue is what sold from 60 days before the date to 30 days after it."""
+    sold = rows[rows.time.between(date - 2 * MONTH, date + MONTH, "left")]
+    sold.groupby("product_id", as_index=False).Description.first().to_parquet(folder / "catalog.parquet")
+    rows[list(COLUMNS.values())].to_parquet(folder / "purchases.parquet", index=False)
+    names = {"interactions": folder / "purchases.parquet", "catalog": folder / "catalog.parquet", "out": folder / "out"}
+    return names | {"time_col": "time", "run_date": date.date() - datetime.timedelta(days=1), "k": 10, "alpha": 0.5}
+
+
+def judge(spark: SparkSession, rows: pd.DataFrame, date: pd.Timestamp, settings: dict[str, Any]) -> Counter[str]:
+    run = FairRec(**settings).publish(spark=spark)
+    lists, later = run.recommendations.toPandas(), rows[rows.time.between(date, date + MONTH, "left")]
+    pair = ["customer_id", "product_id"]
+    bought = pd.MultiIndex.from_frame(lists[pair]).isin(pd.MultiIndex.from_frame(later[pair]))
+    is_new, audit = ~lists.product_id.isin(rows[rows.time < date].product_id), run.record["audit"]
+    return Counter(
+        bought=bought.sum(),
+        new_slots=is_new.sum(),
+        new_bought=(bought & is_new).sum(),
+        faults=audit["ef1_violations"] + run.record["metrics"]["products_below_floor"],
+    )
+
+
+def time_and_text() -> None:
+    if (rows := purchases()) is None:
+        return
+    warnings.simplefilter("ignore", FairRecWarning)
+    totals: dict[str, Counter[str]] = {name: Counter() for name in OPTIONS}
+    with session(Settings()) as spark:
+        for date in DATES:
+            with tempfile.TemporaryDirectory(prefix="fairrec-bench-") as scratch:
+                inputs = write_inputs(rows, date, Path(scratch))
+                for name, options in OPTIONS.items():
+                    totals[name].update(judge(spark, rows, date, inputs | options))
+    plain = totals["plain"]
+    for name, found in totals.items():
+        rate = found["new_bought"] / found["new_slots"] / (plain["new_bought"] / plain["new_slots"])
+        print(
+            f"  {name}: {found['bought']:,} bought ({found['bought'] / plain['bought'] - 1:+.1%}); new products "
+            f"{found['new_bought']} of {found['new_slots']:,} slots ({rate:.1f}x); faults: {found['faults']}",
+            flush=True,
+        )
