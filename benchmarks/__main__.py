@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 from collections.abc import Callable
 
-from benchmarks import arrays, nights, processes, proof, sales
+from benchmarks import arrays, nights, processes, proof, rules, sales
 from benchmarks.workload import real_factors
 from fairrec_spark.core.native.workers import cores
 
@@ -18,6 +18,8 @@ BENCHMARKS: dict[str, Callable[[], None]] = {
     "proof-repair": proof.against_all_pairs,
     "proof-scaling": lambda: proof.scaling(M, N),
     "proof-awkward": lambda: proof.awkward(M // 2, N // 2),
+    "attention": rules.against_a_higher_floor,
+    "rules": lambda: rules.against_none(M, N),
     "sales": sales.time_and_text,
     "packing": processes.packing,
     "nights": nights.after_a_year,

@@ -52,7 +52,8 @@ def write_inputs(rows: pd.DataFrame, date: pd.Timestamp, folder: Path) -> dict[s
 
 def judge(spark: SparkSession, rows: pd.DataFrame, date: pd.Timestamp, settings: dict[str, Any]) -> Counter[str]:
     run = FairRec(**settings).publish(spark=spark)
-    lists, later = run.recommendations.toPandas(), rows[rows.time.between(date, date + MONTH, "left")]
+    lists: pd.DataFrame = run.recommendations.toPandas()
+    later = rows[rows.time.between(date, date + MONTH, "left")]
     pair = ["customer_id", "product_id"]
     bought = pd.MultiIndex.from_frame(lists[pair]).isin(pd.MultiIndex.from_frame(later[pair]))
     is_new, audit = ~lists.product_id.isin(rows[rows.time < date].product_id), run.record["audit"]

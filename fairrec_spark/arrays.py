@@ -9,10 +9,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fairrec_spark.core.allocation.floors import Floors, floor_for, make_floors, zero_floor_warning
+from fairrec_spark.core.allocation.floors import (
+    Floors,
+    check_minimums,
+    counters_of,
+    floor_for,
+    make_floors,
+    zero_floor_warning,
+)
+from fairrec_spark.core.allocation.limits import check_floors_fit, check_lists_fit, make_limits
 from fairrec_spark.core.allocation.lists import Lists, top_of
 from fairrec_spark.core.allocation.methods import METHODS, assign
 from fairrec_spark.core.allocation.pilot import make_plan, plain_plan
+from fairrec_spark.core.allocation.positions import weights_for
 from fairrec_spark.core.audit.certify import certify
 from fairrec_spark.core.audit.envy import measure_envy
 from fairrec_spark.core.audit.findings import AUDITS, Audit, conclude
@@ -51,11 +60,20 @@ def allocate(
     seed: int = 0,
     *,
     audit: str = "auto",
+    position_weights: Any = None,
+    min_exposure: Any = None,
+    max_exposure: Any = None,
+    producers: Any = None,
+    categories: Any = None,
+    floor_by: str = "product",
+    max_per_producer: int | None = None,
+    max_per_category: int | None = None,
 ) -> Allocation:
     """Give each customer k products, and each product at least floor(alpha * m * k / n) customers.
 
     `scores` is an m x n array or `Factors`; `exclude` is a pair of index arrays (customers, products).
     Customers take turns in row order. A repair that falls short raises a `FairRecWarning`.
+    The rules are the settings of those names; the minimums, caps, producers and categories have a value by product.
 
     >>> allocate([[3, 2, 1], [3, 2, 1], [3, 1, 2]], k=1, alpha=1).products.tolist()
     [[0], [1], [2]]
@@ -65,9 +83,13 @@ def allocate(
     if not isinstance(seed, numbers.Integral) or seed < 0:
         raise InputError(f"seed is {seed!r}; use a whole number from 0.")
     source = _source(scores, exclude)
-    floors = _floors(source, k, alpha)
-    k, seed, floor, is_fairrec = int(k), int(seed), int(floors.copies[0]), method == "fairrec"
-    if is_fairrec and (advice := zero_floor_warning(alpha, source.m, k, source.n, source.n)):
+    groups = {"producer": (producers, max_per_producer), "category": (categories, max_per_category)}
+    rules = _rules(source, k, alpha, position_weights, min_exposure, max_exposure, floor_by, groups)
+    (source, floors, floor, labels), k, seed, is_fairrec = rules, int(k), int(seed), method == "fairrec"
+    check_lists_fit(source, k, list(labels))
+    if is_fairrec:
+        check_floors_fit(source, floors, labels)
+    if is_fairrec and (advice := zero_floor_warning(alpha, source.m, k, source.n, len(floors.copies))):
         warnings.warn(advice, FairRecWarning, stacklevel=2)
     plan = make_plan(source, floors, k) if is_fairrec else plain_plan(source, k)
     assigned = assign(source, plan, list_candidates(source, plan), floors, k, method, seed)
@@ -75,7 +97,11 @@ def allocate(
     if not (is_fairrec and repair):
         return Allocation(lists.products, floor, None)
     envy = certify(source, assigned, floors, audit, True, THREADS, seed).envy
-    findings = conclude(source, lists, floors, tally_here(source, lists.products, lists.top), envy)
+    findings = conclude(
+        source, lists, floors, total := tally_here(source, lists.products, lists.top, floors.weights), envy
+    )
+    if source.limits.exist and total.unfilled:
+        warnings.warn(f"The limits and caps leave {total.unfilled:,} lists short.", FairRecWarning, stacklevel=2)
     if not findings.passed or findings.shortfalls:
         warnings.warn(
             f"After repair, {len(findings.shortfalls):,} products are below the floor and "
@@ -86,7 +112,22 @@ def allocate(
     return Allocation(lists.products, floor, findings)
 
 
-def evaluate(scores: Any, products: Any, alpha: float = 0.5, exclude: Any = None, *, envy: bool = True) -> Metrics:
+def evaluate(
+    scores: Any,
+    products: Any,
+    alpha: float = 0.5,
+    exclude: Any = None,
+    *,
+    envy: bool = True,
+    position_weights: Any = None,
+    min_exposure: Any = None,
+    max_exposure: Any = None,
+    producers: Any = None,
+    categories: Any = None,
+    floor_by: str = "product",
+    max_per_producer: int | None = None,
+    max_per_category: int | None = None,
+) -> Metrics:
     """The metrics of any m x k lists. Envy compares every pair of customers; `envy=False` leaves it out.
 
     >>> evaluate([[4, 2], [4, 3]], [[0], [1]], alpha=1).mean_utility
@@ -97,16 +138,18 @@ def evaluate(scores: Any, products: Any, alpha: float = 0.5, exclude: Any = None
     if chosen.ndim != 2 or len(chosen) != source.m:
         raise InputError(f"products has shape {chosen.shape}; give one row for each of the {source.m:,} customers.")
     k = chosen.shape[1]
-    floors = _floors(source, k, alpha)
+    groups = {"producer": (producers, max_per_producer), "category": (categories, max_per_category)}
+    rules = _rules(source, k, alpha, position_weights, min_exposure, max_exposure, floor_by, groups)
+    source, floors = rules.source, rules.floors
     top = top_of(list_candidates(source, plain_plan(source, k)), k)
     lists = Lists(owned(chosen, np.int32), np.zeros(chosen.shape, np.int8), top)
-    total = tally_here(source, lists.products, top)
+    total = tally_here(source, lists.products, top, floors.weights)
     if total.repeating:
         raise InputError(f"{total.repeating:,} lists hold a product twice. Pad short lists with n = {source.n}.")
     if not envy:
-        return summarise(total, floors)
+        return summarise(total, floors, source.limits)
     found = measure_envy(source, lists, np.arange(source.m), THREADS)
-    return summarise(total, floors, found.mean, int(found.violations.number.sum()))
+    return summarise(total, floors, source.limits, found.mean, int(found.violations.number.sum()))
 
 
 def _check_choice(name: str, value: str, choices: tuple[str, ...]) -> None:
@@ -114,13 +157,62 @@ def _check_choice(name: str, value: str, choices: tuple[str, ...]) -> None:
         raise InputError(f"{name} is {value!r}; use one of {', '.join(choices)}.")
 
 
-def _floors(source: Source, k: int, alpha: float) -> Floors:
-    if not isinstance(k, numbers.Integral) or isinstance(k, bool) or not 1 <= k <= min(source.n, MAX_K):
-        raise InputError(f"k is {k!r}; use a whole number from 1 to the {source.n:,} products (at most {MAX_K:,}).")
+class _Rules(NamedTuple):
+    source: Source  # with its limits
+    floors: Floors
+    floor: int
+    labels: dict[str, Array]  # of the groupings that have a limit
+
+
+def _is_whole(value: Any) -> bool:
+    return isinstance(value, numbers.Integral) and not isinstance(value, bool)
+
+
+def _rules(
+    source: Source, k: int, alpha: float, weights: Any, minimums: Any, caps: Any, floor_by: str, groups: dict[str, Any]
+) -> _Rules:
+    n, by_producer = source.n, floor_by == "producer"
+    if not _is_whole(k) or not 1 <= k <= min(n, MAX_K):
+        raise InputError(f"k is {k!r}; use a whole number from 1 to the {n:,} products (at most {MAX_K:,}).")
     if not isinstance(alpha, numbers.Real) or isinstance(alpha, bool) or not 0 <= float(alpha) <= 1:
         raise InputError(f"alpha is {alpha!r}; use a number from 0 to 1.")
-    slots = source.m * int(k)
-    return make_floors(floor_for(alpha, slots, source.n), slots, np.arange(source.n))
+    _check_choice("floor_by", floor_by, ("product", "producer"))
+    minimums, caps = _counts("min_exposure", minimums, n), _counts("max_exposure", caps, n)
+    minimums = None if minimums is None else np.nan_to_num(minimums, posinf=1e15).astype(np.int64)
+    check_minimums(minimums, caps, by_producer, range(n))
+    limited = {kind: (_codes(kind, labels, n), most) for kind, (labels, most) in groups.items() if most is not None}
+    for kind, (_, most) in limited.items():
+        if not _is_whole(most) or most < 1:
+            raise InputError(f"max_per_{kind} is {most!r}; use a whole number from 1.")
+    source = source._replace(limits=make_limits(n, limited, caps))
+    counter = counters_of(_codes("producer", groups["producer"][0], n)) if by_producer else np.arange(n)
+    slots, minimums = source.m * int(k), None if by_producer else minimums
+    floor = floor_for(alpha, slots, int(counter.max()) + 1)
+    floors = make_floors(floor, slots, counter, minimums, source.limits.cap, weights_for(weights, int(k)))
+    return _Rules(source, floors, floor, {kind: np.asarray(groups[kind][0], object) for kind in limited})
+
+
+def _counts(name: str, values: Any, n: int) -> Array | None:
+    """One number for all products, or one each. None and NaN mean no rule."""
+    if values is None:
+        return None
+    try:
+        counts = np.broadcast_to(np.asarray(values, float), n)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be one number, or one for each of the {n:,} products.") from None
+    if len(wrong := np.flatnonzero((counts < 0) | (counts > np.floor(counts)))):
+        raise InputError(f"{name}[{wrong[0]}] is {counts[wrong[0]]:g}; use whole numbers from 0.")
+    return counts
+
+
+def _codes(kind: str, labels: Any, n: int) -> Array:
+    """Labels of any type as numbers from 0, and -1 for None or NaN."""
+    import pandas as pd
+
+    if labels is None or np.shape(labels) != (n,):
+        name = {"producer": "producers", "category": "categories"}[kind]
+        raise InputError(f"A rule by {kind} needs {name}, with one label for each of the {n:,} products.")
+    return pd.factorize(np.asarray(labels, object))[0]
 
 
 def _table(name: str, values: Any) -> Array:

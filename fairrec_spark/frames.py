@@ -127,9 +127,9 @@ class FairRec:
     def _finish(self, job: Job) -> Callable[[], str]:
         from fairrec_spark.published import deliver
 
+        deliver.write_files(job.steps.spark, job.output, job.settings, job.record)
         for message in job.record.warnings:
             warnings.warn(message, FairRecWarning, stacklevel=4)
-        deliver.write_files(job.steps.spark, job.output, job.settings, job.record)
         return partial(deliver.page_of, job.output, job.record)
 
 

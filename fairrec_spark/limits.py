@@ -3,10 +3,13 @@
 from typing import Literal
 
 MAX_K = 1_000
+MAX_NIGHTS = 1_000  # of a floor
 MAX_RANK = 4_096
 MAX_FACTOR = 1e15  # keeps every float32 estimate of a score finite
 MAX_ID_LENGTH = 1_000
 MAX_FIELD_LENGTH = 1_000_000
+MAX_KEPT_CELL = 1_000  # characters of a catalog cell that a night keeps unasked, for later exports
+MAX_UNPACKED = 200_000_000  # bytes of an input that is read on the driver
 MEMORY_BUDGET = 512  # MB, by default
 
 Method = Literal["fairrec", "top-k", "random-k", "mixed-k", "poorest-k"]

@@ -30,12 +30,14 @@ class InputSummary(BaseModel):
     used: int
     rejected: dict[str, Examples]  # by reason
     unmatched: Examples | None = None
+    respelt: Examples | None = None  # `rows` counts ids here
+    columns: list[str] | None = None  # of a catalog
 
 
 class NamedShortfall(BaseModel):
     who: str
     floor: int
-    exposure: int
+    exposure: int | float  # its attention, under position weights
     reachable: bool
     reason: str
 
@@ -62,6 +64,27 @@ class AuditSummary(BaseModel):
     lists_with_repeats: int
     lists_with_ineligible: int
     lists_unfilled: int
+    lists_over_limit: int = 0
+    products_over_cap: int = 0
+
+
+class WindowNight(BaseModel):
+    run_date: datetime.date
+    floors: int  # their sum
+    coverage: float | None
+    mean_utility: float | None
+
+
+class WindowSummary(BaseModel):
+    """The published nights that end with this one, under floors that span several."""
+
+    nights: int
+    number: int  # of this night; it rises by one with each published night
+    floor: int  # the lowest that the counted nights were made for
+    counted: list[WindowNight]  # fewer than `nights` at the start of a campaign
+    reached: int
+    below: int  # of those that were in the catalogue on every counted night
+    newcomers: int  # below the floor, and missing on some of them
 
 
 class Hits(BaseModel):
@@ -124,6 +147,7 @@ class View(BaseModel):
     producers: Movers | None
     samples: list[Sample]
     groups: list[ProductGroup] = []
+    against_floor: dict[str, list[float]] = {}  # under position weights: quantiles of each measure over its floor
 
 
 class Record(BaseModel):
@@ -165,6 +189,9 @@ class Record(BaseModel):
     factors_from: dict[str, int] = {}  # products, by where their factors came from
     floors: int = 0
     own_minimums: int = 0
+    floor_total: int = 0  # the sum of tonight's floors
+    floors_lowered: int = 0  # by caps
+    window: WindowSummary | None = None
     recommendations: int = 0
     metrics: Measures = {}
     top_k_metrics: Measures = {}

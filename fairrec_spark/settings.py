@@ -5,14 +5,15 @@ from __future__ import annotations
 import datetime
 import difflib
 import sys
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
+from fairrec_spark.core.allocation.weights import FORMS, position_weights
 from fairrec_spark.errors import InputError
-from fairrec_spark.limits import MAX_K, MAX_RANK, MEMORY_BUDGET, AuditMode, Method
+from fairrec_spark.limits import MAX_K, MAX_NIGHTS, MAX_RANK, MEMORY_BUDGET, AuditMode, Method
 
 if sys.version_info >= (3, 11):
     import tomllib
@@ -47,6 +48,15 @@ def _weights(value: Any) -> Any:
     return weights
 
 
+def _positions(value: Any) -> Any:
+    text = value if isinstance(value, str) else ",".join(map(str, value if isinstance(value, Iterable) else [value]))
+    try:
+        position_weights(text, None)
+    except InputError:
+        raise ValueError(FORMS) from None
+    return text
+
+
 def _date(value: Any) -> Any:
     return value if isinstance(value, datetime.date) else datetime.datetime.strptime(str(value), "%Y-%m-%d").date()
 
@@ -58,6 +68,7 @@ Share = Annotated[Number, Field(ge=0, le=1)]
 Slots = Annotated[Whole, Field(ge=1, le=MAX_K)]
 Date = Annotated[datetime.date, BeforeValidator(_date)]
 Days = Annotated[Whole, Field(ge=1, le=36_500)]
+Positions = Annotated[str, BeforeValidator(_positions)]
 Names = Annotated[list[Text], BeforeValidator(_list), Field(min_length=1)]
 Events = Annotated[Names, AfterValidator(lambda names: [name.strip().lower() for name in names])]
 Weights = Annotated[dict[str, Annotated[Number, Field(ge=0)]], BeforeValidator(_weights), Field(min_length=1)]
@@ -85,9 +96,11 @@ class Settings(BaseModel):
     customer_col: Text | None = option(None, "files", "a name, or a position from 1 (default: customer_id)")
     product_col: Text | None = option(None, "files", "likewise (default: product_id)")
     value_col: Text | None = option(None, "files", "likewise (default: value, or score; with none, rows count 1)")
+    ids: Literal["tidy", "exact"] = option("tidy", "files", "tidy takes 17 and 17.0 for one id, and NULL for none")
+    sheet: Text | None = option(None, "files", "of a workbook (default: the only one with the columns)")
     header: bool = option(False, "files", "files read by position start with a header row")
-    encoding: Text | None = option(None, "files", "utf-8, utf-16-le, utf-16-be or a one-byte code page")
-    delimiter: Text | None = option(None, "files", "one character, or 'tab' (default: detected)")
+    encoding: Text | None = option(None, "files", "such as cp1250, shift_jis or gbk (default: Unicode, else cp1252)")
+    delimiter: Text | None = option(None, "files", "one character, '::', 'tab' or 'spaces' (default: detected)")
     decimal: Literal["auto", "point", "comma"] = option("auto", "files", "the decimal mark")
     combine: Literal["auto", "sum", "mean", "max"] = option("auto", "files", "for repeated pairs; auto sums counts")
     max_unreadable: Share = option(0.05, "files", "stop above this share of unreadable rows")
@@ -105,6 +118,9 @@ class Settings(BaseModel):
     producer_col: Text | None = option(None, "rules", "its producer column (default: producer_id, if there)")
     name_col: Text | None = option(None, "rules", "its name column (default: name, if there)")
     min_exposure_col: Text | None = option(None, "rules", "its own minimums (default: min_exposure, if there)")
+    category_col: Text | None = option(None, "rules", "its category column, for the limit per category")
+    max_exposure_col: Text | None = option(None, "rules", "its caps, such as stock: the most lists for each product")
+    catalog_where: Text | None = option(None, "rules", "a SQL condition on its columns, which a product must meet")
     text_cols: Names | None = option(None, "rules", "its columns whose words give new products their factors")
     audience: Text | None = option(None, "rules", "the customers who get a list")
     audience_id_col: Text | None = option(None, "rules", "its id column (default: the customer column, or id)")
@@ -116,6 +132,12 @@ class Settings(BaseModel):
     alpha: Share = option(0.5, "allocation", "the floor, as a share of an even split of all slots")
     min_utility: Share | None = option(None, "allocation", "in place of alpha: the highest floor with this utility")
     floor_by: Literal["product", "producer"] = option("product", "allocation", "who gets a floor")
+    floor_nights: Whole = option(1, "allocation", "the floor holds over this many nights in a row", ge=1, le=MAX_NIGHTS)
+    position_weights: Positions | None = option(
+        None, "allocation", "log, geometric:0.85 or k numbers: floors in attention"
+    )
+    max_per_producer: Slots | None = option(None, "allocation", "the most products of one producer on a list")
+    max_per_category: Slots | None = option(None, "allocation", "the most products of one category on a list")
     method: Method = option("fairrec", "allocation", "FairRec or one of the paper's baselines")
     order: Literal["shuffled", "id"] = option("shuffled", "allocation", "the order of turns")
     seed: Whole = option(0, "allocation", "for training, turns, samples and baselines", ge=0, lt=2**63)
@@ -139,10 +161,16 @@ class Settings(BaseModel):
     out: Text | None = option(None, "output", "a folder, a URI or table:catalog.schema")
     campaign: Text = option("default", "output", "any name", max_length=200)
     run_date: Date | None = option(None, "output", "YYYY-MM-DD (default: today in UTC)")
-    export: Text | None = option(None, "output", "write the lists to this CSV file")
-    export_layout: Literal["long", "wide"] = option("long", "output", "a row per recommendation, or per customer")
     report: Text | None = option(None, "output", "write the report to this HTML file")
     print_json: bool = option(False, "output", "print the record as JSON, alone, on standard output", alias="json")
+
+    export: Text | None = option(None, "export", "write the lists to this CSV file")
+    export_layout: Literal["long", "wide"] = option("long", "export", "a row per recommendation, or per customer")
+    export_cols: Names | None = option(None, "export", "catalog columns to add for each product, like name,url,image")
+    export_id_col: Text = option("customer_id", "export", "the name of the customer column")
+    export_blank: Text | None = option(None, "export", "the text of cells that would be blank")
+    export_max_mb: Number | None = option(None, "export", "split the file between customers at this size", gt=0)
+    export_raw: bool = option(False, "export", "for a mail tool: no apostrophe before cells that look like formulas")
 
     alphas: Annotated[list[Share], BeforeValidator(_list)] = option([0, 0.25, 0.5, 0.75, 1], "sweep", "like 0,0.5,1")
     ks: Annotated[list[Slots], BeforeValidator(_list)] = option([], "sweep", "like 5,10,20 (default: k)")
@@ -234,8 +262,8 @@ def _conflicts(settings: Settings) -> list[str]:
         "give alpha or min_utility, not both": has_budget and "alpha" in settings.model_fields_set,
         "min_utility applies to the method fairrec alone": has_budget and settings.method != "fairrec",
         "alphas and methods each need at least one value": not (settings.alphas and settings.methods),
-        f"delimiter is {settings.delimiter!r}: use one character, or 'tab'": (
-            settings.delimiter not in (None, "tab", "\\t") and len(settings.delimiter or "") != 1
+        f"delimiter is {settings.delimiter!r}: use one character, '::', 'tab' or 'spaces'": (
+            settings.delimiter not in (None, "tab", "\\t", "::", "spaces") and len(settings.delimiter or "") != 1
         ),
     }
     return [fault for fault, found in checks.items() if found]
@@ -246,7 +274,8 @@ NEEDS = (
     *((name, "time_col") for name in ("time_format", "half_life_days", "seen_days", "holdout_days")),
     *((name, "event_col") for name in ("event_weights", "seen_events")),
     *((name, "interactions") for name in ("time_col", "event_col")),
-    ("text_cols", "catalog"),
+    *((name, "catalog") for name in ("text_cols", "category_col", "max_exposure_col", "catalog_where", "export_cols")),
+    *((name, "catalog") for name in ("max_per_producer", "max_per_category")),
 )
 
 
@@ -257,7 +286,7 @@ def flag(name: str) -> str:
 def _idle_options(settings: Settings) -> list[str]:
     """What cannot work with these inputs. A settings file alone may lack its inputs, so this is checked last."""
     weights, seen = settings.event_weights or {}, settings.seen_events or []
-    checks = {
+    checks: dict[str, object] = {
         f"{flag(name)} needs {flag(other)}": getattr(settings, name) is not None and not getattr(settings, other)
         for name, other in NEEDS
     }
@@ -304,6 +333,8 @@ def check_sources(settings: Settings, given: set[str]) -> None:
         raise InputError("floor_by producer needs a catalog with a producer column.")
     if faults := _idle_options(settings):
         raise InputError("Please correct the settings:" + "".join(f"\n  - {fault}" for fault in faults))
+    for k in (settings.ks or [settings.k]) if settings.position_weights else ():
+        position_weights(str(settings.position_weights), k)
 
 
 def read_config(path: str) -> dict[str, Any]:

@@ -26,12 +26,14 @@ class Command(NamedTuple):
     options: tuple[str, ...]  # groups of settings, or single ones
 
 
-RUN = (*RESULT_GROUPS, "output", "spark")
+RUN = (*RESULT_GROUPS, "output", "export", "spark")
 NIGHT = ("out", "campaign", "run_date", "print_json", "spark")
 FIND = (*NIGHT, "choice")
 COMMANDS = {
     "demo": Command(
-        "demo", "run the whole job on a generated marketplace", ("allocation", "holdout_days", "output", "spark")
+        "demo",
+        "run the whole job on a generated marketplace",
+        ("allocation", "holdout_days", "output", "export", "spark"),
     ),
     "run": Command("run", "make, audit and publish the lists", RUN),
     "train": Command("run", "stage 1 of run: check the input and train ALS", RUN),
@@ -43,7 +45,7 @@ COMMANDS = {
     "status": Command("status", "exit with 0 only if a night is published; the gate for sending", NIGHT),
     "report": Command("deliver_file", "write a run's HTML report", ("report", *FIND)),
     "explain": Command("explain", "show what a customer, product or producer got, and why", ("explain", *FIND)),
-    "export": Command("deliver_file", "write published lists as CSV", ("export", "export_layout", *FIND)),
+    "export": Command("deliver_file", "write published lists as CSV", ("export", *FIND)),
     "prune": Command("prune", "free old working data", ("prune", "out", "campaign", "print_json", "spark")),
     "setup": Command("setup", "make local runs start faster on this machine; takes a minute or two, once", ("spark",)),
     "jars": Command("jars", "fetch Delta's jars and print their paths, for spark-submit --jars", ("spark",)),

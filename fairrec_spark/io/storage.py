@@ -66,6 +66,31 @@ def remove_folder(context: Any, uri: str) -> None:
     path.getFileSystem(context._jsc.hadoopConfiguration()).delete(path, True)
 
 
+def _arrow_system(uri: str) -> tuple[Any, str]:
+    """A Spark Connect client has no Hadoop, and uses Arrow's file systems."""
+    from pyarrow import fs
+
+    folder, _, name = uri.rpartition("/")
+    system, root = fs.FileSystem.from_uri(re.sub("^s3a:", "s3:", folder))
+    return system, f"{root}/{name}"
+
+
+def remove_file(spark: SparkSession, target: str) -> bool:
+    """Delete a file on this machine or at a URI. Returns whether it was there."""
+    if not has_scheme(target):
+        if is_there := os.path.isfile(target):
+            os.remove(target)
+    elif context := classic_context(spark):
+        path = context._jvm.org.apache.hadoop.fs.Path(target)
+        system = path.getFileSystem(context._jsc.hadoopConfiguration())
+        is_there = system.isFile(path) and system.delete(path, False)
+    else:
+        system, path = _arrow_system(target)
+        if is_there := system.get_file_info(path).is_file:
+            system.delete_file(path)
+    return is_there
+
+
 def check_writable(path: str) -> None:
     """Refuse a local output file before any work is done."""
     if has_scheme(path):
@@ -76,17 +101,17 @@ def check_writable(path: str) -> None:
 
 
 def _put(spark: SparkSession, local: str, uri: str) -> None:
-    """Copy under a hidden name, and rename. A Spark Connect client has no Hadoop, and uses Arrow's file systems."""
+    """Copy under a hidden name, and rename."""
     folder, _, name = uri.rpartition("/")
     partial = f".{name}.{os.getpid()}.partial"
     try:
         if (context := classic_context(spark)) is None:
             from pyarrow import fs
 
-            system, root = fs.FileSystem.from_uri(re.sub("^s3a:", "s3:", folder))
-            system.create_dir(root)
+            system, target = _arrow_system(uri)
+            system.create_dir(root := target.rpartition("/")[0])
             fs.copy_files(local, f"{root}/{partial}", destination_filesystem=system)
-            system.move(f"{root}/{partial}", f"{root}/{name}")
+            system.move(f"{root}/{partial}", target)
             return
         path = context._jvm.org.apache.hadoop.fs.Path
         system = path(uri).getFileSystem(context._jsc.hadoopConfiguration())

@@ -222,6 +222,11 @@ class Output:
         with ThreadPoolExecutor(4) as pool:
             list(pool.map(self.exists, PARTITIONS))
 
+    def id_types(self) -> dict[str, str]:
+        """The types in which the output holds its ids, if it holds any."""
+        held = next(filter(self.exists, ("recommendations", "factors")), None)
+        return {column: kind for column, kind in self.read(held).dtypes if column.endswith("_id")} if held else {}
+
     def check_ids(self, types: Mapping[str, str], tables: tuple[str, ...] = KEPT) -> None:
         """Refuse ids of another type than the tables hold."""
         for name in filter(self.exists, tables):

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from fairrec_spark.core.allocation.floors import Floors
 from fairrec_spark.core.allocation.lists import Lists
 from fairrec_spark.core.audit.findings import EXAMPLES, Audit
 from fairrec_spark.core.metrics.tally import Tally
@@ -25,10 +26,12 @@ from fairrec_spark.record import (
     Sample,
     View,
 )
+from fairrec_spark.report.verdict import printed
 from fairrec_spark.stages.allocate import Facts
 from fairrec_spark.stages.catalogue import RARE, Catalogue
 from fairrec_spark.stages.evaluate import Evaluation
 from fairrec_spark.stages.prepare import Market
+from fairrec_spark.stages.window import count_window
 
 LORENZ_POINTS = 101
 MOVERS = 8
@@ -48,11 +51,16 @@ def evaluation(record: Record, market: Market, lists: Lists, found: Evaluation) 
         record.inputs[name].unmatched = unmatched
     record.customers, record.products, record.floors = total.customers, market.source.n, len(copies)
     record.producers = 0 if found.producers is None else len(found.producers)
-    record.own_minimums, record.recommendations = int((copies > record.floor).sum()), int(total.exposure.sum())
+    minimums, nightly = market.catalogue.minimums, record.floor // record.settings["floor_nights"]
+    record.own_minimums = 0 if minimums is None else int((minimums > nightly).sum())
+    record.floor_total, record.floors_lowered = int(copies.sum()), found.floors.lowered
+    record.recommendations = int(total.exposure.sum())
     origins = market.catalogue.factors_from.drop_null().value_counts().to_pylist()
     record.factors_from = {each["values"]: each["counts"] for each in origins}
     record.metrics, record.top_k_metrics = asdict(found.metrics), asdict(found.top_k_metrics)
     record.audit = _audit(market, found.audit, record.settings["floor_by"] == "producer")
+    if market.nights:
+        record.window = count_window(market.nights, market.catalogue, found.floors.totals(total.attention), record)
     shown = np.unique(np.linspace(0, total.customers - 1, SAMPLE_LISTS).astype(int)).tolist()
     record.view = View(
         lorenz=_lorenz(total.exposure),
@@ -62,11 +70,12 @@ def evaluation(record: Record, market: Market, lists: Lists, found: Evaluation) 
         producers=None if found.producers is None else _movers(found.producers, "producer_id"),
         samples=[_sample(market, lists, customer) for customer in shown],
         groups=_groups(market.catalogue, total),
+        against_floor=_against_floor(found.floors, total),
     )
 
 
 def _label(identity: Any, name: str | None = None) -> str:
-    text = f"{name} ({identity})" if name else str(identity)
+    text = f"{name} ({printed(identity)})" if name else printed(identity)
     return text if len(text) <= LABEL_LENGTH else text[: LABEL_LENGTH - 1] + "…"
 
 
@@ -105,6 +114,15 @@ def _audit(market: Market, audit: Audit, by_producer: bool) -> AuditSummary:
 def _lorenz(exposure: Array) -> list[float]:
     shares = starts_of(np.sort(exposure)) / max(exposure.sum(), 1)
     return np.interp(np.linspace(0, len(exposure), LORENZ_POINTS), np.arange(len(shares)), shares).round(5).tolist()
+
+
+def _against_floor(floors: Floors, total: Tally) -> dict[str, list[float]]:
+    if floors.weights is None or not (has_floor := floors.copies > 0).any():
+        return {}
+    measures = {"attention": total.attention, "exposure": total.exposure, "top_k_attention": total.top_attention}
+    shares = {name: floors.totals(each)[has_floor] / floors.copies[has_floor] for name, each in measures.items()}
+    steps = np.linspace(0, 1, LORENZ_POINTS)
+    return {name: np.quantile(each, steps, method="lower").round(4).tolist() for name, each in shares.items()}
 
 
 def _movers(table: pa.Table, id_column: str) -> Movers:

@@ -26,6 +26,7 @@ from fairrec_spark.record import Accuracy, Hits
 from fairrec_spark.settings import Settings
 from fairrec_spark.stages import events
 from fairrec_spark.stages.prepare import Market
+from fairrec_spark.stages.window import Nights
 
 PRECISION = 1_000_000
 
@@ -75,7 +76,9 @@ def measure_accuracy(steps: Steps, inputs: Inputs, settings: Settings, alpha: fl
         if kept.frame.isEmpty():
             raise too_few
         second = Steps(steps.spark, steps.store.apart("holdout"), Progress())
-        market = second.prepare(second.train(inputs, settings), inputs, settings)
+        market = second.prepare(
+            second.train(inputs, settings), inputs, settings, Nights(0) if settings.floor_nights > 1 else None
+        )
         lists = second.allocate(market, second.shortlist(market, settings), settings).lists
         start, products = _findable_pairs(market, split.held.where(events.is_seen_event(settings)))
         if not len(products):

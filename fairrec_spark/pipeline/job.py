@@ -23,12 +23,15 @@ from fairrec_spark.pipeline.progress import Progress
 from fairrec_spark.pipeline.steps import Inputs, Steps
 from fairrec_spark.pipeline.store import DeltaStore, MemoryStore
 from fairrec_spark.published import history
+from fairrec_spark.published.window import nights_around
 from fairrec_spark.record import Record
 from fairrec_spark.settings import RESULT_GROUPS, Settings
+from fairrec_spark.stages.ids import reconcile
 from fairrec_spark.stages.publish import Tables, gate
 from fairrec_spark.stages.read import screen
 from fairrec_spark.stages.scores import id_types
 from fairrec_spark.stages.stored import VANISHED
+from fairrec_spark.stages.window import Nights
 
 log = logging.getLogger(__name__)
 
@@ -126,16 +129,29 @@ class Job:
             saving = pool.submit(self._save, self._now("running"))
             inputs = dict(self.steps.read(self.openers, settings))
             saving.result()
-        self.record.inputs = {name: screened.summary for name, screened in inputs.items()}
         if settings.no_repeat_days:
             if not settings.out:
                 raise InputError("no_repeat_days needs `out`, where the earlier lists were published.")
             if (recent := history.recent_pairs(self.output or Output(spark, settings.out), settings)) is not None:
-                inputs["recent"] = screen("exclude", prepare("exclude", recent, Settings(), False)(spark), Settings())
+                plain = Settings(ids=settings.ids)
+                inputs["recent"] = screen("recent", prepare("exclude", recent, plain, False)(spark), plain)
                 self.record.recently_published = inputs["recent"].rows
+        with self.progress.step("read"):
+            inputs = (
+                reconcile(inputs, self.output.id_types() if self.output else {}) if settings.ids == "tidy" else inputs
+            )
+        self.record.inputs = {name: screened.summary for name, screened in inputs.items() if name != "recent"}
         if self.output:
             self.output.check_ids(id_types(inputs))
         return inputs
+
+    def nights(self) -> Nights | None:
+        """The published nights around this one, if the floors span several."""
+        if self.settings.floor_nights == 1:
+            return None
+        with self.progress.step("read", "Reading the exposure of the nights around this one"):
+            output = self.output or (Output(self.steps.spark, self.settings.out) if self.settings.out else None)
+            return nights_around(output, self.settings)
 
     def _stamped(self, frame: DataFrame) -> DataFrame:
         return stamped(frame, self.record.campaign, self.record.run_date, self.record.run_id)

@@ -17,7 +17,7 @@ def run(job: Job, until: str = "publish") -> Tables | None:
     if until == "train":
         return None
 
-    market = steps.prepare(scores, inputs, settings)  # tonight's products, customers and rules
+    market = steps.prepare(scores, inputs, settings, job.nights())  # tonight's products, customers and rules
     candidates = steps.shortlist(market, settings)  # executors -> Delta
     if until == "candidates":
         return None

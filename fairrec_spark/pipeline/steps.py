@@ -15,6 +15,7 @@ from fairrec_spark.core.allocation.floors import alpha_for, zero_floor_warning
 from fairrec_spark.core.allocation.lists import Lists
 from fairrec_spark.core.allocation.methods import assign
 from fairrec_spark.core.allocation.pilot import make_plan, plain_plan
+from fairrec_spark.core.allocation.positions import weights_for
 from fairrec_spark.core.audit.certify import certify
 from fairrec_spark.core.candidates.listing import Plan
 from fairrec_spark.core.metrics.tally import tally_here
@@ -32,16 +33,21 @@ from fairrec_spark.stages.candidates import Candidates, candidate_rows, load_can
 from fairrec_spark.stages.catalogue import load_catalogue
 from fairrec_spark.stages.customers import customer_rows, load_customers
 from fairrec_spark.stages.evaluate import Evaluation, evaluate
-from fairrec_spark.stages.matching import unmatched_rows
+from fairrec_spark.stages.matching import match_side_files
 from fairrec_spark.stages.prepare import Market, count_tasks, warnings_of
 from fairrec_spark.stages.read import Screened, screen
 from fairrec_spark.stages.scores import Scores, from_inputs, from_model, needs_training
 from fairrec_spark.stages.stored import Stored
 from fairrec_spark.stages.train import train
+from fairrec_spark.stages.window import Nights
 
 log = logging.getLogger(__name__)
 
 Inputs = Mapping[str, Screened]
+
+
+def _digest(array: Array) -> str:
+    return hashlib.sha256(array.tobytes()).hexdigest()
 
 
 @dataclass
@@ -92,9 +98,10 @@ class Steps:
         make = partial(train, self.spark, rows, settings, count_tasks(self.spark, inputs, settings))
         return from_model(self._stored("factors", ingredients, make, doing))
 
-    def prepare(self, scores: Scores, inputs: Inputs, settings: Settings) -> Market:
+    def prepare(self, scores: Scores, inputs: Inputs, settings: Settings, nights: Nights | None) -> Market:
         with self.progress.step("prepare", "Collecting the products"):
-            unmatched = unmatched_rows(scores, inputs)
+            inputs, unmatched, warning = match_side_files(scores, inputs, settings.ids == "tidy")
+            self.progress.warn(warning)
             catalogue = load_catalogue(scores, inputs, settings)
         tasks, budget = count_tasks(self.spark, inputs, settings), settings.memory_budget << 20
         has_newcomers = "audience" in unmatched and unmatched["audience"].rows > 0
@@ -104,6 +111,7 @@ class Steps:
             {name: value for name, value in settings.group("scores").items() if name not in SOURCES},
             [settings.include_seen, settings.combine, settings.partitions],
             settings.order == "id" or [settings.seed, settings.run_date],
+            settings.ids,
             [settings.seen_events, settings.seen_days and [settings.seen_days, settings.run_date]],
         ]
         stored = self._stored(
@@ -114,17 +122,17 @@ class Steps:
         )
         with self.progress.step("prepare", "Loading the customers"):
             market = Market(
-                scores, catalogue, load_customers(scores, catalogue, stored, budget), unmatched, tasks, budget
+                scores, catalogue, load_customers(scores, catalogue, stored, budget), unmatched, tasks, budget, nights
             )
             self.progress.warn(*warnings_of(market, settings))
         return market
 
     def shortlist(self, market: Market, settings: Settings) -> Candidates:
         source, k = market.source, settings.k
-        floors = market.floors(market.floor(settings), k)
+        market.check_rules(floors := market.floors(market.floor(settings), settings), settings)
         with self.progress.step("pilot", "Predicting the order in which products sell out"):
             plan = make_plan(source, floors, k) if settings.method == "fairrec" else plain_plan(source, k)
-        ingredients = [market.customers.entry, plan.k, plan.depth, hashlib.sha256(plan.band.tobytes()).hexdigest()]
+        ingredients = [market.customers.entry, plan.k, plan.depth, _digest(plan.band)]
         doing = f"Scoring {source.m:,} customers x {source.n:,} products"
         return Candidates(plan, self._stored("candidates", ingredients, lambda: [candidate_rows(market, plan)], doing))
 
@@ -142,10 +150,11 @@ class Steps:
                 choose(market, candidates.plan, self.load(market, candidates), market.floor(settings), settings)
             )
             log.info("Storing the lists")
-            return list_rows(self.spark, market, *made[0])
+            return list_rows(self.spark, market, *made[0], weights_for(settings.position_weights, settings.k))
 
+        copies = market.floors(market.floor(settings), settings).copies  # which other nights may have changed
         options = settings.replace(publish_anyway=False).group("allocation")
-        stored = self._stored("lists", [candidates.stored.entry, options], make, "")
+        stored = self._stored("lists", [candidates.stored.entry, options, _digest(copies)], make, "")
         with self.progress.step("load"):
             allocation = Allocation(*made[0], stored) if made else load_allocation(market, stored, settings.k)
         if settings.method == "fairrec" and allocation.facts.floor == 0:
@@ -154,7 +163,9 @@ class Steps:
                 self.progress.warn(f"The floor is 0: no higher one fits the slots and keeps utility at {budget}.")
             else:
                 self.progress.warn(
-                    zero_floor_warning(settings.alpha, source.m, settings.k, source.n, market.catalogue.counters)
+                    zero_floor_warning(
+                        settings.alpha, source.m, settings.k, source.n, market.catalogue.counters, settings.floor_nights
+                    )
                 )
         return allocation
 
@@ -162,13 +173,14 @@ class Steps:
         self, market: Market, plan: Plan, candidates: Array, floor: int, settings: Settings
     ) -> tuple[Lists, Facts]:
         """The round-robin, which uses up the candidates, and then: check, repair, check."""
-        source, floors, k = market.source, market.floors(floor, settings.k), settings.k
+        source, floors, k = market.source, market.floors(floor, settings), settings.k
         with self.progress.step("allocate", f"Allocating with a floor of {floor:,}"):
-            assigned = assign(source, plan, candidates, floors, k, settings.method, settings.seed)
+            assigned = assign(source, plan, candidates, floors, k, settings.method, settings.seed, market.budget)
         with self.progress.step("audit", "Checking the floors" + " and the envy" * (settings.audit != "floors")):
             workers = spark_workers(self.spark, market.tasks)
             found = certify(source, assigned, floors, settings.audit, settings.repair, workers, settings.seed)
-        alpha = settings.alpha if settings.min_utility is None else alpha_for(floor, source.m * k, len(floors.copies))
+        slots = source.m * k * settings.floor_nights
+        alpha = settings.alpha if settings.min_utility is None else alpha_for(floor, slots, len(floors.copies))
         return assigned.lists, Facts(floor, alpha, assigned.rescored / (source.m * source.n), *found)
 
     def _within_budget(
@@ -184,7 +196,9 @@ class Steps:
 
         def utility_at(floor: int) -> float:
             fresh = copy_array(candidates, market.budget)
-            utility = utility_of(assign(source, plan, fresh, market.floors(floor, k), k, "fairrec", 0).lists)
+            utility = utility_of(
+                assign(source, plan, fresh, market.floors(floor, settings), k, "fairrec", 0, market.budget).lists
+            )
             log.info("  floor %s gives a mean utility of %.4f", f"{floor:,}", utility)
             return utility
 
@@ -195,12 +209,14 @@ class Steps:
                 if utility_of(lists) >= target:
                     return lists, facts
         raise InputError(
-            f"The products' own minimums alone take mean utility below {target}. Lower them or the budget."
+            "With no common floor, the products' own minimums, limits and caps "
+            f"alone take mean utility below {target}. "
+            "Relax them, or lower --min-utility."
         )
 
     def evaluate(self, market: Market, allocation: Allocation, settings: Settings) -> Evaluation:
         with self.progress.step("evaluate", "Computing the metrics"):
-            evaluation = evaluate(market, allocation, settings.floor_by == "producer")
+            evaluation = evaluate(market, allocation, market.floors(allocation.facts.floor, settings))
         if evaluation.metrics.mean_utility is None:
             self.progress.warn("No score is above 0, so the lists may not reflect anyone's taste. Check the values.")
         return evaluation

@@ -22,7 +22,7 @@ from fairrec_spark.stages.stored import Stored
 
 log = logging.getLogger(__name__)
 
-LAYOUTS = {"factors": 1, "customers": 2, "candidates": 2, "lists": 2}  # Raising one leaves older entries unused.
+LAYOUTS = {"factors": 1, "customers": 2, "candidates": 2, "lists": 3}  # Raising one leaves older entries unused.
 _MISSING_FILE = re.compile("FILE_NOT_EXIST|FileNotFoundException|FILE_NOT_FOUND")
 
 

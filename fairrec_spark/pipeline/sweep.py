@@ -26,22 +26,23 @@ def sweep(job: Job) -> None:
     ks, alphas = sorted(set(settings.ks or [settings.k])), sorted(set(map(float, settings.alphas)))
 
     inputs = job.read()
-    market = steps.prepare(steps.train(inputs, settings), inputs, settings)
+    market = steps.prepare(steps.train(inputs, settings), inputs, settings, job.nights())
     # Candidates are exact for any floor and any smaller k.
     candidates = steps.shortlist(market, settings.replace(k=ks[-1], alpha=alphas[-1], method="fairrec"))
     loaded, points, rows, checks = steps.load(market, candidates), [], [], []
     with steps.progress.step("sweep", f"Sweeping {len(ks) * len(alphas) * len(set(settings.methods))} settings", True):
         for k, method, alpha in itertools.product(ks, dict.fromkeys(settings.methods), alphas):
             floor = market.floor(point := settings.replace(k=k, method=method, alpha=alpha))
+            market.check_rules(floors := market.floors(floor, point), point)
             if alpha == alphas[0]:
                 log.info("  %s at k = %d", method, k)
             if method == "fairrec" or alpha == alphas[0]:  # A baseline's lists do not depend on alpha.
                 spare = copy_array(loaded, market.budget) if method == "fairrec" else loaded
                 lists, facts = steps.certified(market, candidates.plan, spare, floor, point)
-                total = tally_here(market.source, lists.products, lists.top)
+                total = tally_here(market.source, lists.products, lists.top, floors.weights)
                 checks += [facts.envy] if facts.envy else []
             axes = {"method": method, "k": k, "alpha": alpha, "floor": floor}
-            metrics = asdict(metrics_of(total, market.floors(floor, k), facts.envy))
+            metrics = asdict(metrics_of(total, floors, market.source.limits, facts.envy))
             points.append(axes | metrics)
             rows += [axes | {"metric": name, "value": float(x)} for name, x in metrics.items() if x is not None]
 

@@ -40,8 +40,17 @@ def write_files(spark: SparkSession, output: Output | None, settings: Settings, 
     if settings.export and output and record.status == "published":
         log.info("Exporting the lists")
         rows = output.read("recommendations").where(history.of_run(record))
-        export(rows, settings.export, settings.export_layout, record.k, record.recommendations)
-        written.append(f"Export: {_in_full(settings.export)}")
+        exposure = output.read("exposure").where(history.of_run(record)) if settings.export_cols else None
+        files, guarded = export(rows, exposure, record, settings)
+        written += [f"Export: {_in_full(file)}" for file in files]
+        if guarded:
+            warning = (
+                "Cells of the export that a spreadsheet would run as formulas, and so "
+                f"gained an apostrophe: {guarded:,}. "
+                "For a file that goes straight to a mail tool, give --export-raw."
+            )
+            log.warning("%s", warning)
+            record.warnings = [*record.warnings, warning]
     if settings.report and (record.metrics or record.sweep):
         log.info("Writing the report")
         with replacing(spark, settings.report) as file:

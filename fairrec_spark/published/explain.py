@@ -4,10 +4,12 @@ from __future__ import annotations
 
 from typing import Any
 
+import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from fairrec_spark.errors import InputError
+from fairrec_spark.io.readers.spelling import fixed_forms, id_text
 from fairrec_spark.io.tables import Output, equals
 from fairrec_spark.published.history import of_run
 from fairrec_spark.record import Record
@@ -20,13 +22,15 @@ WHY = {
     "baseline": "chosen by the baseline, not by score",
 }
 COUNTS = ("floor", "exposure", "top_k_exposure")
-LATER_COLUMNS = ("factors_from",)  # which format 1 lacks
+LATER_COLUMNS = ("attention", "cap", "factors_from")  # which format 1 lacks
 PRODUCTS_SHOWN = 50
 
 
 def explain(output: Output, record: Record, settings: Settings) -> dict[str, Any]:
     about = record.model_dump(mode="json", include={"run_id", "campaign", "run_date"})
     about["floor_by"] = record.settings["floor_by"]
+    rules = {"attention": "position_weights", "cap": "max_exposure_col"}
+    about["rules"] = [column for column, name in rules.items() if record.settings.get(name)]
     exposure = output.read("exposure").where(of_run(record))
     if settings.customer:
         return about | _customer(output, record, exposure, settings.customer)
@@ -42,11 +46,16 @@ def explain(output: Output, record: Record, settings: Settings) -> dict[str, Any
     if settings.product:
         return about | found[0]
     total = _with_id(output.read("producers").where(of_run(record)), side, settings.producer)
-    return about | total.select("producer_id", "products", *COUNTS).take(1)[0].asDict() | {"most_shown": found}
+    return about | total.drop("campaign", "run_date", "run_id").take(1)[0].asDict() | {"most_shown": found}
 
 
 def _with_id(rows: DataFrame, side: str, text: str | None) -> DataFrame:
-    return rows.where(F.col(f"{side}_id").cast("string") == F.lit(text))
+    """The rows of the id as it was typed or, if there are none, in another of its spellings."""
+    column, kind = F.col(f"{side}_id"), dict(rows.dtypes)[f"{side}_id"]
+    if not (found := rows.where(column.cast("string") == F.lit(text))).isEmpty():
+        return found
+    key, held = fixed_forms(pa.array([text]))[0].as_py(), id_text(column, kind)
+    return rows.where(F.when(held.contains("@"), F.lower(held)).otherwise(held).isin(key, f"{key}.0"))
 
 
 def _customer(output: Output, record: Record, exposure: DataFrame, customer: str) -> dict[str, Any]:

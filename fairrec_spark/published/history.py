@@ -97,29 +97,37 @@ def find(output: Output, settings: Settings) -> Record:
     )
 
 
-def trend(output: Output, record: Record) -> list[Record]:
-    """The published runs of the nights before this one, oldest first, and then this one."""
-    runs = output.read("runs").where(f"{equals(campaign=record.campaign)} AND status IN ('published', 'publishing')")
-    by_night: dict[datetime.date, list[Record]] = defaultdict(list)
-    end = record.run_date
-    for days in (TREND_NIGHTS + 7, 8 * TREND_NIGHTS, record.run_date.toordinal()):
-        if len(by_night) < TREND_NIGHTS - 1:
-            start = datetime.date.fromordinal(max(1, record.run_date.toordinal() - days))
-            for run in _records(runs.where(f"run_date >= {sql_value(start)} AND run_date < {sql_value(end)}")):
-                by_night[run.run_date].append(run)
-            end = start
-    nights = {night: by_night[night] for night in sorted(by_night)[1 - TREND_NIGHTS :]}
-    # Only the lists themselves tell which of several runs won, or whether one that died got as far as its commit.
-    doubtful = [night for night, found in nights.items() if [run.status for run in found] != ["published"]]
-    winners = set()
+def published_nights(output: Output, campaign: str, date: datetime.date, count: int) -> list[Record]:
+    """The published runs of up to `count` nights after a date, or before it if that is negative; the nearest first."""
+    runs = output.read("runs").where(f"{equals(campaign=campaign)} AND status IN ('published', 'publishing')")
+    found: list[Record] = []
+    near, sign, last = 1, 1 if count > 0 else -1, datetime.date.max.toordinal()
+    for far in (abs(count) + 7, 8 * abs(count) + 8, last):
+        if len(found) < abs(count):
+            ends = sorted(min(max(date.toordinal() + sign * days, 1), last) for days in (near, far))
+            between = " AND ".join(sql_value(datetime.date.fromordinal(end)) for end in ends)
+            winners = _winners(output, _records(runs.where(f"run_date BETWEEN {between}")))
+            found += sorted(winners, key=lambda run: run.run_date, reverse=count < 0)
+            near = far + 1
+    return found[: abs(count)]
+
+
+def _winners(output: Output, runs: list[Record]) -> list[Record]:
+    """Only the lists themselves tell which of several runs won, or whether one that died got as far as its commit."""
+    by_night: dict[datetime.date, list[str]] = defaultdict(list)
+    for run in runs:
+        by_night[run.run_date].append(run.status)
+    doubtful, winners = [night for night, statuses in by_night.items() if statuses != ["published"]], set()
     if doubtful and output.exists("recommendations"):
-        rows = output.read("recommendations").where(equals(campaign=record.campaign))
+        rows = output.read("recommendations").where(equals(campaign=runs[0].campaign))
         rows = rows.where(f"run_date IN ({', '.join(map(sql_value, doubtful))})")
         winners = {row.run_id for row in rows.select("run_id").distinct().collect()}
-    earlier = [
-        run for night, found in nights.items() for run in found if night not in doubtful or run.run_id in winners
-    ]
-    return [*earlier, record]
+    return [run for run in runs if run.run_date not in doubtful or run.run_id in winners]
+
+
+def trend(output: Output, record: Record) -> list[Record]:
+    """The published runs of the nights before this one, oldest first, and then this one."""
+    return [*published_nights(output, record.campaign, record.run_date, 1 - TREND_NIGHTS)[::-1], record]
 
 
 def recent_pairs(output: Output, settings: Settings) -> DataFrame | None:

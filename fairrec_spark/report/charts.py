@@ -76,6 +76,23 @@ def utility(record: Record) -> Figure:
     return figure
 
 
+def attention(record: Record) -> Figure:
+    figure, axes = _axes(f"{record.settings['floor_by'].capitalize()}s, from least to most", "Times their floor")
+    assert record.view
+    curves, colour = record.view.against_floor, STYLES[record.method][1]
+    axes.axhline(1, color="#777777", linestyle=":", label="The floor")
+    for name, label, style in (
+        ("exposure", "Lists that show them", {"color": colour, "linestyle": "--"}),
+        ("attention", "Their attention", {"color": colour, "linewidth": 2}),
+        ("top_k_attention", "Attention under top-k", {"color": STYLES["top-k"][1], "linewidth": 2}),
+    ):
+        axes.plot(np.linspace(0, 1, len(curves[name])), curves[name], label=label, **style)
+    axes.xaxis.set_major_formatter(PercentFormatter(1))
+    axes.set_ylim(-0.05, 2.2 * max(curves["exposure"][50], 1))
+    axes.legend(frameon=False, loc="upper left", fontsize=9)
+    return figure
+
+
 def trend(records: Sequence[Record], metric: str, label: str) -> Figure:
     figure, axes = _axes("Night", label)
     dates = [record.run_date for record in records]

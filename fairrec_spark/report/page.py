@@ -56,7 +56,10 @@ def _headline(record: Record) -> str:
         )
     reached = record.floors - audit.floors_unreachable
     who = f"Every {holder} is" if reached == record.floors else f"{reached:,} of {count(record.floors, holder)} are"
-    return f"{who} recommended at least {'once' if record.floor == 1 else count(record.floor, 'time')}"
+    times = "once" if record.floor == 1 else count(record.floor, "time")
+    times += f" in every {record.window.nights} nights" if record.window else ""
+    times += ", counting position" if record.settings.get("position_weights") else ""
+    return f"{who} recommended at least {times}{', or as often as its cap allows' * bool(record.floors_lowered)}"
 
 
 def run_page(record: Record, nights: Sequence[Record] = ()) -> str:
@@ -72,6 +75,7 @@ def run_page(record: Record, nights: Sequence[Record] = ()) -> str:
         input_notes=verdict.input_notes(record),
         lorenz=charts.lorenz(record),
         utility=charts.utility(record),
+        attention=charts.attention(record) if record.view and record.view.against_floor else None,
         trends=[charts.trend(nights, *each) for each in trends.items()] if len(nights) > 1 else [],
         steps={label: record.timings[step] for step, label in STEPS.items() if step in record.timings},
     )
@@ -88,7 +92,7 @@ def sweep_page(record: Record) -> str:
                 charts.sweep(chosen, along, each) for each in measured
             ]
     return _render(
-        "sweep.html", record=record, sections=sections, columns=text.SWEPT, envy_scope=text.envy_scope(record)
+        "sweep.html", record=record, sections=sections, columns=text.swept(record), envy_scope=text.envy_scope(record)
     )
 
 

@@ -8,18 +8,22 @@ from typing import Any
 
 from fairrec_spark.record import Record
 from fairrec_spark.report import verdict
-from fairrec_spark.report.verdict import count
+from fairrec_spark.report.verdict import count, printed
 
-MARKS = {"passed": "ok", "partly": "note", "failed": "FAILED", "skipped": "none"}
+MARKS = {"passed": "ok", "partly": "note", "failed": "FAILED", "skipped": "none", "pending": "note"}
 KINDS = {"factors": "of factors", "candidates": "of customers, candidates and lists"}
 METRICS = {
     "satisfied_producers": "Share at or above the floor",
     "coverage": "Share of products shown",
     "gini": "Gini of exposure (0 is even)",
     "mean_utility": "Mean utility",
+    "position_weighted_utility": "Weighted by position",
     "min_utility": "Lowest utility",
     "mean_envy": "Mean envy",
+    "lists_over_limit": "Lists over a limit",
+    "products_over_cap": "Products over their cap",
 }
+RULED = ("position_weighted_utility", "lists_over_limit", "products_over_cap")  # measured only under their rules
 SLOT_KINDS = {"floor": "Floor slots", "top_up": "Top-up slots", "new_products": "New products, in either"}
 FACTORS_FROM = {
     "history": "Its factors were trained on its own history.",
@@ -78,7 +82,9 @@ def _accuracy(record: Record) -> list[str]:
 def _notes(record: Record) -> list[str]:
     lines = [
         _wrapped(
-            "input", f"{note['input']}, {count(note['rows'], 'row')}: {note['reason']}. Such as {note['examples'][0]}"
+            "input",
+            f"{note['input']}, {count(note['rows'], note.get('unit', 'row'))}: "
+            f"{note['reason']}. Such as {note['examples'][0]}",
         )
         for note in verdict.input_notes(record)
     ]
@@ -91,11 +97,16 @@ def summary(record: Record) -> str:
     if record.metrics:
         lines += [
             f"{count(record.customers, 'customer')}, {count(record.products, 'product')}, k {record.k}, "
-            f"alpha {record.alpha:g}, floor {record.floor:,} per {record.settings['floor_by']}",
+            f"alpha {record.alpha:g}, floor {record.floor:,} per {record.settings['floor_by']}"
+            + (f" in {record.window.nights} nights" if record.window else ""),
             "",
             *table(
                 ["", record.method, "plain top-k"],
-                [(label, record.metrics[name], record.top_k_metrics[name]) for name, label in METRICS.items()],
+                [
+                    (label, record.metrics[name], record.top_k_metrics[name])
+                    for name, label in METRICS.items()
+                    if name not in RULED or record.metrics.get(name) is not None
+                ],
             ),
             *_accuracy(record),
             "",
@@ -115,23 +126,37 @@ def envy_scope(record: Record) -> str:
     return f"Envy was measured on a sample of {checked:,} customers only." if checked else "Envy was not measured."
 
 
+def swept(record: Record) -> dict[str, str]:
+    """The metrics that a sweep shows, with their headings."""
+    return SWEPT | ({"position_weighted_utility": "by position"} if record.settings.get("position_weights") else {})
+
+
 def sweep_summary(record: Record) -> str:
     axes = ["method", "k", "alpha", "floor"]
-    rows = [[point[name] for name in [*axes, *SWEPT]] for point in record.sweep]
+    rows = [[point[name] for name in [*axes, *swept(record)]] for point in record.sweep]
     key = "H: share at or above the floor. Z: evenness of exposure. L: exposure lost against top-k. Y: mean envy."
-    lines = [*table([*axes, *SWEPT.values()], rows), "", key, envy_scope(record), *_accuracy(record), *_notes(record)]
+    lines = [
+        *table([*axes, *swept(record).values()], rows),
+        "",
+        key,
+        envy_scope(record),
+        *_accuracy(record),
+        *_notes(record),
+    ]
     return "\n".join([*lines, "", f"Table: sweeps under {record.out}, run {record.run_id}"])
 
 
 def explanation(found: dict[str, Any]) -> str:
     def label(product: dict[str, Any]) -> str:
-        return f"{product['name']} ({product['product_id']})" if product["name"] else str(product["product_id"])
+        identity = printed(product["product_id"])
+        return f"{product['name']} ({identity})" if product["name"] else identity
 
-    def counts(row: dict[str, Any]) -> list[int]:
-        return [row["floor"], row["exposure"], row["top_k_exposure"]]
+    def counts(row: dict[str, Any]) -> list[Any]:
+        return [row["floor"], row["exposure"], row["top_k_exposure"], *(row.get(name) for name in found["rules"])]
 
     lines = [f"Run {found['run_id']} of campaign {found['campaign']!r} for {found['run_date']}", ""]
     heads = ["producer's floor" if found["floor_by"] == "producer" else "floor", "exposure", "top-k exposure"]
+    heads += found["rules"]
     if "customer_id" in found:
         top = [*map(label, found["top_k"] or []), *[None] * len(found["list"])]
         rows = [
@@ -139,7 +164,7 @@ def explanation(found: dict[str, Any]) -> str:
             for entry, best in zip(found["list"], top, strict=False)
         ]
         lines += table(
-            ["", f"list of {found['customer_id']}", "score", "reason", "place in top k", "plain top k"], rows
+            ["", f"list of {printed(found['customer_id'])}", "score", "reason", "place in top k", "plain top k"], rows
         )
         lines += ["", *(f"  {reason}: {why}" for reason, why in {e["reason"]: e["why"] for e in found["list"]}.items())]
         if found["top_k"] is None:

@@ -12,17 +12,23 @@ ENVY = "Fairness to customers"
 
 class Check(NamedTuple):
     title: str
-    state: Literal["passed", "partly", "failed", "skipped"]
+    state: Literal["passed", "partly", "failed", "skipped", "pending"]
     text: str
 
     @property
     def outcome(self) -> str:
         partly = "met in a sample" if self.title == ENVY else "met where possible"
-        return {"passed": "met", "partly": partly, "failed": "not met", "skipped": "no guarantee"}[self.state]
+        outcomes = {"passed": "met", "failed": "not met", "skipped": "no guarantee", "pending": "under way"}
+        return outcomes.get(self.state, partly)
 
 
 def count(number: float, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def printed(identity: Any) -> str:
+    """An id. A whole number that is stored as a float has no point and no exponent."""
+    return str(int(identity) if isinstance(identity, float) and identity.is_integer() else identity)
 
 
 def percent(share: float | None) -> str:
@@ -39,12 +45,42 @@ def _lists(record: Record) -> Check:
     if not audit.lists_valid:
         text = (
             f"Lists with a repeated product: {audit.lists_with_repeats:,}; with an ineligible one: "
-            f"{audit.lists_with_ineligible:,}; shorter than they could be: {audit.lists_unfilled:,}."
+            f"{audit.lists_with_ineligible:,}; shorter than they could be: {audit.lists_unfilled:,}; over a limit: "
+            f"{audit.lists_over_limit:,}. Products over their cap: {audit.products_over_cap:,}."
         )
         return Check("Lists", "failed", text)
     text = f"Every list was checked and holds {count(record.k, 'different product')} that the customer may see"
-    exception = f", except for {count(short, 'customer')} with fewer eligible products" if short else ""
-    return Check("Lists", "partly" if short else "passed", f"{text}{exception}.")
+    limits = [
+        f"{most} per {kind}" for kind in ("producer", "category") if (most := record.settings.get(f"max_per_{kind}"))
+    ]
+    caps = " No product is on more lists than its cap." if record.settings.get("max_exposure_col") else ""
+    if short:
+        cause = (
+            "for whom the rules leave fewer (raise the limits or caps, or lower k)"
+            if limits or caps
+            else "with fewer eligible products"
+        )
+        text += f", except for {count(short, 'customer')} {cause}"
+    limited = f" None holds more than {' or '.join(limits)}." if limits else ""
+    return Check("Lists", "partly" if short else "passed", f"{text}.{limited}{caps}")
+
+
+def amount(record: Record, floor: int) -> str:
+    return f"{floor:,} in attention" if record.settings.get("position_weights") else count(floor, "recommendation")
+
+
+def _window(record: Record) -> list[Check]:
+    if not (window := record.window) or not record.floor:
+        return []
+    title, holder, counted = f"Over {window.nights} nights", record.settings["floor_by"], len(window.counted)
+    got = f"{window.reached:,} of {count(record.floors, holder)} got at least {amount(record, window.floor)}"
+    if counted < window.nights:
+        return [Check(title, "pending", f"This is night {counted} of the first {window.nights}. So far, {got}.")]
+    text = f"In the published nights from {window.counted[0].run_date} to this one, {got}."
+    text += f" {window.newcomers:,} others were not in the catalogue on all of them." if window.newcomers else ""
+    if window.below:
+        text += f" {window.below:,} stayed below, as caps, exclusions or tonight's slots allowed no more."
+    return [Check(title, "partly" if window.below else "passed", text)]
 
 
 def _floors(record: Record) -> Check:
@@ -52,7 +88,9 @@ def _floors(record: Record) -> Check:
     if not (record.floor or record.own_minimums):
         return Check("Exposure", "skipped", "The floor is 0, so no exposure is guaranteed.")
     own = f" ({record.own_minimums:,} have a higher minimum of their own)" if record.own_minimums else ""
-    floor = f"the floor of {count(record.floor, 'recommendation')}{own}"
+    own += f" (caps lower that for {record.floors_lowered:,})" if record.floors_lowered else ""
+    floor = f"the floor of {amount(record, record.floor)}"
+    floor = f"tonight's part of {floor} in {record.window.nights} nights{own}" if record.window else f"{floor}{own}"
     if not audit.shortfalls:
         return Check(
             "Exposure", "passed", f"All {count(record.floors, holder)} reached {floor}, counted from the lists."
@@ -96,7 +134,7 @@ def _envy(record: Record) -> Check:
 
 
 def checks(record: Record) -> list[Check]:
-    return [_floors(record), _envy(record), _lists(record)]
+    return [_floors(record), *_window(record), _envy(record), _lists(record)]
 
 
 def cost(record: Record) -> str:
@@ -107,6 +145,8 @@ def cost(record: Record) -> str:
         f"By the model's scores, the average list keeps {percent(metrics['mean_utility'])} of the value of the "
         f"customer's own top {record.k}; the worst keeps {percent(metrics['min_utility'])}."
     )
+    if (weighted := metrics.get("position_weighted_utility")) is not None:
+        text += f" Weighted by position, the average keeps {percent(weighted)}."
     if without := metrics["customers_without_utility"]:
         text += f" That leaves out {count(without, 'customer')} with no score above 0."
     return text
@@ -150,6 +190,9 @@ def input_notes(record: Record) -> list[dict[str, Any]]:
             {"input": name, "reason": f"{reason}, set aside"} | found.model_dump()
             for reason, found in summary.rejected.items()
         ]
+        if summary.respelt:
+            reason = "another spelling of a known id, merged (--ids exact keeps them apart)"
+            notes.append({"input": name, "reason": reason, "unit": "id"} | summary.respelt.model_dump())
         if summary.unmatched and summary.unmatched.rows:
             notes.append(
                 {"input": name, "reason": UNMATCHED.get(name, "unknown id, no effect")} | summary.unmatched.model_dump()

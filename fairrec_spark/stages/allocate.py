@@ -15,8 +15,10 @@ from pyspark.sql import DataFrame, SparkSession
 from fairrec_spark.core.allocation.lists import Lists
 from fairrec_spark.core.audit.certify import Repair
 from fairrec_spark.core.audit.findings import EnvyFindings
+from fairrec_spark.core.metrics.tally import worth_of_top
+from fairrec_spark.core.native.compiled import Array
 from fairrec_spark.core.native.mapped import release
-from fairrec_spark.core.scores.scoring import list_worth, scores_of
+from fairrec_spark.core.scores.scoring import scores_of
 from fairrec_spark.errors import FairRecError
 from fairrec_spark.io.transfer import cuts, upload
 from fairrec_spark.stages.packing import index_type, pack, unpack
@@ -41,11 +43,13 @@ class Allocation(NamedTuple):
     stored: Stored
 
 
-def list_rows(spark: SparkSession, market: Market, lists: Lists, facts: Facts) -> Iterator[DataFrame]:
+def list_rows(
+    spark: SparkSession, market: Market, lists: Lists, facts: Facts, weights: Array | None
+) -> Iterator[DataFrame]:
     """Parts of bounded size. The last customer's row carries the facts, and so shows that all are there."""
     source, ids, (m, k) = market.source, market.customers.ids, lists.products.shape
-    cells = "products binary, top binary, reasons binary, scores binary, best double, facts string"
-    row_bytes = (9 + 2 * np.dtype(index_type(source.n)).itemsize) * k + 36 + ids.nbytes / m
+    cells = "products binary, top binary, reasons binary, scores binary, best binary, facts string"
+    row_bytes = (9 + 2 * np.dtype(index_type(source.n)).itemsize) * k + 48 + ids.nbytes / m
     for first, last in pairwise(cuts(spark, m, row_bytes)):
         turns, rows = np.arange(first, last), slice(first, last)
         note = pa.array([TypeAdapter(Facts).dump_json(facts).decode()])
@@ -56,7 +60,7 @@ def list_rows(spark: SparkSession, market: Market, lists: Lists, facts: Facts) -
             "top": pack(lists.top[rows].astype(index_type(source.n))),
             "reasons": pack(lists.reasons[rows]),
             "scores": pack(scores_of(source, lists.products[rows], turns)),
-            "best": list_worth(source, lists.top[rows], turns),
+            "best": pack(worth_of_top(source, lists.top[rows], weights, turns)),
             "facts": note.take(pa.array(np.zeros_like(turns), mask=turns < m - 1)),
         }
         release(source.customers32)

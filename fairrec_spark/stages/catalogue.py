@@ -4,27 +4,32 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from fairrec_spark.core.allocation.floors import Floors, make_floors
+from fairrec_spark.core.allocation.floors import check_minimums, counters_of
+from fairrec_spark.core.allocation.limits import make_limits
 from fairrec_spark.core.native.compiled import Array
 from fairrec_spark.core.scores import source as sources
 from fairrec_spark.core.scores.source import Source
 from fairrec_spark.core.scores.words import factors_from_words
 from fairrec_spark.errors import InputError
+from fairrec_spark.io.readers.columns import export_columns
+from fairrec_spark.io.readers.spelling import tidy_labels
 from fairrec_spark.io.transfer import download
+from fairrec_spark.limits import MAX_KEPT_CELL
 from fairrec_spark.settings import Settings
 from fairrec_spark.stages import events
 from fairrec_spark.stages.matching import aligned
 from fairrec_spark.stages.read import Screened
-from fairrec_spark.stages.scores import Scores
+from fairrec_spark.stages.scores import Scores, as_type
 
 RARE = 2  # buyers
-THIN = 0
 
 
 @dataclass(frozen=True)
@@ -33,8 +38,11 @@ class Catalogue:
     names: pa.Array
     producers: pa.Array  # null where unknown
     producer_type: str
+    by_producer: bool  # whether producers have the floors
     minimums: Array | None
     counter: Array
+    limited: dict[str, pa.Array]  # the producers and the categories, where a list may hold only so many of one
+    cells: pa.Array  # the catalog's own columns, as JSON
     source: Source  # with no customers
     columns: Array  # each product's place among those that the scores know, or -1 for a new one
     buyers: Array | None  # None without interactions
@@ -48,8 +56,17 @@ class Catalogue:
     def counters(self) -> int:
         return int(self.counter.max()) + 1
 
-    def floors(self, floor: int, slots: int) -> Floors:
-        return make_floors(floor, slots, self.counter, self.minimums)
+    @cached_property
+    def holders(self) -> pa.Array:
+        """A name for each counter that stays the same from night to night."""
+        holders = holder_names(self.ids, self.producers if self.by_producer else pa.nulls(len(self.ids)))
+        return holders.take(np.unique(self.counter, return_index=True)[1])
+
+
+def holder_names(products: pa.Array, producers: pa.Array) -> pa.Array:
+    """Who has the floor: the producer or, where that is null, the product."""
+    kinds = {"producer": producers, "product": products}
+    return pc.coalesce(*(pc.binary_join_element_wise(kind, ids.cast(pa.string()), " ") for kind, ids in kinds.items()))
 
 
 def features_of(column: pa.Array, prior: Array | None = None) -> Array:
@@ -76,19 +93,58 @@ def _by_id(table: pa.Table) -> dict[str, pa.Array]:
     }
 
 
-def _listed(catalog: Screened, scores: Scores) -> tuple[dict[str, pa.Array], str]:
+def _words(rows: DataFrame) -> DataFrame:
+    texts = [role for role in rows.columns if role.startswith("words")]
+    words = F.concat_ws(" ", *(F.col(role).cast("string") for role in texts))
+    return rows.withColumn("words", words).drop(*texts) if texts else rows
+
+
+def _listed(catalog: Screened, scores: Scores, settings: Settings) -> tuple[dict[str, pa.Array], str]:
     """The catalog's columns by role, and the type of its producers."""
-    rows = aligned(catalog, scores).select(*catalog.frame.columns)
+    rows = _words(aligned(catalog, scores).select(*catalog.frame.columns))
     kinds = dict(rows.dtypes)
     producer_type = kinds.get("producer", "string")
-    for role in {"name", "producer"} & kinds.keys():
-        if role == "name" or producer_type == "string":
+    for role in {"name", "producer", "category"} & kinds.keys():
+        if role != "producer" or producer_type == "string":
             rows = rows.withColumn(role, F.when(F.col(role).cast("string") != "", F.col(role).cast("string")))
-    if texts := [role for role in kinds if role.startswith("words")]:
-        rows = rows.withColumn("words", F.concat_ws(" ", *(F.col(role).cast("string") for role in texts))).drop(*texts)
-    listed = _by_id(download(rows.distinct()))
+    if "cells" in kinds:
+        asked = list(export_columns(catalog.summary.columns or [], settings, catalog.where).values())
+        short = F.transform_values(
+            "cells", lambda key, cell: F.when((F.length(cell) <= MAX_KEPT_CELL) | key.isin(asked), cell)
+        )
+        rows = rows.groupBy(*rows.drop("cells").columns).agg(F.min(F.to_json(short)).alias("cells"))
+    listed = _by_id(download(rows if "cells" in kinds else rows.distinct()))
     refuse_repeats(listed["product"], catalog.where)
+    for role in {"producer", "category"} & kinds.keys() if settings.ids == "tidy" else ():
+        listed[role] = tidy_labels(listed[role])
     return listed, producer_type
+
+
+def _numbers(column: pa.Array) -> Array:
+    """NaN where it is blank."""
+    return column.to_numpy(zero_copy_only=False)
+
+
+def _codes(labels: pa.Array) -> Array:
+    return labels.dictionary_encode().indices.fill_null(-1).to_numpy()
+
+
+def _from_words(words: pa.Array, features: Array, is_new: Array, others: tuple[pa.Array, Array]) -> tuple[Array, Array]:
+    """The `others` are not on offer tonight, but have words and factors to learn from."""
+    texts = pa.concat_arrays([words, others[0].cast(words.type)])
+    is_new = np.append(is_new, np.zeros(len(others[0]), bool))
+    features, predicted = factors_from_words(texts, np.vstack([features, others[1]]), is_new)
+    return features[: len(words)], predicted[: len(words)]
+
+
+def _not_offered(catalog: Screened, scores: Scores, known: dict[str, pa.Array]) -> tuple[pa.Array, Array]:
+    features = features_of(known["features"])
+    if catalog.not_offered is None:
+        return pa.array([], pa.string()), features[:0]
+    rows = _words(as_type(catalog.not_offered, "product", scores.id_type("product")))
+    found = _by_id(download(rows.groupBy("product").agg(F.min("words").alias("words"))))
+    columns = pc.index_in(found["product"], value_set=known["product"])
+    return found["words"].filter(columns.is_valid()), features[columns.drop_null().to_numpy()]
 
 
 def _buyers(ids: pa.Array, scores: Scores, interactions: Screened, settings: Settings) -> Array:
@@ -100,27 +156,27 @@ def _buyers(ids: pa.Array, scores: Scores, interactions: Screened, settings: Set
 def load_catalogue(scores: Scores, inputs: Mapping[str, Screened], settings: Settings) -> Catalogue:
     known = _by_id(download(scores.products))
     refuse_repeats(known["product"], scores.origins[1])
-    listed, producer_type = _listed(inputs["catalog"], scores) if "catalog" in inputs else (known, "string")
+    listed, producer_type = _listed(inputs["catalog"], scores, settings) if "catalog" in inputs else (known, "string")
     ids, n = listed["product"], len(listed["product"])
     columns = pc.index_in(ids, value_set=known["product"]).fill_null(-1).to_numpy()
     buyers = _buyers(ids, scores, inputs["interactions"], settings) if "interactions" in inputs else None
     producers = listed.get("producer", pa.nulls(n, pa.string()))
-    minimums = listed["min_exposure"].fill_null(0).to_numpy().astype(np.int64) if "min_exposure" in listed else None
-    counter = np.arange(n)
-    if settings.floor_by == "producer":
-        if minimums is not None and minimums.any():
-            raise InputError(
-                "A product's own minimum needs its own counter. Use floor_by product, or drop the minimums."
-            )
-        # A product with no producer is its own producer.
-        shared, minimums = producers.dictionary_encode().indices.fill_null(-1).to_numpy(), None
-        counter = np.unique(np.where(shared < 0, n + counter, shared), return_inverse=True)[1]
+    minimums = (
+        None if "min_exposure" not in listed else np.nan_to_num(_numbers(listed["min_exposure"])).astype(np.int64)
+    )
+    caps = (
+        np.maximum(_numbers(listed["max_exposure"]), 0) if "max_exposure" in listed else None
+    )  # Stock may be oversold.
+    by_producer = settings.floor_by == "producer"
+    check_minimums(minimums, caps, by_producer, ids)
+    limited = {kind: most for kind in ("producer", "category") if (most := getattr(settings, f"max_per_{kind}"))}
+    limits = make_limits(n, {kind: (_codes(listed[kind]), most) for kind, most in limited.items()}, caps)
     features, origins = _features(scores, known, columns), pa.nulls(n, pa.string())
     if scores.kind == "factors":
         origin = np.where(columns < 0, "prior", "history" if scores.model else "given")
         if "words" in listed:
-            lacks_history = (columns < 0) | (buyers <= THIN if scores.model and buyers is not None else False)
-            features, predicted = factors_from_words(listed["words"], features, lacks_history)
+            others = _not_offered(inputs["catalog"], scores, known)
+            features, predicted = _from_words(listed["words"], features, columns < 0, others)
             origin[predicted] = "words"
         origins = pa.array(origin)
     source = sources.transformed(_product_side(scores, features, columns, settings), settings.transform)
@@ -129,9 +185,12 @@ def load_catalogue(scores: Scores, inputs: Mapping[str, Screened], settings: Set
         names=listed.get("name", pa.nulls(n, pa.string())),
         producers=producers,
         producer_type=producer_type,
-        minimums=minimums,
-        counter=counter,
-        source=sources.product_side(source),
+        by_producer=by_producer,
+        minimums=None if by_producer else minimums,
+        counter=counters_of(_codes(producers)) if by_producer else np.arange(n),
+        limited={kind: listed[kind] for kind in limited},
+        cells=listed.get("cells", pa.nulls(n, pa.string())),
+        source=sources.product_side(source)._replace(limits=limits),
         columns=columns,
         buyers=buyers,
         factors_from=origins,

@@ -8,6 +8,7 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from fairrec_spark.errors import InputError
+from fairrec_spark.io.readers.spelling import NO_ID, is_rounded
 from fairrec_spark.io.readers.text import MALFORMED, UNCLOSED_QUOTE, WRONG_ENCODING
 from fairrec_spark.limits import MAX_FACTOR, MAX_ID_LENGTH
 from fairrec_spark.record import Examples
@@ -19,7 +20,15 @@ UNREADABLE_TIME, FUTURE = "unreadable time", "after the run date"
 UNWEIGHTED, IGNORED = "event type with no weight", "event type of weight 0"
 LONG_ID, BAD_SCORE, BAD_FEATURES = "overlong id", "NaN or infinite score", "unusable number"
 BAD_PLACE, BAD_MINIMUM = "bad coordinate or rating", "bad minimum exposure"
+BAD_CAP, NOT_OFFERED = "bad cap", "does not meet --catalog-where"
+SCIENTIFIC, ROUNDED = "id in scientific notation", "id too large for its float"
 FATAL = {
+    SCIENTIFIC: (
+        "ids that a spreadsheet has rounded to scientific notation, so their digits are lost. Export the file again "
+        "from its source and do not save it from a spreadsheet, or import that column there as text"
+    ),
+    ROUNDED: "ids stored as floats that are too large to keep every digit. Export them again as text or integers",
+    BAD_CAP: "caps that are not whole numbers. Correct them, or leave them blank for no cap",
     UNCLOSED_QUOTE: "a quote that is never closed and swallows the rows after it. Close it, or double it",
     WRONG_ENCODING: "ids with bytes that its encoding does not have. Save it as UTF-8, or give --encoding",
     LONG_ID: f"ids above the limit of {MAX_ID_LENGTH:,} characters. Check the column and the delimiter",
@@ -28,6 +37,10 @@ FATAL = {
     BAD_PLACE: "a coordinate or rating that is missing or out of range. Use decimal degrees and finite ratings",
     BAD_MINIMUM: "minimum exposures that are not whole numbers from 0. Correct them, or leave them blank",
 }
+UNEVEN = (
+    "They are of uneven length, with more cells than the first row, or are broken JSON. "
+    "Check --delimiter and the quotes, and write one pair on each row"
+)
 EVENT_OPTIONS = "--event-col and --event-weights, as in view=1,purchase=10"
 
 
@@ -46,9 +59,15 @@ def reason_of(name: str, frame: DataFrame, where: str, settings: Settings) -> Co
         if kinds[role] in ("float", "double"):
             blank |= F.isnan(role)
         if kinds[role] == "string":
-            blank |= F.trim(role) == ""
+            blank |= F.trim(role).isin("", *(NO_ID if settings.ids == "tidy" else ()))
             reason = reason.when(F.length(role) > MAX_ID_LENGTH, LONG_ID)
         reason = reason.when(blank, f"no {role} id")
+        if settings.ids == "tidy" and name != "recent":
+            reason = reason.when(
+                is_rounded(F.col(role), kinds[role]), SCIENTIFIC if kinds[role] == "string" else ROUNDED
+            )
+    if "offered" in kinds:
+        reason = reason.when(~F.col("offered"), NOT_OFFERED)
     if "time" in kinds:
         reason = reason.when(F.col("time").isNull(), UNREADABLE_TIME)
         reason = reason.when(F.col("time") >= events.end_of_run_date(settings), FUTURE)
@@ -73,9 +92,10 @@ def reason_of(name: str, frame: DataFrame, where: str, settings: Settings) -> Co
         reason = reason.when(~placed, BAD_PLACE)
     if "rating" in kinds:
         reason = reason.when((F.col("rating_text") != "") & ~_finite("rating"), BAD_PLACE)
-    if "min_exposure" in kinds:
-        whole = F.coalesce(F.col("min_exposure").between(0, 1e15) & (F.col("min_exposure") % 1 == 0), F.lit(False))
-        reason = reason.when((F.col("min_exposure_text") != "") & ~whole, BAD_MINIMUM)
+    for role, least, fault in (("min_exposure", 0, BAD_MINIMUM), ("max_exposure", -1e15, BAD_CAP)):
+        if role in kinds:
+            whole = F.coalesce(F.col(role).between(least, 1e15) & (F.col(role) % 1 == 0), F.lit(False))
+            reason = reason.when(~F.trim(f"{role}_text").isin("", *NO_ID) & ~whole, fault)
     return reason
 
 
@@ -98,7 +118,7 @@ def refuse_faults(
     if cause == UNREADABLE_VALUE and name == "interactions":
         _refuse_events_as_values(where, rows.where(F.col("reason") == cause), unreadable[cause].rows, total)
     hint = {
-        MALFORMED: "They have more cells than the first row. Check the delimiter and the quotes",
+        MALFORMED: UNEVEN,
         UNREADABLE_TIME: "Their times are blank or in a form that is not known. Give --time-format",
         UNREADABLE_VALUE: "Correct them, check --decimal and the columns",
     }[cause]

@@ -36,11 +36,14 @@ def tables_of(spark: SparkSession, market: Market, allocation: Allocation, found
         f"producer_id {market.catalogue.producer_type}",
     )
     counts = "floor long, exposure long, top_k_exposure long"
+    later = "attention double, cap long, factors_from string, catalog_row string"
     return Tables(
         _recommendations(market, allocation),
-        upload(spark, found.exposure, f"{product}, {producer}, {counts}, name string, factors_from string"),
+        upload(spark, found.exposure, f"{product}, {producer}, {counts}, name string, {later}"),
         upload(spark, _metrics(record), "method string, metric string, value double"),
-        None if found.producers is None else upload(spark, found.producers, f"{producer}, products long, {counts}"),
+        None
+        if found.producers is None
+        else upload(spark, found.producers, f"{producer}, products long, {counts}, attention double"),
     )
 
 
@@ -98,6 +101,6 @@ def gate(record: Record, settings: Settings) -> str | None:
         return None
     failures = " ".join(check.text for check in verdict.checks(record) if check.state == "failed")
     if not (settings.publish_anyway and audit.lists_valid):
-        remedy = "Lower alpha or relax the rules; --publish-anyway overrides."
+        remedy = "Lower alpha, raise k or relax the rules; --publish-anyway overrides."
         raise GuaranteeError(f"The audit failed, so nothing was published. {failures} {remedy}")
     return f"The audit failed, and was overridden. {failures}"

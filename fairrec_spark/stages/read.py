@@ -5,20 +5,23 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
-from pyspark.sql import DataFrame
+from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from fairrec_spark.errors import InputError, first_line
 from fairrec_spark.io.readers.inputs import Input
+from fairrec_spark.io.readers.spelling import WHOLE_NUMBERS, is_float, may_be_odd
 from fairrec_spark.io.readers.times import with_time
 from fairrec_spark.limits import MAX_FIELD_LENGTH, MAX_RANK
 from fairrec_spark.record import Examples, InputSummary
 from fairrec_spark.settings import Settings
 from fairrec_spark.stages import events
-from fairrec_spark.stages.faults import reason_of, refuse_faults
+from fairrec_spark.stages.faults import NOT_OFFERED, reason_of, refuse_faults
+
+NO_ROLES = ("file", "fault", "cells", "offered")
 
 
 @dataclass(frozen=True)
@@ -34,6 +37,9 @@ class Screened:
     summary: InputSummary
     warnings: list[str]
     latest: float = 0  # of `time`
+    odd_sides: frozenset[str] = frozenset()  # whose ids may have other spellings or, as floats, are not all whole
+    largest: dict[str, float] = field(default_factory=dict)  # by side: the size of its largest id, if they are numbers
+    not_offered: DataFrame | None = None  # of a catalog: the rows that do not meet its condition
 
     def id_type(self, role: str) -> str:
         return dict(self.frame.dtypes)[role]
@@ -89,13 +95,24 @@ def _rejected(frame: DataFrame, roles: list[str], counts: dict[str, int]) -> dic
     }
 
 
+def _signs(side: str, kind: str, settings: Settings) -> tuple[Column, Column]:
+    """What `ids.reconcile` has to know, so that clean inputs need no further pass."""
+    column, is_odd, size = F.col(side), F.lit(False), F.lit(0)
+    if settings.ids == "tidy" and kind == "string":
+        is_odd = may_be_odd(column)
+    elif is_float(kind) or kind in WHOLE_NUMBERS:
+        is_odd, size = column % 1 != 0, F.abs(column.cast("double"))
+    return F.max(is_odd).alias(f"odd_{side}"), F.max(size).alias(f"largest_{side}")
+
+
 def screen(name: str, opened: Input, settings: Settings) -> Screened:
     where = opened.where
     with _reading(where):
         frame = _parsed(opened.frame, where, settings)
         columns = frame.columns
-        roles = [column for column in columns if column not in ("file", "fault") and not column.endswith("_text")]
+        roles = [column for column in columns if column not in NO_ROLES and not column.endswith("_text")]
         frame = frame.withColumn("reason", reason_of(name, frame, where, settings))
+        ids = {side: kind for side, kind in frame.dtypes if side in ("customer", "product")}
         width = F.size("features") if "features" in columns else F.lit(0)
         groups = frame.groupBy("reason").agg(
             F.count("*").alias("rows"),
@@ -105,16 +122,21 @@ def screen(name: str, opened: Input, settings: Settings) -> Screened:
             F.max(width).alias("max"),
             F.max("time" if "time" in columns else F.lit(0.0)).alias("latest"),
             F.max(events.is_seen_event(settings) if "event" in columns else F.lit(True)).alias("has_seen"),
+            *(sign for side, kind in ids.items() for sign in _signs(side, kind, settings)),
         )
         by_reason = {group.reason: group for group in groups.collect()}
 
     total, good = sum(group.rows for group in by_reason.values()), by_reason.pop(None, None)
     rejected = _rejected(frame, roles, {reason: group.rows for reason, group in by_reason.items()})
     refuse_faults(name, where, frame, rejected, total, settings)
-    if good is None and name != "exclude":
+    if good is None and NOT_OFFERED in rejected:
+        raise InputError(
+            f"--catalog-where {settings.catalog_where!r} keeps none of the {total:,} rows of {where}. Check it."
+        )
+    if good is None and name not in ("exclude", "recent"):
         reasons = "".join(f" {found.rows:,} were set aside: {reason}." for reason, found in rejected.items())
         raise InputError(f"{name}: {where} has no usable rows.{reasons} Nothing was published.")
-    usable = (frame.where(F.col("reason").isNull()) if rejected else frame).select(*roles)
+    usable = (frame.where(F.col("reason").isNull()) if rejected else frame).select(*roles, *{"cells"} & {*columns})
     summary = InputSummary(
         source=where,
         version=opened.version,
@@ -122,6 +144,7 @@ def screen(name: str, opened: Input, settings: Settings) -> Screened:
         rows=total,
         used=good.rows if good else 0,
         rejected=rejected,
+        columns=opened.columns or None,
     )
     if good is None:
         warning = f"{where} has no rows, so it excludes nothing."
@@ -132,8 +155,22 @@ def screen(name: str, opened: Input, settings: Settings) -> Screened:
     if not good.has_seen:
         types = events.counted(usable, "event")
         warnings.append(f"No row of {where} is one of --seen-events, so nothing counts as seen. It has {types}.")
-    fingerprint = f"{good.rows}:{good.hash}:{usable.dtypes}"
-    return Screened(where, usable, good.rows, good.ids, good["max"], fingerprint, summary, warnings, good.latest)
+    fingerprint = f"{good.rows}:{good.hash}:{usable.select(*roles).dtypes}"
+    teaches = NOT_OFFERED in rejected and settings.text_cols
+    return Screened(
+        where=where,
+        frame=usable,
+        rows=good.rows,
+        customers=good.ids,
+        width=good["max"],
+        fingerprint=fingerprint + (f" beside {by_reason[NOT_OFFERED].hash}" if teaches else ""),
+        summary=summary,
+        warnings=warnings,
+        latest=good.latest,
+        odd_sides=frozenset(side for side in ids if good[f"odd_{side}"]),
+        largest={side: good[f"largest_{side}"] for side in ids},
+        not_offered=frame.where(F.col("reason") == NOT_OFFERED).select(*roles) if teaches else None,
+    )
 
 
 def _refuse_ragged(name: str, where: str, good: Any) -> None:

@@ -9,6 +9,7 @@ from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from fairrec_spark.errors import InputError
+from fairrec_spark.io.readers.spelling import id_text
 from fairrec_spark.record import Entry
 from fairrec_spark.settings import Settings
 from fairrec_spark.stages import events
@@ -54,7 +55,8 @@ def as_type(frame: DataFrame, side: str, kind: str) -> DataFrame:
     own = dict(frame.dtypes)[side]
     text, cast = F.col(side).cast("string"), F.expr(f"try_cast({side} AS {kind})")
     if own != kind and kind != "string":
-        cast = F.when(cast.cast("string") == text if own == "string" else cast == F.col(side), cast)
+        is_spelt_so = (cast.cast("string") == text) | (id_text(cast, kind) == text)
+        cast = F.when(is_spelt_so if own == "string" else cast == F.col(side), cast)
     return frame.withColumns({side: cast, f"{side}_text": text})
 
 
@@ -62,17 +64,15 @@ def needs_training(inputs: Mapping[str, Screened]) -> bool:
     return not inputs.keys() & {"scores", "score_matrix", "customer_factors", "customer_locations"}
 
 
+def id_input(inputs: Mapping[str, Screened], side: str) -> str | None:
+    """The source of scores whose ids are published. A matrix has none, but numbers its rows and columns."""
+    names = () if "score_matrix" in inputs else ("scores", f"{side}_factors", f"{side}_locations", "interactions")
+    return next((name for name in names if name in inputs), None)
+
+
 def id_types(inputs: Mapping[str, Screened]) -> dict[str, str]:
-    """The types in which the ids are published: those of the source of scores."""
-    if "score_matrix" in inputs:
-        return {"customer_id": "bigint", "product_id": "bigint"}
-    types = {}
-    for side in ("customer", "product"):
-        name = next(
-            name for name in ("scores", f"{side}_factors", f"{side}_locations", "interactions") if name in inputs
-        )
-        types[f"{side}_id"] = inputs[name].id_type(side)
-    return types
+    names = {side: id_input(inputs, side) for side in ("customer", "product")}
+    return {f"{side}_id": inputs[name].id_type(side) if name else "bigint" for side, name in names.items()}
 
 
 def from_model(factors: Stored) -> Scores:

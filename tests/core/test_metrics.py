@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from fairrec_spark import Factors, allocate, evaluate
-from fairrec_spark.core.allocation.baselines import poorest_lists, random_lists
+from fairrec_spark.core.allocation.baselines import draw, take_poorest
 from fairrec_spark.core.allocation.lists import Lists
 from fairrec_spark.core.allocation.methods import METHODS
 from fairrec_spark.core.audit.envy import measure_envy
@@ -94,7 +94,7 @@ def test_baselines_respect_eligibility_and_poorest_k_is_greedy(flavour):
         source, scores, allowed = random_problem(np.random.default_rng(seed), flavour, 20, 15)
         top = plain.fairrec(scores, 5, 0, allowed).astype(np.int32)
         for kept in (0, 3):
-            lists = random_lists(source, top, kept, seed).products
+            draw(source, lists := np.where(np.arange(5) < kept, top, np.int32(15)), kept, seed)
             total = tally(source, lists, top)
             assert (total.repeating, total.ineligible, total.unfilled) == (0, 0, 0)
             assert (lists[:, :kept] == top[:, :kept]).all()
@@ -103,7 +103,8 @@ def test_baselines_respect_eligibility_and_poorest_k_is_greedy(flavour):
             if options := [p for p in np.flatnonzero(allowed[customer]) if p not in expected[customer]]:
                 expected[customer, slot] = min(options, key=lambda p: shown[p])
                 shown[expected[customer, slot]] += 1
-        assert poorest_lists(source, top).products.tolist() == expected.tolist()
+        take_poorest(source, lists := np.full_like(top, 15))
+        assert lists.tolist() == expected.tolist()
 
 
 def test_random_k_is_seeded_and_uniform_and_mixed_k_keeps_the_better_half():

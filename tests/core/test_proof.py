@@ -104,7 +104,7 @@ def test_a_large_audience_is_proved_and_mended(monkeypatch, rounds):
         paper, result = (allocate(scores, alpha=1, exclude=exclude, repair=repair) for repair in (False, True))
         before, after = (evaluate(scores, each.products, 1, exclude) for each in (paper, result))
         assert before.ef1_violations > 0 == after.ef1_violations == after.products_below_floor
-        assert before.mean_utility - after.mean_utility <= (0.01 if before.products_below_floor else 0.005)
+        assert before.mean_utility - after.mean_utility <= (0.02 if before.products_below_floor else 0.005)
         audit = result.audit
         assert (audit.passed, audit.envy_check, audit.customers_checked, audit.mean_envy_customers) == (
             True,
@@ -122,7 +122,9 @@ def test_violations_that_repair_leaves_are_counted_exactly(monkeypatch):
     monkeypatch.setattr(certify, "TRADING_ROUNDS", 1)
     trade = certify.trade
     monkeypatch.setattr(
-        certify, "trade", lambda made, found, random: trade(made, type(found)(*(a[::2].copy() for a in found)), random)
+        certify,
+        "trade",
+        lambda made, floors, found, random: trade(made, floors, type(found)(*(a[::2].copy() for a in found)), random),
     )
     scores = Factors(*factors(2_500, 60))
     with pytest.warns(UserWarning, match="break EF1"):

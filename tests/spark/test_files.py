@@ -12,7 +12,7 @@ from fairrec_spark.settings import Settings
 from fairrec_spark.stages.read import screen
 
 HEADER = ("customer_id", "product_id", "value")
-ROWS = [("007", "Zoë €", 1.5), ("7", "NA", 2.0), ("a@b.c", 'x,"y";z|', 1250.25), ("9007199254740993", "null", 0.0)]
+ROWS = [("007", "Zoë €", 1.5), ("7", "NA", 2.0), ("a@b.c", 'x,"y";z|', 1250.25), ("9007199254740993", "nil", 0.0)]
 
 
 def written(delimiter=",", header=HEADER, number=str, end="\n", extra=(), quote_all=False):

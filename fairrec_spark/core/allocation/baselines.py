@@ -4,16 +4,22 @@ from __future__ import annotations
 
 import numpy as np
 
-from fairrec_spark.core.allocation.lists import BASELINE, TOP, Lists
+from fairrec_spark.core.allocation.lists import exposure_of
+from fairrec_spark.core.candidates.counters import may_take
 from fairrec_spark.core.native.compiled import Array, inline, kernel
-from fairrec_spark.core.scores.scoring import eligible, holds
 from fairrec_spark.core.scores.source import Source
 
 BLIND_DRAWS = 32  # after this many rejections, count the allowed products and draw among them
 
 
 @inline
-def _option(source: Source, open_products: Array, customer: int, held: Array, index: int) -> int:
+def _is_allowed(source: Source, customer: int, held: Array, product: int, exposure: int) -> bool:
+    is_capped = len(source.limits.cap) > 0 and exposure >= source.limits.cap[product]
+    return not is_capped and may_take(source, customer, held, product)
+
+
+@inline
+def _option(source: Source, open_products: Array, exposure: Array, customer: int, held: Array, index: int) -> int:
     """One of the open products followed by the customer's own pairs, or -1 if it cannot be added."""
     if index < len(open_products):
         product = open_products[index]
@@ -21,22 +27,22 @@ def _option(source: Source, open_products: Array, customer: int, held: Array, in
         product = source.pair_product[source.pair_start[customer] + index - len(open_products)]
         if source.open_to_all[product]:
             return -1
-    return product if eligible(source, customer, product) and not holds(held, product) else -1
+    return product if _is_allowed(source, customer, held, product, exposure[product]) else -1
 
 
 @kernel
-def _draw(source: Source, open_products: Array, lists: Array, first_slot: int, seed: int) -> None:
+def _draw(source: Source, open_products: Array, exposure: Array, lists: Array, first_slot: int, seed: int) -> None:
     np.random.seed(seed)  # Numba's own generator, private to this thread
     for customer in range(source.m):
         held = lists[customer]
         options = len(open_products) + source.pair_start[customer + 1] - source.pair_start[customer]
         for slot in range(first_slot, len(held) if options else 0):
             pick, allowed = -1, 0
-            for draw in range(BLIND_DRAWS + options):
-                if draw <= BLIND_DRAWS and pick >= 0:
+            for attempt in range(BLIND_DRAWS + options):
+                if attempt <= BLIND_DRAWS and pick >= 0:
                     break
-                index = int(np.random.random() * options) if draw < BLIND_DRAWS else draw - BLIND_DRAWS
-                product = _option(source, open_products, customer, held, index)
+                index = int(np.random.random() * options) if attempt < BLIND_DRAWS else attempt - BLIND_DRAWS
+                product = _option(source, open_products, exposure, customer, held, index)
                 if product >= 0:
                     allowed += 1
                     if np.random.random() * allowed < 1:
@@ -44,14 +50,12 @@ def _draw(source: Source, open_products: Array, lists: Array, first_slot: int, s
             if pick < 0:
                 break
             held[slot] = pick
+            exposure[pick] += 1
 
 
-def random_lists(source: Source, top: Array, kept: int, seed: int) -> Lists:
-    """The best `kept` products, then uniform draws from the other eligible ones."""
-    lists = Lists(top.copy(), np.full(top.shape, TOP, np.int8), top)
-    lists.products[:, kept:], lists.reasons[:, kept:] = source.n, BASELINE
-    _draw(source, np.flatnonzero(source.open_to_all), lists.products, kept, seed % 2**32)
-    return lists
+def draw(source: Source, lists: Array, first_slot: int, seed: int) -> None:
+    """Fill the lists from that slot on with uniform draws from the products that may join them."""
+    _draw(source, np.flatnonzero(source.open_to_all), exposure_of(lists, source.n), lists, first_slot, seed % 2**32)
 
 
 @inline
@@ -80,14 +84,14 @@ def _take_poorest(source: Source, heap: Array, keys: Array, stack: Array, lists:
                 depth -= 1
                 place = stack[depth]
                 if place < len(heap) and heap[place] < least:
-                    if eligible(source, customer, heap[place] % n) and not holds(held, heap[place] % n):
+                    if _is_allowed(source, customer, held, heap[place] % n, heap[place] // n):
                         least, at = heap[place], place
                     else:
                         stack[depth], stack[depth + 1] = 2 * place + 1, 2 * place + 2
                         depth += 2
             for product in source.pair_product[source.pair_start[customer] : source.pair_start[customer + 1]]:
                 if not source.open_to_all[product] and keys[product] < least:  # noqa: SIM102
-                    if eligible(source, customer, product) and not holds(held, product):
+                    if _is_allowed(source, customer, held, product, keys[product] // n):
                         least, at = keys[product], -1
             if least < 2**62:
                 held[slot] = least % n
@@ -97,9 +101,6 @@ def _take_poorest(source: Source, heap: Array, keys: Array, stack: Array, lists:
                     _sink(heap, at)
 
 
-def poorest_lists(source: Source, top: Array) -> Lists:
+def take_poorest(source: Source, lists: Array) -> None:
     """Round after round, each customer takes the least exposed product that they may."""
-    lists = Lists(np.full(top.shape, source.n, np.int32), np.full(top.shape, BASELINE, np.int8), top)
-    heap = np.flatnonzero(source.open_to_all)
-    _take_poorest(source, heap, np.arange(source.n), np.empty(128, np.int64), lists.products)
-    return lists
+    _take_poorest(source, np.flatnonzero(source.open_to_all), np.arange(source.n), np.empty(128, np.int64), lists)

@@ -4,12 +4,17 @@ from __future__ import annotations
 
 import math
 from fractions import Fraction
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fairrec_spark.core.native.compiled import Array
+from fairrec_spark.core.scores.source import NO_LIMITS
 from fairrec_spark.errors import InputError
+from fairrec_spark.limits import MAX_NIGHTS
+
+UNIT = 2**32  # Attention is counted in whole units, rounded down, so that its sums are exact and on the safe side.
+TOLERANCE = 1e-9
 
 
 class Floors(NamedTuple):
@@ -17,10 +22,23 @@ class Floors(NamedTuple):
 
     counter: Array  # n, int32
     copies: Array  # one per counter, int64
+    weights: Array | None = None  # of the positions, if the copies are attention and not slots
+    lowered: int = 0  # how many of them caps have lowered
 
-    def totals(self, exposure: Array) -> Array:
-        """Exposure by product, summed by counter."""
-        return np.bincount(self.counter, exposure, len(self.copies)).astype(np.int64)
+    @property
+    def unit(self) -> int:
+        return 1 if self.weights is None else UNIT
+
+    def units(self, k: int) -> Array:
+        """What each position gives."""
+        return np.ones(k, np.int64) if self.weights is None else (self.weights * UNIT).astype(np.int64)
+
+    def totals(self, by_product: Array) -> Array:
+        """Exposure or attention, summed by counter."""
+        return np.bincount(self.counter, by_product, len(self.copies)).astype(by_product.dtype)
+
+    def below(self, by_product: Array) -> Array:
+        return self.totals(by_product) < self.copies - TOLERANCE
 
 
 def floor_for(alpha: float, slots: int, counters: int) -> int:
@@ -42,32 +60,62 @@ def alpha_for(floor: int, slots: int, counters: int) -> float:
         digits += 1
 
 
-def make_floors(floor: int, slots: int, counter: Array, minimums: Array | None = None) -> Floors:
-    """`floor` copies on every counter, or its own minimum where that is higher."""
-    copies = np.full(int(counter.max()) + 1, floor, np.int64)
-    if minimums is not None:
-        copies = np.maximum(copies, minimums)
+def counters_of(producers: Array) -> Array:
+    """A counter for each producer. A product with none (-1) is its own producer."""
+    return np.unique(
+        np.where(producers < 0, len(producers) + np.arange(len(producers)), producers), return_inverse=True
+    )[1]
+
+
+def check_minimums(minimums: Array | None, caps: Array | None, by_producer: bool, ids: Any) -> None:
+    if minimums is None or not minimums.any():
+        return
+    if by_producer:
+        raise InputError("A product's own minimum needs its own counter. Use floor_by product, or drop the minimums.")
+    if caps is not None and len(over := np.flatnonzero(minimums > caps)):
+        raise InputError(
+            f"Products whose own minimum is above their cap: {len(over):,}. For example, {str(ids[over[0]])!r} "
+            f"must be on {minimums[over[0]]:,} lists and may be on {caps[over[0]]:,.0f}. Lower it or raise the cap."
+        )
+
+
+def make_floors(
+    floor: int | Array,
+    slots: int,
+    counter: Array,
+    minimums: Array | None = None,
+    caps: Array = NO_LIMITS.cap,
+    weights: Array | None = None,
+) -> Floors:
+    """`floor` copies on every counter, or its own minimum where that is higher, or its caps where those are lower."""
+    common = np.full(int(counter.max()) + 1, floor, np.int64)
+    capped = np.minimum(common, np.bincount(counter, caps)).astype(np.int64) if len(caps) else common
+    copies = capped if minimums is None else np.maximum(capped, minimums)
     if copies.sum() > slots:
         raise InputError(
-            f"The floors add up to {copies.sum():,} exposures ({floor:,} for each of {len(copies):,} products, plus "
-            f"{copies.sum() - floor * len(copies):,} from their own minimums), but the lists have only {slots:,} "
+            f"The floors add up to {copies.sum():,} exposures ({common.max():,} for each of {len(copies):,} products, "
+            f"plus {(copies - capped).sum():,} from their own minimums), but the lists have only {slots:,} "
             "slots. Lower alpha or the minimums, or raise k."
         )
-    return Floors(counter.astype(np.int32), copies)
+    return Floors(counter.astype(np.int32), copies, weights, int((capped < common).sum()))
 
 
-def zero_floor_warning(alpha: float, m: int, k: int, n: int, counters: int) -> str | None:
-    """Advice for an alpha above 0 whose floor rounds down to nothing."""
-    if alpha == 0 or floor_for(alpha, m * k, counters) > 0:
+def zero_floor_warning(alpha: float, m: int, k: int, n: int, counters: int, nights: int | None = None) -> str | None:
+    """Advice for an alpha above 0 whose floor rounds down to nothing. `nights` is None where there is only one."""
+    slots = m * k * (nights or 1)
+    if alpha == 0 or floor_for(alpha, slots, counters) > 0:
         return None
-    remedies = []
-    if (least_k := math.ceil(counters / (Fraction(str(alpha)) * m))) <= n:
+    remedies, least_k = [], math.ceil(counters / (Fraction(str(alpha)) * m * (nights or 1)))
+    if least_k <= n:
         remedies.append(f"k = {least_k}")
-    if m * k >= counters:
-        remedies.append(f"alpha = {alpha_for(1, m * k, counters)}")
+    if slots >= counters:
+        remedies.append(f"alpha = {alpha_for(1, slots, counters)}")
     if not remedies:
-        remedies.append(f"k = {math.ceil(counters / m)} with alpha = 1")
+        remedies.append(f"k = {math.ceil(counters * k / slots)} with alpha = 1")
+    if nights and (least := math.ceil(counters / (Fraction(str(alpha)) * m * k))) <= MAX_NIGHTS:
+        remedies.append(f"--floor-nights {least}, which spreads it over {least} nights")
     return (
-        f"The floor is 0, so it guarantees no exposure: alpha {alpha} x {m:,} customers x k {k} / {counters:,} "
+        f"The floor is 0, so it guarantees no exposure: alpha {alpha} x {m:,} customers x k {k}"
+        f"{f' x {nights} nights' if (nights or 1) > 1 else ''} / {counters:,} "
         f"is below 1. A floor of at least 1 needs {' or '.join(remedies)}."
     )

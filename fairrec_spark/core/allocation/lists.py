@@ -80,6 +80,14 @@ def rank(source: Source, lists: Lists, customers: Array | None = None) -> None:
     in_threads(rank_some, range(0, len(rows), STRIDE))
 
 
+def attention_of(products: Array, n: int, weights: Array) -> Array:
+    """The sum of the weights of each product's positions."""
+    attention = np.zeros(n, weights.dtype)
+    for position, weight in enumerate(weights):
+        attention += exposure_of(products[:, position, None], n) * weight
+    return attention
+
+
 def exposure_of(products: Array, n: int) -> Array:
     """How many lists hold each product."""
     exposure = np.zeros(n + 1, np.int64)

@@ -6,12 +6,14 @@ from typing import NamedTuple, get_args
 
 import numpy as np
 
-from fairrec_spark.core.allocation.baselines import poorest_lists, random_lists
+from fairrec_spark.core.allocation.baselines import draw, take_poorest
 from fairrec_spark.core.allocation.floors import Floors
-from fairrec_spark.core.allocation.lists import TOP, Lists, rank, top_of, top_up
-from fairrec_spark.core.allocation.round_robin import floor_phase
+from fairrec_spark.core.allocation.lists import BASELINE, FLOOR, TOP, Lists, rank, top_of, top_up
+from fairrec_spark.core.allocation.positions import arrange, place
+from fairrec_spark.core.allocation.round_robin import floor_phase, limited_top_up
 from fairrec_spark.core.candidates.listing import Plan
 from fairrec_spark.core.native.compiled import Array
+from fairrec_spark.core.native.mapped import DEFAULT_BUDGET, copy_array
 from fairrec_spark.core.scores.source import Source
 from fairrec_spark.limits import Method
 
@@ -24,17 +26,50 @@ class Assigned(NamedTuple):
     last_turn: Array | None  # by product: the turn on which it sold out. None for a baseline.
 
 
-def assign(source: Source, plan: Plan, candidates: Array, floors: Floors, k: int, method: str, seed: int) -> Assigned:
-    """The method's lists as the paper defines them. FairRec uses up the candidates."""
-    top, rescored, last_turn = top_of(candidates, k), 0, None
+def assign(
+    source: Source,
+    plan: Plan,
+    candidates: Array,
+    floors: Floors,
+    k: int,
+    method: str,
+    seed: int,
+    budget: int = DEFAULT_BUDGET,
+) -> Assigned:
+    """The method's lists as the paper defines them, within the rules. FairRec uses up the candidates."""
+    top, n = top_of(candidates, k), source.n
+    spare = copy_array(candidates, budget) if source.limits.exist else None
+
+    def topped_up(picks: Array) -> tuple[Lists, int]:
+        if spare is None:
+            return top_up(picks, top, n), 0
+        reasons = np.where(picks < n, np.int8(FLOOR), np.int8(TOP))
+        return Lists(picks, reasons, top), limited_top_up(source, plan, spare, picks)
+
     if method == "fairrec":
         turns, rescored = floor_phase(source, plan, candidates, floors, k)
-        lists, last_turn = top_up(turns.lists, top, source.n), turns.last_turn[floors.counter]
-    elif method == "top-k":
-        lists = Lists(top.copy(), np.full(top.shape, TOP, np.int8), top)
-    elif method == "poorest-k":
-        lists = poorest_lists(source, top)
+        picks = None if floors.weights is None else (turns.lists < n).sum(axis=1)
+        lists, more = topped_up(turns.lists)
+        if picks is not None:
+            place(lists, picks, floors, n)
+        put_in_order(source, lists, floors)
+        return Assigned(lists, rescored + more, turns.last_turn)
+
+    lists = Lists(np.full(top.shape, n, np.int32), np.full(top.shape, BASELINE, np.int8), top)
+    if kept := {"top-k": k, "mixed-k": (k + 1) // 2}.get(method, 0):
+        best = top[:, :kept] if spare is None else topped_up(lists.products[:, :kept].copy())[0].products
+        lists.products[:, :kept], lists.reasons[:, :kept] = best, TOP
+    if method == "poorest-k":
+        take_poorest(source, lists.products)
+    elif kept < k:
+        draw(source, lists.products, kept, seed)
+    put_in_order(source, lists, floors._replace(copies=np.zeros_like(floors.copies)))
+    return Assigned(lists, 0, None)
+
+
+def put_in_order(source: Source, lists: Lists, floors: Floors, changed: Array | None = None) -> None:
+    """By score or, with position weights, as near to that as the floors allow."""
+    if floors.weights is None:
+        rank(source, lists, changed)
     else:
-        lists = random_lists(source, top, kept=(k + 1) // 2 if method == "mixed-k" else 0, seed=seed)
-    rank(source, lists)
-    return Assigned(lists, rescored, last_turn)
+        arrange(source, lists, floors)

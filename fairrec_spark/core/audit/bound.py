@@ -13,7 +13,7 @@ import numpy as np
 from fairrec_spark.core.allocation.lists import FLOOR, REPAIR, STRIDE, Lists
 from fairrec_spark.core.native.compiled import Array, as_int, inline, kernel, routine
 from fairrec_spark.core.scores.scoring import holds, worth
-from fairrec_spark.core.scores.source import Source
+from fairrec_spark.core.scores.source import Limits, Source
 
 EPOCHS = 1_024
 POSITIONS = 8  # groups along the order of turns; with 3 numbers of picks, repaired or not, they fit a 64-bit set
@@ -122,10 +122,24 @@ def _count_below(rising: Array, value: int) -> int:
 
 
 @inline
+def _fills_a_group(limits: Limits, row: Array, reasons: Array, slot: int) -> bool:
+    found = False
+    for kind in range(len(limits.most)):
+        group, same = limits.group[kind], 0
+        for pick in range(slot + 1):
+            same += reasons[pick] == FLOOR and group[row[pick]] == group[row[slot]]
+        found |= same >= limits.most[kind]
+    return found
+
+
+@inline
 def _offers_from_turns(
     source: Source, lists: Lists, sold_out: Array, epoch: Array, customer: int, offers: Offers
 ) -> int:
-    """A product still there on one of the customer's turns is on their list, or is no better than that pick."""
+    """A product still there on one of the customer's turns is on their list, or is no better than that pick.
+
+    That holds until a group is full on their list.
+    """
     row, top, count = lists.products[customer], lists.top[customer], as_int(0)
     ceiling, turn = worth(source, customer, top[len(top) - 1]), customer
     for product in top:
@@ -139,6 +153,8 @@ def _offers_from_turns(
             if not holds(top, row[slot]):
                 count = add_offer(offers, count, value, epoch[row[slot]], False)
             ceiling, turn = min(ceiling, value), turn + source.m
+            if _fills_a_group(source.limits, row, lists.reasons[customer], slot):
+                break
     return add_offer(offers, count, ceiling, epoch[source.n], True)
 
 

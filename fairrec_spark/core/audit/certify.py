@@ -9,10 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from fairrec_spark.core.allocation.floors import Floors
-from fairrec_spark.core.allocation.lists import REPAIR, Lists, rank
-from fairrec_spark.core.allocation.methods import Assigned
+from fairrec_spark.core.allocation.ledger import make_ledger
+from fairrec_spark.core.allocation.lists import REPAIR, Lists
+from fairrec_spark.core.allocation.methods import Assigned, put_in_order
+from fairrec_spark.core.audit.attention_repair import lift_attention
 from fairrec_spark.core.audit.envy import Violations, measure_envy
 from fairrec_spark.core.audit.envy_repair import EnvyRepair
+from fairrec_spark.core.audit.filling import fill
 from fairrec_spark.core.audit.findings import EnvyFindings, share_bound, worst_of
 from fairrec_spark.core.audit.floor_repair import FloorRepair
 from fairrec_spark.core.audit.proof import Proof
@@ -49,10 +52,7 @@ def certify(
     """Establish what `audit` asks for. With `repairs`, FairRec's lists are also mended, in place."""
     lists, last_turn, short = assigned.lists, assigned.last_turn, 0
     if repairs := repairs and last_turn is not None:
-        lifting = FloorRepair(source, lists, floors)
-        lifting.lift()
-        short = len(lifting.short)
-        del lifting
+        short = _lift_floors(source, lists, floors)
 
     if audit == "floors":
         before, envy = None, None
@@ -66,9 +66,21 @@ def certify(
         return Certified(envy, None)
 
     moved = lists.reasons == REPAIR
-    rank(source, lists, np.flatnonzero(moved.any(axis=1)))
+    put_in_order(source, lists, floors, np.flatnonzero(moved.any(axis=1)))
     violations, envious = (None, None) if before is None else (int(before.number.sum()), len(before.customers))
     return Certified(envy, Repair(short, violations, envious, int(np.count_nonzero(moved))))
+
+
+def _lift_floors(source: Source, lists: Lists, floors: Floors) -> int:
+    """Fill the lists and lift the short floors. Returns how many those were."""
+    fill(source, lists, floors)
+    if short := int((make_ledger(source, lists.products, floors).surplus < 0).sum()):
+        if floors.weights is None:
+            FloorRepair(source, lists, floors).lift()
+        else:
+            lift_attention(source, lists, floors)
+        fill(source, lists, floors, only_adds=True)
+    return short
 
 
 def _sample(m: int, seed: int) -> Array:
@@ -102,12 +114,12 @@ def _by_proof(
     source: Source, lists: Lists, floors: Floors, last_turn: Array, repairs: bool, workers: Workers, seed: int
 ) -> tuple[Violations, EnvyFindings]:
     """Everyone's violations before repair, and the findings after it."""
-    proof, random = Proof(source, lists, last_turn, workers), np.random.default_rng(seed)
+    proof, random = Proof(source, lists, last_turn, workers, floors.weights is None), np.random.default_rng(seed)
     before = found = proof.violations()
     for _ in range(TRADING_ROUNDS if repairs else 0):
         if not len(found.customers):
             break
-        changed, unsatisfied = trade(proof, found, random)
+        changed, unsatisfied = trade(proof, floors, found, random)
         if not len(changed):
             break
         log.info("  %s customers had a violation; %s lists changed", f"{len(found.customers):,}", f"{len(changed):,}")

@@ -1,4 +1,4 @@
-"""Removing EF1 violations by a local search that keeps every floor.
+"""Removing EF1 violations by a local search that keeps every floor, limit and cap.
 
 A move replaces one product of a list, either in a swap with another list or from the catalogue when the product
 given up is above its floor. It is kept only if the total violation falls, counted over every pair that involves
@@ -13,7 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from fairrec_spark.core.allocation.floors import Floors
-from fairrec_spark.core.allocation.lists import REPAIR, Lists, exposure_of
+from fairrec_spark.core.allocation.ledger import Ledger, make_ledger, may_replace, may_swap
+from fairrec_spark.core.allocation.lists import REPAIR, Lists
 from fairrec_spark.core.audit.envy import TOLERANCE, Violations
 from fairrec_spark.core.native.compiled import Array, kernel
 from fairrec_spark.core.native.workers import in_threads
@@ -65,6 +66,20 @@ def _excess_over(source: Source, row: Array, own: Array, best: Array, first: int
         out[customer] = (total - most - own[customer]) / best[customer]
 
 
+@kernel
+def _keep_allowed(
+    source: Source, ledger: Ledger, lists: Array, customer: int, offered: Array, giver: Array, width: int, moves: Array
+) -> None:
+    """Strike the moves that would break a rule. Each partner offers their first `width` slots in a row."""
+    mine = lists[customer]
+    for row in range(len(offered)):
+        for slot in range(len(mine)):
+            if moves[row, slot] and giver[row] == CATALOGUE:
+                moves[row, slot] = may_replace(source, ledger, mine, slot, offered[row])
+            elif moves[row, slot]:
+                moves[row, slot] = may_swap(source, ledger, mine, slot, lists[giver[row]], row % width)
+
+
 def _violations(excess: Array) -> Array:
     return np.where(excess > TOLERANCE, excess, 0)
 
@@ -73,8 +88,7 @@ class EnvyRepair:
     """Mends lists in place."""
 
     def __init__(self, source: Source, lists: Lists, floors: Floors, seed: int) -> None:
-        self.source, self.lists, self.counter = source, lists, np.append(floors.counter, len(floors.copies))
-        self.surplus = np.append(floors.totals(exposure_of(lists.products, source.n)) - floors.copies, 0)
+        self.source, self.lists, self.ledger = source, lists, make_ledger(source, lists.products, floors)
         self.own, self.best = list_worth(source, lists.products), list_worth(source, lists.top)
         self.best[self.best == 0] = 1
         self.random = np.random.default_rng(seed)
@@ -160,12 +174,13 @@ class EnvyRepair:
         can_get = np.isfinite(gets) & ~np.isin(held + mine, held + self.lists.products[partners])
         swap_loss = (gives[:, :, None] - np.maximum(gets, 0)[:, None, :]) / self.best[partners, None, None]
         swap_loss = np.where(can_get[:, None, :], np.maximum(swap_loss, 0), np.inf).reshape(-1, len(mine))
-        spare = (self.surplus[self.counter[mine]] > 0) | (self.counter[wanted, None] == self.counter[mine])
         own_loss = self._values(customer)[mine] - np.maximum(scores[offered], 0)[:, None]
         fall = (relief[offered][:, None] - relief[mine]) * np.where(giver == other, 2, 1)[:, None]
-        cost = np.concatenate([swap_loss, np.where(spare, 0, np.inf)]) + np.maximum(own_loss, 0)
+        cost = np.concatenate([swap_loss, np.zeros((len(wanted), len(mine)))]) + np.maximum(own_loss, 0)
         cost += 10 * np.maximum(excess - fall, 0) + np.maximum(fall - excess, 0) / 4
-        useful = np.flatnonzero(np.isfinite(cost) & (fall > 0) & np.isfinite(scores[offered])[:, None])
+        is_useful = np.isfinite(cost) & (fall > 0) & np.isfinite(scores[offered])[:, None]
+        _keep_allowed(source, self.ledger, self.lists.products, customer, offered, giver, theirs.shape[1], is_useful)
+        useful = np.flatnonzero(is_useful)
 
         row, slot = np.divmod(useful[np.argsort(cost.ravel()[useful], kind="stable")[: 64 * effort.tries]], len(mine))
         change = offered[row].astype(np.int64) * len(mine) + slot
@@ -209,8 +224,9 @@ class EnvyRepair:
                 envy[rows] = after
                 self.pending |= dict.fromkeys(np.flatnonzero(envy).tolist())
                 self.lists.reasons[rows, slots] = REPAIR
-                np.add.at(self.surplus, self.counter[new], 1)
-                np.add.at(self.surplus, self.counter[old], -1)
+                for changed, sign in ((new, 1), (old, -1)):
+                    np.add.at(self.ledger.surplus, self.ledger.counter[changed], sign * self.ledger.units[slots])
+                    np.add.at(self.ledger.room, changed, -sign)
                 self.moves += 1
                 return True
         put(old)

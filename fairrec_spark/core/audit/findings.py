@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple, get_args
 
 import numpy as np
 
 from fairrec_spark.core.allocation.floors import Floors
+from fairrec_spark.core.allocation.limits import products_over_cap
 from fairrec_spark.core.allocation.lists import Lists
 from fairrec_spark.core.audit.envy import Violations
+from fairrec_spark.core.audit.filling import count_unfilled
 from fairrec_spark.core.audit.floor_repair import FloorRepair
 from fairrec_spark.core.metrics.tally import Tally
 from fairrec_spark.core.native.compiled import Array
@@ -26,7 +29,7 @@ class Shortfall(NamedTuple):
 
     counter: int
     floor: int
-    exposure: int
+    exposure: float  # its attention, under position weights
     reachable: bool
     reason: str
 
@@ -68,10 +71,13 @@ class Audit:
     lists_unfilled: int
     pairs_compared: int = 0  # one by one; with "full", a bound cleared all the others
     mean_envy_customers: int = 0  # over whom mean envy was taken
+    lists_over_limit: int = 0
+    products_over_cap: int = 0
 
     @property
     def lists_valid(self) -> bool:
-        return not (self.lists_with_repeats or self.lists_with_ineligible or self.lists_unfilled)
+        faulty = self.lists_with_repeats + self.lists_with_ineligible + self.lists_unfilled + self.lists_over_limit
+        return not (faulty or self.products_over_cap)
 
     @property
     def passed(self) -> bool:
@@ -94,26 +100,39 @@ def share_bound(envious: int, sample: int) -> float:
     return float(betaincinv(envious + 1, sample - envious, CONFIDENCE)) if envious < sample else 1.0
 
 
-def find_shortfalls(source: Source, lists: Lists, floors: Floors, exposure: Array) -> tuple[Shortfall, ...]:
-    """The counters below their floor, and whether any lists at all could give each one more."""
-    totals = floors.totals(exposure)
-    short = np.flatnonzero(totals < floors.copies)
-    if not len(short):
+def _one_limit_at_a_time(source: Source) -> list[Source]:
+    limits = source.limits
+    alone = [limits._replace(group=limits.group[[i]], most=limits.most[[i]]) for i in range(len(limits.most))]
+    return [source._replace(limits=each) for each in alone or [limits]]
+
+
+def find_shortfalls(source: Source, lists: Lists, floors: Floors, total: Tally) -> tuple[Shortfall, ...]:
+    """The counters below their floor. One counts as reachable unless it is proved that no lists can give it more."""
+    if not len(short := np.flatnonzero(floors.below(total.attention))):
         return ()
-    lifting = FloorRepair(source, lists, floors)
-    allowed = floors.totals(eligible_customers(source))
+    got, shown, allowed = floors.totals(total.attention), floors.totals(total.exposure), eligible_customers(source)
+    allowed = floors.totals(np.minimum(allowed, source.limits.cap) if len(source.limits.cap) else allowed)
+    relaxed = [FloorRepair(each, lists, floors) for each in _one_limit_at_a_time(source) if floors.weights is None]
+    heaviest = 1 if floors.weights is None else floors.weights.max()
 
-    def explain(counter: int) -> Shortfall:
-        reachable = False
-        if allowed[counter] <= totals[counter]:
-            reason = f"it is on every list that may show it ({allowed[counter]:,})"
-        elif reachable := lifting.chain(counter, apply=False):
-            reason = "it could be lifted without harm to another floor"
-        else:
-            reason = "the other customers who may see it need all their slots for other floors"
-        return Shortfall(counter, int(floors.copies[counter]), int(totals[counter]), reachable, reason)
+    def explain(counter: int) -> tuple[bool, str]:
+        if allowed[counter] <= shown[counter] and allowed[counter] * heaviest < floors.copies[counter]:
+            return False, f"it is on every list that may show it ({allowed[counter]:,})"
+        if not all(lifting.chain(counter, apply=False) for lifting in relaxed):
+            limits = ", or have no room in its group" if len(source.limits.most) else ""
+            return False, f"the other customers who may see it need all their slots for other floors{limits}"
+        if len(relaxed) == 1:
+            return True, "it could be lifted without harm to another floor"
+        return True, "it was not lifted, and the rules may leave too little room for that"
 
-    return tuple(map(explain, short.tolist()))
+    return tuple(
+        Shortfall(counter, int(floors.copies[counter]), _shown(got[counter].item()), *explain(counter))
+        for counter in short.tolist()
+    )
+
+
+def _shown(attention: float) -> float:
+    return attention if isinstance(attention, int) else math.floor(1_000 * attention) / 1_000
 
 
 def eligible_customers(source: Source) -> Array:
@@ -138,8 +157,10 @@ def conclude(source: Source, lists: Lists, floors: Floors, total: Tally, envy: E
         ef1_violations=envy.violations if envy else None,
         envious_share_bound=envy.envious_share_bound if envy else None,
         violations=envy.worst if envy else (),
-        shortfalls=find_shortfalls(source, lists, floors, total.exposure),
+        shortfalls=find_shortfalls(source, lists, floors, total),
         lists_with_repeats=total.repeating,
         lists_with_ineligible=total.ineligible,
-        lists_unfilled=total.unfilled,
+        lists_unfilled=count_unfilled(source, lists, total.exposure) if source.limits.exist else total.unfilled,
+        lists_over_limit=total.over_limit,
+        products_over_cap=products_over_cap(source.limits, total.exposure),
     )

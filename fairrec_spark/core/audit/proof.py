@@ -6,7 +6,7 @@ import logging
 
 import numpy as np
 
-from fairrec_spark.core.allocation.lists import STRIDE, Lists
+from fairrec_spark.core.allocation.lists import STRIDE, Lists, rank
 from fairrec_spark.core.audit.bound import clear_by_turns, make_groups, make_offers
 from fairrec_spark.core.audit.envy import Violations, measure_envy, shards
 from fairrec_spark.core.audit.search import Search, make_rivals
@@ -25,14 +25,18 @@ STEPS_PER_CUSTOMER = 30_000  # about, beside one for each product
 class Proof:
     """What is known of each customer. It stays true while lists change only within their groups' slots."""
 
-    def __init__(self, source: Source, lists: Lists, last_turn: Array, workers: Workers) -> None:
-        """`lists` are the ranked lists of the round-robin in which products sold out on `last_turn`, or repairs."""
+    def __init__(
+        self, source: Source, lists: Lists, last_turn: Array, workers: Workers, is_ranked: bool = True
+    ) -> None:
+        """`lists` are the lists of the round-robin in which products sold out on `last_turn`, or repairs."""
         self.source, self.lists, self.workers = source, lists, workers
         self.groups, self.group = make_groups(lists, last_turn)
         self.own, self.best = list_worth(source, lists.products), list_worth(source, lists.top)
         self.left = np.full(source.m, (1 << len(self.groups.slots)) - 1, np.int64)  # the groups not yet cleared
         self.slack = np.full(source.m, np.inf)  # the worth that a customer can lose and still clear the others
         self.compared = 0
+        if not is_ranked:
+            rank(source, lists := Lists(lists.products.copy(), lists.reasons.copy(), lists.top))
         k, sold_out = lists.products.shape[1], np.sort(last_turn)
 
         def clear(first: int) -> None:

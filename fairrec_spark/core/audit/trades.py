@@ -10,13 +10,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fairrec_spark.core.allocation.lists import REPAIR, Lists
+from fairrec_spark.core.allocation.floors import Floors
+from fairrec_spark.core.allocation.ledger import Ledger, make_ledger, may_swap, put
+from fairrec_spark.core.allocation.lists import Lists
 from fairrec_spark.core.audit.bound import Groups
 from fairrec_spark.core.audit.envy import Violations
 from fairrec_spark.core.audit.proof import Proof
 from fairrec_spark.core.native.compiled import Array, as_int, inline, kernel, routine
-from fairrec_spark.core.scores.scoring import eligible, holds, worth
-from fairrec_spark.core.scores.source import Source, offsets
+from fairrec_spark.core.scores.scoring import eligible, fits, holds, worth
+from fairrec_spark.core.scores.source import Limits, Source, offsets
 
 MOST_OFFERED = 5_000_000  # slots of the partners' lists
 OFFERS_SEEN = 48  # holders of a product among whom the cheapest partner is chosen
@@ -57,7 +59,15 @@ def _earliest_epoch(row: Array, slot: int, groups: Groups, group: int, epochs: A
 
 @inline
 def _swap(
-    source: Source, lists: Lists, groups: Groups, partners: Partners, customer: int, slot: int, wanted: int, room: Array
+    source: Source,
+    ledger: Ledger,
+    lists: Lists,
+    groups: Groups,
+    partners: Partners,
+    customer: int,
+    slot: int,
+    wanted: int,
+    room: Array,
 ) -> bool:
     """Get the wanted product from the partner who loses least, if any can afford it."""
     given, holders = (
@@ -75,20 +85,24 @@ def _swap(
                 at = as_int(0)
                 while row[at] != wanted:
                     at += 1
-                if groups.epoch[given] >= _earliest_epoch(row, at, groups, as_int(partners.group[partner]), room):
+                earliest = _earliest_epoch(row, at, groups, as_int(partners.group[partner]), room)
+                if groups.epoch[given] >= earliest and may_swap(
+                    source, ledger, lists.products[customer], slot, row, at
+                ):
                     chosen, chosen_slot, least = partner, at, loss / partners.best[partner]
     if chosen < 0:
         return False
     for owner, at, old, new in ((customer, slot, as_int(given), wanted), (chosen, chosen_slot, wanted, as_int(given))):
         gain = worth(source, owner, new) - worth(source, owner, old)
-        lists.products[owner, at], lists.reasons[owner, at], partners.changed[owner] = new, REPAIR, True
+        put(ledger, lists, owner, at, new)
+        partners.changed[owner] = True
         partners.own[owner] += gain
         partners.slack[owner] += min(gain, 0.0)
     return True
 
 
 @inline
-def _best_move(row: Array, groups: Groups, scratch: Scratch, need: float) -> tuple[int, int]:
+def _best_move(limits: Limits, row: Array, groups: Groups, scratch: Scratch, need: float) -> tuple[int, int]:
     """The slot and product with the least gain that is enough, or else with the largest gain."""
     slot, wanted, chosen = -1, -1, 0.0
     for at in range(len(row)):
@@ -96,14 +110,22 @@ def _best_move(row: Array, groups: Groups, scratch: Scratch, need: float) -> tup
             for product in range(len(scratch.worth)):
                 gain = scratch.worth[product] - scratch.worth[row[at]]
                 is_better = need <= gain < chosen if chosen >= need else gain > chosen
-                if is_better and groups.epoch[product] >= scratch.earliest[at] and not holds(row, product):
+                is_better = is_better and groups.epoch[product] >= scratch.earliest[at]
+                if is_better and not holds(row, product) and fits(limits, row, product, at):
                     slot, wanted, chosen = at, product, gain
     return slot, wanted
 
 
 @kernel
 def _trade(
-    source: Source, lists: Lists, groups: Groups, partners: Partners, envious: Array, goal: Array, scratch: Scratch
+    source: Source,
+    ledger: Ledger,
+    lists: Lists,
+    groups: Groups,
+    partners: Partners,
+    envious: Array,
+    goal: Array,
+    scratch: Scratch,
 ) -> None:
     for i in range(len(envious)):
         customer, row, enough = envious[i], lists.products[envious[i]], goal[i]
@@ -114,16 +136,16 @@ def _trade(
             for slot in range(len(row)):
                 group = as_int(partners.group[customer])
                 scratch.earliest[slot] = _earliest_epoch(row, slot, groups, group, scratch.epochs)
-            slot, wanted = _best_move(row, groups, scratch, enough - partners.own[customer])
+            slot, wanted = _best_move(source.limits, row, groups, scratch, enough - partners.own[customer])
             if slot < 0:
                 break
-            if not _swap(source, lists, groups, partners, customer, slot, wanted, scratch.epochs):
+            if not _swap(source, ledger, lists, groups, partners, customer, slot, wanted, scratch.epochs):
                 scratch.worth[wanted] = -1.0
             elif partners.own[customer] >= enough:
                 break
 
 
-def trade(proof: Proof, found: Violations, random: np.random.Generator) -> tuple[Array, Array]:
+def trade(proof: Proof, floors: Floors, found: Violations, random: np.random.Generator) -> tuple[Array, Array]:
     """Swap each envious customer's list above their worst rival's. Returns whose changed, and who is still below."""
     source, lists, (m, k) = proof.source, proof.lists, proof.lists.products.shape
     cleared = random.permutation(np.flatnonzero((proof.left == 0) & (proof.best > 0)))[: MOST_OFFERED // k]
@@ -135,5 +157,5 @@ def trade(proof: Proof, found: Violations, random: np.random.Generator) -> tuple
     )
     envious, scratch = found.customers, Scratch(np.empty(source.n), *np.empty((2, k), np.int64))
     goal = proof.own[envious] + found.excess * proof.best[envious]
-    _trade(source, lists, proof.groups, partners, envious, goal, scratch)
+    _trade(source, make_ledger(source, lists.products, floors), lists, proof.groups, partners, envious, goal, scratch)
     return np.flatnonzero(changed), envious[proof.own[envious] < goal]

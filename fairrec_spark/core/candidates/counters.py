@@ -10,8 +10,8 @@ from numba.cpython.unsafe import numbers
 from fairrec_spark.core.candidates.bands import Bands, Ranking, error_terms, offer
 from fairrec_spark.core.native.compiled import Array, as_int, inline, kernel, routine
 from fairrec_spark.core.native.intrinsics import PANEL, above, estimate_panel
-from fairrec_spark.core.scores.scoring import eligible, find, precedes, score
-from fairrec_spark.core.scores.source import PAIRS, Source, offsets, starts_of
+from fairrec_spark.core.scores.scoring import eligible, find, fits, holds, precedes, score
+from fairrec_spark.core.scores.source import NO_LIMITS, PAIRS, Source, offsets, starts_of
 
 trailing_zeros: Any = numbers.trailing_zeros  # Callers leave out its first parameter.
 
@@ -24,6 +24,7 @@ class Counters(NamedTuple):
 
     counter: Array  # by product
     copies: Array  # by counter
+    room: Array  # by product: what is left of its cap; empty with no caps
     live: Array  # by product: whether it has a copy left
     member_start: Array  # by counter: where its products start in `member`
     member: Array
@@ -46,7 +47,7 @@ def _links(source: Source, bands: Bands) -> Array:
     return link
 
 
-def make_counters(source: Source, bands: Bands, counter: Array, copies: Array) -> Counters:
+def make_counters(source: Source, bands: Bands, counter: Array, copies: Array, caps: Array = NO_LIMITS.cap) -> Counters:
     sizes = np.diff(bands.start)
     first_panel = starts_of(-(-sizes // PANEL))
     place = np.zeros(first_panel[-1] * PANEL, np.int32)
@@ -54,7 +55,8 @@ def make_counters(source: Source, bands: Bands, counter: Array, copies: Array) -
     factors = np.zeros((first_panel[-1], bands.factors.shape[1], PANEL), np.float32)
     members = offsets(counter, len(copies)), np.argsort(counter, kind="stable")
     panels = first_panel, sizes, np.zeros_like(sizes), place, factors, np.empty(len(factors), np.int32)
-    counters = Counters(counter, copies.copy(), (copies > 0)[counter], *members, *panels, _links(source, bands))
+    live = (copies > 0)[counter] & (caps > 0 if len(caps) else True)
+    counters = Counters(counter, copies.copy(), caps.copy(), live, *members, *panels, _links(source, bands))
     _pack_all(bands, counters)
     return counters
 
@@ -87,17 +89,23 @@ def _pack_all(bands: Bands, counters: Counters) -> None:
 
 
 @routine
-def sell_out(bands: Bands, counters: Counters, counter: int) -> int:
-    """Note that a counter has run out, while no thread searches. Returns how many products drew on it."""
-    members = counters.member[counters.member_start[counter] : counters.member_start[counter + 1]]
-    for product in members:
-        counters.live[product] = False
-        counters.stale[bands.band[product]] += 1
-    for product in members:
+def sell_out(bands: Bands, counters: Counters, products: Array, last_turn: Array, turn: int) -> int:
+    """Note that these products have run out, while no thread searches. Returns how many were still live."""
+    count = 0
+    for product in products:
+        if counters.live[product]:
+            counters.live[product], last_turn[product], count = False, turn, count + 1
+            counters.stale[bands.band[product]] += 1
+    for product in products:
         band = as_int(bands.band[product])
         if counters.stale[band] * STALE > counters.packed[band]:
             _pack(bands, counters, band)
-    return len(members)
+    return count
+
+
+@inline
+def may_take(source: Source, customer: int, held: Array, product: int) -> bool:
+    return not holds(held, product) and fits(source.limits, held, product, -1) and eligible(source, customer, product)
 
 
 @inline
@@ -116,6 +124,7 @@ def search_band(
     bands: Bands,
     counters: Counters,
     customer: int,
+    held: Array,
     band: int,
     after_score: float,
     after: int,
@@ -123,7 +132,7 @@ def search_band(
     found: Ranking,
     limit: int,
 ) -> tuple[int, int]:
-    """Put in `found` the best `limit` live, eligible products that follow `after` and score above `least`.
+    """Put in `found` the best `limit` live products that may join `held`, follow `after` and score above `least`.
 
     Returns how many were found and how many were scored.
     """
@@ -133,7 +142,7 @@ def search_band(
             product, value = source.pair_product[entry], source.pair_score[entry]
             if bands.band[product] == band and is_live(counters, product) and value > least:
                 scored += 1
-                if precedes(after_score, after, value, product) and eligible(source, customer, product):
+                if precedes(after_score, after, value, product) and may_take(source, customer, held, product):
                     size = offer(found, size, limit, value, product)
         if after_score < source.constant or source.constant <= least:
             return size, scored
@@ -143,7 +152,7 @@ def search_band(
             product = bands.product[place]
             is_missing = find(source.pair_start, source.pair_product, customer, product) < 0
             if is_missing and precedes(after_score, after, source.constant, product):  # noqa: SIM102
-                if eligible(source, customer, product):
+                if may_take(source, customer, held, product):
                     size = offer(found, size, limit, source.constant, product)
                     missing += 1
             place = _next_open(counters, bands, place)
@@ -167,7 +176,7 @@ def search_band(
                 value = score(source, customer, product)
                 if value <= least:
                     beaten = bands.twin[place]
-                elif precedes(after_score, after, value, product) and eligible(source, customer, product):
+                elif precedes(after_score, after, value, product) and may_take(source, customer, held, product):
                     size = offer(found, size, limit, value, product)
                     if size == limit:
                         least = found.score[size - 1]

@@ -122,13 +122,15 @@ def _list_candidates(
 ) -> None:
     zero = as_int(0)
     for customer in range(source.m):
-        size, error = zero, error_terms(source, customer)
+        size, error, empty = zero, error_terms(source, customer), lists[customer, :0]
         for band in range(len(listed)):
             if band + AHEAD < len(listed):
                 _prefetch_factors(source, bands, short, customer, band + AHEAD)
             count = _from_keys(source, bands, customer, band, short, error, np.inf, zero, -np.inf, found, depth)
             if count < 0:
-                count, _ = search_band(source, bands, counters, customer, band, np.inf, zero, -np.inf, found, depth)
+                count, _ = search_band(
+                    source, bands, counters, customer, empty, band, np.inf, zero, -np.inf, found, depth
+                )
             for i in range(count):
                 size = offer(merged, size, source.n, found.score[i], found.product[i])
             listed[band] = count
@@ -146,7 +148,7 @@ def _list_candidates(
                 count = _from_keys(source, bands, customer, band, short, error, after_score, after, least, found, room)
                 if count < 0:
                     count, _ = search_band(
-                        source, bands, counters, customer, band, after_score, after, least, found, room
+                        source, bands, counters, customer, empty, band, after_score, after, least, found, room
                     )
                 for i in range(count):
                     size = offer(merged, size, source.n, found.score[i], found.product[i])

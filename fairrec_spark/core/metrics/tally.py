@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from fairrec_spark.core.allocation.floors import Floors
-from fairrec_spark.core.allocation.lists import exposure_of
+from fairrec_spark.core.allocation.limits import lists_over_limit, products_over_cap
+from fairrec_spark.core.allocation.lists import attention_of, exposure_of
 from fairrec_spark.core.native.compiled import Array
 from fairrec_spark.core.native.workers import in_threads
-from fairrec_spark.core.scores.scoring import list_worth, scores_of
-from fairrec_spark.core.scores.source import Source, take
+from fairrec_spark.core.scores.scoring import scores_of
+from fairrec_spark.core.scores.source import Limits, Source, take
 from fairrec_spark.errors import InputError
 
 UTILITY_BINS = 20
@@ -36,6 +38,9 @@ class Metrics:
     ef1_violations: int | None
     customers_without_utility: int
     short_lists: int
+    position_weighted_utility: float | None = None
+    lists_over_limit: int | None = None
+    products_over_cap: int | None = None
 
 
 @dataclass(frozen=True)
@@ -44,6 +49,8 @@ class Tally:
 
     exposure: Array
     top_exposure: Array
+    attention: Array  # the exposure, without position weights
+    top_attention: Array
     histogram: Array
     customers: int
     valued: int  # customers whose best k are worth something
@@ -54,6 +61,9 @@ class Tally:
     repeating: int  # lists that hold a product twice
     ineligible: int  # lists that hold a product the customer may not see
     unfilled: int  # lists that are shorter than they could be
+    over_limit: int  # lists with too many products of one group
+    top_over_limit: int
+    weighted: float  # the sum of the position-weighted utilities
 
     def __add__(self, other: Tally) -> Tally:
         sums = {name: value + getattr(other, name) for name, value in vars(self).items()}
@@ -64,22 +74,47 @@ class Tally:
         return Tally(**sums)
 
 
-def tally(source: Source, products: Array, top: Array) -> Tally:
+class Rules(NamedTuple):
+    """What a tally needs to know besides the lists."""
+
+    n: int
+    limits: Limits
+    weights: Array | None
+
+
+def worth_of_top(source: Source, top: Array, weights: Array | None, customers: Array | None = None) -> Array:
+    """m x 2: the worth of each top k, plain and with its best products in the heaviest positions."""
+    worth = np.maximum(scores_of(source, top, customers), 0)
+    plain = worth.sum(axis=1)
+    return np.column_stack([plain, plain if weights is None else (worth * np.sort(weights)[::-1]).sum(axis=1)])
+
+
+def tally(source: Source, products: Array, top: Array, weights: Array | None = None) -> Tally:
     """The tally of one block of customers."""
-    return tally_scored(source.n, products, top, scores_of(source, products), list_worth(source, top))
+    rules = Rules(source.n, source.limits, weights)
+    return tally_scored(rules, products, top, scores_of(source, products), worth_of_top(source, top, weights))
 
 
-def tally_scored(n: int, products: Array, top: Array, scores: Array, best: Array) -> Tally:
-    """The same from the lists' scores, which are -inf where ineligible, and the worth of each top k."""
+def tally_scored(rules: Rules, products: Array, top: Array, scores: Array, top_worth: Array) -> Tally:
+    """The same from the lists' scores, which are -inf where ineligible, and from `worth_of_top`."""
+    (n, limits, weights), (best, weighted_best) = rules, top_worth.T
     if not np.isfinite(best).all():
         raise InputError("Some scores overflow once transformed or added up. Rescale them, or use transform sigmoid.")
     utility = np.maximum(scores, 0).sum(axis=1)[best > 0] / best[best > 0]
     mean = float(utility.mean()) if len(utility) else 0.0
     listed, ordered = products < n, np.sort(products, axis=1)
     length = listed.sum(axis=1)
+    exposure, top_exposure, weighted = exposure_of(products, n), exposure_of(top, n), 0.0
+    if weights is not None:
+        weighted = ((np.maximum(scores, 0) * weights).sum(axis=1)[best > 0] / weighted_best[best > 0]).sum()
     return Tally(
-        exposure=exposure_of(products, n),
-        top_exposure=exposure_of(top, n),
+        exposure=exposure,
+        top_exposure=top_exposure,
+        attention=exposure if weights is None else attention_of(products, n, weights),
+        top_attention=top_exposure if weights is None else attention_of(top, n, np.sort(weights)[::-1]),
+        over_limit=lists_over_limit(limits, products),
+        top_over_limit=lists_over_limit(limits, top),
+        weighted=float(weighted),
         histogram=np.histogram(np.minimum(utility, 1), UTILITY_BINS, (0, 1))[0],
         customers=len(products),
         valued=len(utility),
@@ -93,10 +128,10 @@ def tally_scored(n: int, products: Array, top: Array, scores: Array, best: Array
     )
 
 
-def tally_here(source: Source, products: Array, top: Array) -> Tally:
+def tally_here(source: Source, products: Array, top: Array, weights: Array | None = None) -> Tally:
     """The tally of all customers, on this machine's cores."""
     blocks = [np.arange(first, min(first + STRIDE, source.m)) for first in range(0, source.m, STRIDE)]
-    first, *rest = in_threads(lambda rows: tally(take(source, rows), products[rows], top[rows]), blocks)
+    first, *rest = in_threads(lambda rows: tally(take(source, rows), products[rows], top[rows], weights), blocks)
     return sum(rest, first)
 
 
@@ -121,10 +156,10 @@ def gini(exposure: Array) -> float:
 
 
 def summarise(
-    total: Tally, floors: Floors, mean_envy: float | None = None, ef1_violations: int | None = None
+    total: Tally, floors: Floors, limits: Limits, mean_envy: float | None = None, ef1_violations: int | None = None
 ) -> Metrics:
     exposure, top, valued = total.exposure, total.top_exposure, total.valued > 0
-    below = floors.totals(exposure) < floors.copies
+    below = floors.below(total.attention)
     return Metrics(
         satisfied_producers=float(np.mean(~below)),
         exposure_entropy=entropy(exposure),
@@ -139,10 +174,14 @@ def summarise(
         ef1_violations=ef1_violations,
         customers_without_utility=total.customers - total.valued,
         short_lists=total.short,
+        position_weighted_utility=total.weighted / total.valued if valued and floors.weights is not None else None,
+        lists_over_limit=total.over_limit if len(limits.most) else None,
+        products_over_cap=products_over_cap(limits, exposure) if len(limits.cap) else None,
     )
 
 
-def summarise_top_k(total: Tally, floors: Floors) -> Metrics:
+def summarise_top_k(total: Tally, floors: Floors, limits: Limits) -> Metrics:
     """The metrics of the plain top k. By definition it has full utility, so nobody can envy anybody."""
     top = replace(total, exposure=total.top_exposure, utility=1.0, squares=0.0, least=1.0)
-    return summarise(top, floors, mean_envy=0.0 if total.valued else None, ef1_violations=0)
+    top = replace(top, attention=total.top_attention, over_limit=total.top_over_limit, weighted=total.valued)
+    return summarise(top, floors, limits, mean_envy=0.0 if total.valued else None, ef1_violations=0)

@@ -9,7 +9,7 @@ import numpy as np
 from fairrec_spark.core.native.compiled import Array, inline, kernel, routine
 from fairrec_spark.core.native.intrinsics import dot
 from fairrec_spark.core.native.mapped import release
-from fairrec_spark.core.scores.source import EXP, FACTORS, MATRIX, PAIRS, SIGMOID, WIDE_FACTORS, Source, owned
+from fairrec_spark.core.scores.source import EXP, FACTORS, MATRIX, PAIRS, SIGMOID, WIDE_FACTORS, Limits, Source, owned
 
 EARTH_RADIUS_KM = 6371.0
 
@@ -64,6 +64,23 @@ def holds(products: Array, product: int) -> bool:
     found = False
     for slot in range(len(products)):
         found |= products[slot] == product
+    return found
+
+
+@inline
+def has_room(limits: Limits, kind: int, row: Array, product: int, leaving: int) -> bool:
+    group, same = limits.group[kind], 0
+    for slot in range(len(row)):
+        same += (group[np.uint32(row[slot])] == group[product]) & (slot != leaving)
+    return same < limits.most[kind]
+
+
+@inline
+def fits(limits: Limits, row: Array, product: int, leaving: int) -> bool:
+    """Whether a list keeps its limits if the product joins it, in place of the slot `leaving` unless that is -1."""
+    found = True
+    for kind in range(len(limits.most)):
+        found = found and has_room(limits, kind, row, product, leaving)
     return found
 
 

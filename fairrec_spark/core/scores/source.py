@@ -15,11 +15,27 @@ from fairrec_spark.limits import MAX_FACTOR, MAX_RANK
 FACTORS, WIDE_FACTORS, MATRIX, PAIRS, LOCATION = range(5)
 IDENTITY, SIGMOID, EXP = range(3)
 PIECE_BYTES = 1 << 20
+NO_CAP = 2**40
 TRANSFORMS = {"none": IDENTITY, "sigmoid": SIGMOID, "exp": EXP}
 
 
+class Limits(NamedTuple):
+    """What lists may hold. Each array is empty where there is no such rule."""
+
+    group: Array  # by grouping, such as producers or categories, and by product. The padding's group is -1.
+    most: Array  # by grouping: how many products of one group a list may hold
+    cap: Array  # by product: how many lists may hold it
+
+    @property
+    def exist(self) -> bool:
+        return bool(len(self.most) or len(self.cap))
+
+
+NO_LIMITS = Limits(np.empty((0, 0), np.int32), np.empty(0, np.int64), np.empty(0, np.int64))
+
+
 class Source(NamedTuple):
-    """Scores and exclusions of m customers and n products. Arrays that a kind does not use have no columns."""
+    """Scores, exclusions and limits of m customers and n products. Arrays that a kind does not use have no columns."""
 
     kind: int
     transform: int
@@ -36,6 +52,7 @@ class Source(NamedTuple):
     pair_score: Array
     excluded_start: Array  # m + 1 offsets into the next, likewise
     excluded_product: Array
+    limits: Limits = NO_LIMITS
 
 
 _DENSE = ("customers32", "customers64")

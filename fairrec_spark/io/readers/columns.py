@@ -11,6 +11,10 @@ from fairrec_spark.errors import InputError
 from fairrec_spark.settings import Settings, flag
 
 
+class MissingColumn(InputError):
+    pass
+
+
 class Wanted(NamedTuple):
     """A column that we read: the names or positions to try, and the flag that sets it."""
 
@@ -24,7 +28,7 @@ class Wanted(NamedTuple):
         return next((int(name) - 1 for name in self.names if name.isdecimal() and int(name) > 0), None)
 
 
-NUMBERS = ("value", "min_exposure", "latitude", "longitude", "rating")
+NUMBERS = ("value", "min_exposure", "max_exposure", "latitude", "longitude", "rating")
 
 
 def wanted_columns(name: str, settings: Settings) -> list[Wanted]:
@@ -57,9 +61,16 @@ def wanted_columns(name: str, settings: Settings) -> list[Wanted]:
     if name == "catalog":
         return [
             column("product", "catalog_id_col", *id_names("product")),
-            column("producer", "producer_col", "producer_id", required=settings.floor_by == "producer"),
+            column(
+                "producer",
+                "producer_col",
+                "producer_id",
+                required=settings.floor_by == "producer" or bool(settings.max_per_producer),
+            ),
             column("name", "name_col", "name", "product_name", required=False),
             column("min_exposure", "min_exposure_col", "min_exposure", required=False),
+            *([column("category", "category_col", "category")] if settings.max_per_category else if_named("category")),
+            *if_named("max_exposure"),
             *(Wanted(f"words{i}", (each,), flag="--text-cols") for i, each in enumerate(settings.text_cols or ())),
         ]
     identity = Wanted(side, id_names(side), flag=f"--{side}-col")
@@ -87,20 +98,38 @@ def find_column(wanted: Wanted, found: Sequence[str], where: str) -> int | None:
     return None
 
 
-def match_columns(wanted: Sequence[Wanted], found: Sequence[str], where: str, named: bool = True) -> dict[str, int]:
-    """The index of each role among the columns found."""
+def listing(names: Sequence[str]) -> str:
+    return ", ".join(repr(name[:40]) for name in names[:40]) + (", ..." if len(names) > 40 else "")
+
+
+def export_columns(found: Sequence[str], settings: Settings, where: str) -> dict[str, str]:
+    """The catalog's column for each of `export_cols`. The names and producers also answer to their roles."""
+    chosen, others = {}, ("name", "producer_id")
+    for name in settings.export_cols or ():
+        index = find_column(Wanted("", (name,)), found, where)
+        if index is None and name not in others:
+            raise InputError(
+                f"{where} has no column {name!r} for --export-cols. Choose from {listing(found or others)}."
+            )
+        chosen[name] = name if index is None else found[index]
+    return chosen
+
+
+def match_columns(
+    wanted: Sequence[Wanted], found: Sequence[str], where: str, named: bool = True, top: int | None = None
+) -> dict[str, int]:
+    """The index of each role among the columns found. Only the first `top` have a position."""
     indices = {}
     for column in wanted:
         index = find_column(column, found, where) if named else None
-        if index is None and column.position is not None and column.position < len(found):
+        if index is None and column.position is not None and column.position < len(found[:top]):
             index = column.position
         if index is not None:
             indices[column.role] = index
         elif column.required:
-            shown = ", ".join(repr(name[:40]) for name in found[:30]) + (", ..." if len(found) > 30 else "")
             remedy = f"Name it with {column.flag}, or give its position from 1." if column.flag else "Add or rename it."
             names = " or ".join(map(repr, dict.fromkeys(column.names)))
-            raise InputError(f"{where} has no column {names}. Found: {shown}. {remedy}")
+            raise MissingColumn(f"{where} has no column {names}. Found: {listing(found)}. {remedy}")
     if "customer" in indices and indices["customer"] == indices.get("product"):
         raise InputError(f"Customers and products are both column {found[indices['customer']]!r} of {where}. Name two.")
     return indices

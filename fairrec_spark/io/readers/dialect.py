@@ -8,12 +8,17 @@ import io
 import json
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from itertools import islice
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+from pyspark.sql.types import StructType
 
 from fairrec_spark.errors import InputError
-from fairrec_spark.io.readers.columns import NUMBERS, Wanted, find_column, match_columns
+from fairrec_spark.io.readers import nested
+from fairrec_spark.io.readers.columns import NUMBERS, MissingColumn, Wanted, find_column, listing, match_columns
+from fairrec_spark.io.readers.spelling import NO_ID
 from fairrec_spark.limits import MAX_FIELD_LENGTH
 from fairrec_spark.settings import Settings
 
@@ -21,7 +26,15 @@ SAMPLE_BYTES = 1 << 18
 SAMPLE_ROWS = 2_000
 HEADER_SEARCH = 30  # rows in which a header may stand
 DELIMITERS = (",", "\t", ";", "|")
+COLONS, SPACES = "::", "spaces"
+UNEVEN = 0.2  # the share of headerless rows whose length may differ from the usual one
+HEADER_WORD = r"(?i)(customer|user|buyer|client|product|item|movie|sku|e-?mail|rating|quantity|value)([ _-]?id)?|id"
 MARKS = {codecs.BOM_UTF8: "utf-8", codecs.BOM_UTF16_LE: "utf-16-le", codecs.BOM_UTF16_BE: "utf-16-be"}
+MULTIBYTE = ("cp932", "shift_jis", "euc_jp", "gbk", "gb18030", "big5", "cp950", "big5hkscs", "cp949")
+WIDER = {"gb2312": "gbk", "euc_kr": "cp949", "windows-31j": "cp932"}  # Files under these names use the extensions too.
+
+_SIGN = "[A-Z]{0,3}[$¢£¤¥֏৳฿₠-₿￥＄]|USD|EUR|GBP|CHF|JPY|CAD|AUD|SEK|NOK|DKK|PLN|CZK|INR|kr\\.?|zł|Kč|円|元|원"  # noqa: RUF001
+CURRENCY = f"(?<![\\w.,])({_SIGN})[ \u00a0]?(?=[+-]?[.,]?\\d)|(?<=\\d)[ \u00a0\u202f]?({_SIGN})$"
 
 # Numbers that read only one way, and those that read two ways. Spark uses the same patterns.
 _EXPONENT = r"([eE][+-]?\d+)?"
@@ -36,17 +49,24 @@ class Dialect(NamedTuple):
     encoding: str
     delimiter: str | None  # None for JSON Lines
     width: int
-    columns: tuple[tuple[str, int | str], ...]  # role, and its position or JSON key
+    columns: tuple[tuple[str, Any], ...]  # role, and its position or JSON path
     skipped: tuple[tuple[str, ...], ...]  # the header and the rows above it
     quoted: bool = True
     guessed_encoding: bool = False
     newline: str = "\n"  # Left to guess, Spark would join the rows of a file that mixes line ends.
+    names: tuple[str, ...] = ()  # of all the columns, where they are all kept
+    shape: str = ""  # of JSON records, as Spark writes a schema
+
+    @property
+    def is_multibyte(self) -> bool:
+        return self.encoding in MULTIBYTE
 
 
 class Sniffed(NamedTuple):
     dialect: Dialect
     numbers: list[str]  # the sample's numeric cells
     has_rows: bool
+    warning: str | None = None
 
 
 def decode(sample: bytes, where: str, settings: Settings) -> tuple[str, str, bool]:
@@ -56,7 +76,9 @@ def decode(sample: bytes, where: str, settings: Settings) -> tuple[str, str, boo
         return codecs.getincrementaldecoder(encoding)().decode(sample).lstrip("\ufeff")
 
     if sample.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise InputError(f"{where} is a workbook or a zip archive. Save or unpack it as CSV.")
+        raise InputError(
+            f"{where} is an old or protected workbook, or an archive that cannot be read. Save it as .xlsx or CSV."
+        )
     if sample.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         raise InputError(f"{where} is UTF-32. Save it as UTF-8.")
     encoding = next((name for mark, name in MARKS.items() if sample.startswith(mark)), None)
@@ -70,18 +92,25 @@ def decode(sample: bytes, where: str, settings: Settings) -> tuple[str, str, boo
         except UnicodeError as error:
             if not settings.encoding and not sample.decode("utf-8", "ignore").isascii():
                 raise InputError(
-                    f"{where} is only partly UTF-8 ({error}). Save it as UTF-8, or give --encoding."
+                    f"{where} is only partly UTF-8 ({error}). Save it as UTF-8, or give --encoding, such as "
+                    "shift_jis, gbk or euc_kr."
                 ) from None
             encoding, guessed = settings.encoding or "cp1252", not settings.encoding
     try:
-        encoding = codecs.lookup(encoding).name.removesuffix("-sig")
-        is_unicode = encoding in MARKS.values()
-        if not is_unicode and len(bytes(range(128, 256)).decode(encoding, "replace")) != 128:
+        encoding = codecs.lookup(WIDER.get(encoding.lower(), encoding)).name.removesuffix("-sig")
+        encoding = WIDER.get(encoding, encoding)
+        if encoding == "shift_jis" and sample.decode(encoding, "replace").count("\ufffd") > 1:
+            encoding = "cp932"
+        if (
+            encoding not in (*MARKS.values(), *MULTIBYTE)
+            and len(bytes(range(128, 256)).decode(encoding, "replace")) != 128
+        ):
             raise LookupError
         text = read(encoding)
     except LookupError:
         raise InputError(
-            f"encoding is {encoding!r}; use utf-8, utf-16-le, utf-16-be or a one-byte code page."
+            f"encoding is {encoding!r}; use utf-8, utf-16-le, utf-16-be, a one-byte code "
+            f"page, or one of {', '.join(MULTIBYTE)}."
         ) from None
     except UnicodeError as error:
         raise InputError(f"{where} is not {encoding} text ({error}). Save it as UTF-8, or give --encoding.") from None
@@ -92,19 +121,23 @@ def decode(sample: bytes, where: str, settings: Settings) -> tuple[str, str, boo
     return text, encoding, guessed
 
 
+def split_rows(text: str, delimiter: str, quoted: bool = True, strict: bool = False) -> Iterator[list[str]]:
+    csv.field_size_limit(max(csv.field_size_limit(), MAX_FIELD_LENGTH))
+    if delimiter == COLONS:
+        text, delimiter = text.replace(COLONS, "\x1f"), "\x1f"
+    elif delimiter == SPACES:
+        text, delimiter = re.sub(r"(?m)^ +| +(?=\r?$)", "", text.replace("\t", " ")), " "
+    quoting: Any = csv.QUOTE_MINIMAL if quoted else csv.QUOTE_NONE
+    return csv.reader(
+        io.StringIO(text, newline=""), delimiter=delimiter, quoting=quoting, skipinitialspace=True, strict=strict
+    )
+
+
 def _rows(
     text: str, delimiter: str, quoted: bool = True, strict: bool = False, limit: int = SAMPLE_ROWS
 ) -> list[list[str]]:
-    csv.field_size_limit(max(csv.field_size_limit(), MAX_FIELD_LENGTH))
-    lines = io.StringIO(text, newline="")
-    reader = csv.reader(
-        lines,
-        delimiter=delimiter,
-        quoting=csv.QUOTE_MINIMAL if quoted else csv.QUOTE_NONE,
-        skipinitialspace=True,
-        strict=strict,
-    )
-    return [[cell.strip() for cell in row] for row in islice(reader, limit) if "".join(row).strip()]
+    rows = islice(split_rows(text, delimiter, quoted, strict), limit)
+    return [[cell.strip() for cell in row] for row in rows if "".join(row).strip()]
 
 
 def _is_quoted(text: str, delimiter: str) -> bool:
@@ -126,36 +159,98 @@ def delimiters(settings: Settings) -> tuple[str, ...]:
     return (given,) if given else DELIMITERS
 
 
-def sniff(sample: bytes, where: str, wanted: Sequence[Wanted], settings: Settings) -> Sniffed | None:
-    """The dialect of a file, or None if it is blank."""
+def _records(text: str) -> list[Any]:
+    records = []
+    for line in text.split("\n")[:SAMPLE_ROWS]:
+        with suppress(ValueError, RecursionError):  # Spark counts such a line as unreadable.
+            records.append(json.loads(line))
+    return [record for record in records if isinstance(record, dict)]
+
+
+def is_json_document(text: str) -> bool:
+    """Whether the text starts an array of records, or one record that spans lines."""
+    return bool(re.match(r'\s*(\[\s*[{\]]|\{[ \t\r]*\n\s*"|\{.*[\[{][ \t\r]*\n)', text))
+
+
+def sniff(
+    sample: bytes, where: str, wanted: Sequence[Wanted], settings: Settings, keeps_all: bool = False
+) -> Sniffed | None:
+    """The dialect of a file, or None if it is blank. With `keeps_all`, its other columns are read too."""
     text, encoding, guessed = decode(sample, where, settings)
     if not text.strip():
         return None
-    if text.lstrip()[0] == "{" or re.match(r"\s*\[\s*\{", text):
-        found = _sniff_json(text, where, wanted)
+    if re.match(r'\s*(\{\s*["}]|\[\s*\{)', text):
+        found = _sniff_json(text, where, wanted, keeps_all)
     else:
-        found = _sniff_delimited(text, where, wanted, settings)
-    return found._replace(
-        dialect=found.dialect._replace(encoding=encoding, guessed_encoding=guessed, newline=_newline(text))
-    )
+        found = _sniff_text(text, where, wanted, settings)
+    names = found.dialect.names if keeps_all else ()
+    dialect = found.dialect._replace(encoding=encoding, guessed_encoding=guessed, newline=_newline(text), names=names)
+    return found._replace(dialect=dialect)
 
 
-def _sniff_json(text: str, where: str, wanted: Sequence[Wanted]) -> Sniffed:
-    records = []
-    for line in text.split("\n")[:SAMPLE_ROWS]:
-        try:
-            records.append(json.loads(line))
-        except (ValueError, RecursionError):
-            continue  # Spark counts it as unreadable.
-    keys = list({key: None for record in records if isinstance(record, dict) for key in record})
-    if not keys:
-        raise InputError(f"{where} is not JSON Lines. Write one complete object on each line, with no array around.")
-    columns = tuple((role, keys[index]) for role, index in match_columns(wanted, keys, where).items())
-    return Sniffed(Dialect("", None, 0, columns, ()), [], True)
+def _sniff_json(text: str, where: str, wanted: Sequence[Wanted], keeps_all: bool) -> Sniffed:
+    if not isinstance(shape := nested.schema_of(_records(text)), StructType) or is_json_document(text):
+        raise InputError(f"{where} is not JSON Lines. Write one complete object on each line, or name an array .json.")
+    paths = nested.find_paths(wanted, shape, where)
+    needed = nested.pruned(shape, paths, keeps_all).json()
+    return Sniffed(Dialect("", None, 0, tuple(paths.items()), (), names=tuple(shape.names), shape=needed), [], True)
 
 
-def _sniff_delimited(text: str, where: str, wanted: Sequence[Wanted], settings: Settings) -> Sniffed:
-    quoted = {delimiter: _is_quoted(text, delimiter) for delimiter in delimiters(settings)}
+def _sniff_text(text: str, where: str, wanted: Sequence[Wanted], settings: Settings) -> Sniffed:
+    """Colons and spaces stand in many a cell, so they count as delimiters only where the usual ones find no columns."""
+    lines = [line for line in text.splitlines()[: 10 * HEADER_SEARCH] if line.strip()]
+    options = delimiters(settings)
+    if options == (" ",) and re.search(r"\S  +\S", text):
+        options = (SPACES,)
+    elif not settings.delimiter and all(line.count(COLONS) > 1 for line in lines) and re.match(r"\w+::", lines[0]):
+        options = (COLONS, *options)
+    try:
+        return _sniff_delimited(text, where, wanted, settings, options)
+    except InputError:
+        if settings.delimiter or not (COLONS in lines[0] or (" " in lines[0] and not re.search("[,;|]", lines[0]))):
+            raise
+        with suppress(MissingColumn):
+            return _sniff_delimited(text, where, wanted, settings, (COLONS if COLONS in lines[0] else SPACES,))
+        raise
+
+
+def _refuse_header(rows: list[list[str]], columns: dict[str, int], where: str) -> None:
+    """For a file read by position, whose first row is unlike all the others."""
+    first, rest = rows[0], rows[1:]
+    if not rest or any(re.fullmatch(WITH_POINT, cell) or "@" in cell for cell in first):
+        return
+    for i in columns.values():
+        cells = [row[i] for row in rest if i < len(row) and row[i]]
+        if i < len(first) and first[i] not in (*cells, "", *NO_ID):
+            is_unlike = not re.search(r"\d", first[i]) and sum(
+                bool(re.search(r"[\d@]", cell)) for cell in cells
+            ) > 0.95 * len(cells)
+            if re.fullmatch(HEADER_WORD, first[i]) or (is_unlike and len(cells) >= 3):
+                raise InputError(
+                    f"The first row of {where} looks like a header: {listing(first)}. "
+                    "Give --header to skip it, or name "
+                    "the columns in place of their positions. If it is data, give --no-header."
+                )
+
+
+def _uneven(rows: list[list[str]], where: str) -> str | None:
+    """With no header to say what a cell means, rows of other lengths are a sign of another layout."""
+    lengths = Counter(map(len, rows))
+    if len(lengths) < 2:
+        return None
+    fault = f"The rows of {where} are of uneven length: they have {min(lengths)} to {max(lengths)} cells."
+    if len(lengths) > 2 and lengths.most_common(1)[0][1] < (1 - UNEVEN) * len(rows):
+        raise InputError(
+            f"{fault} If a line holds a customer and all their products, write one line for "
+            "each pair. Otherwise check --delimiter."
+        )
+    return f"{fault} Only the cells at the given positions are read."
+
+
+def _sniff_delimited(
+    text: str, where: str, wanted: Sequence[Wanted], settings: Settings, options: tuple[str, ...]
+) -> Sniffed:
+    quoted = {delimiter: _is_quoted(text, delimiter) for delimiter in options}
     tables = {
         delimiter: _rows(text, delimiter, quoted[delimiter], limit=10 * HEADER_SEARCH) or [[""]] for delimiter in quoted
     }
@@ -188,10 +283,14 @@ def _sniff_delimited(text: str, where: str, wanted: Sequence[Wanted], settings: 
         raise InputError(f"{where} splits equally well at {' and '.join(map(repr, rivals))}. Give --delimiter.")
     columns = match_columns(wanted, rows[header], where, named=not by_position)
     first = header + 1 if settings.header or not by_position else 0
+    if not first and "header" not in settings.model_fields_set:
+        _refuse_header(rows, columns, where)
     numbers = [row[i] for role, i in columns.items() if role in NUMBERS for row in rows[first:] if i < len(row)]
     skipped = tuple(map(tuple, rows[:first]))
     dialect = Dialect("", delimiter, len(rows[header]), tuple(columns.items()), skipped, quoted[delimiter])
-    return Sniffed(dialect, numbers, len(rows) > first)
+    names = rows[header] if first else [str(position + 1) for position in range(dialect.width)]
+    warning = _uneven(rows[first:], where) if by_position else None
+    return Sniffed(dialect._replace(names=tuple(names)), numbers, len(rows) > first, warning)
 
 
 def sniff_matrix(sample: bytes, where: str, settings: Settings) -> Sniffed | None:
@@ -210,7 +309,9 @@ def decimal_mark(found: Sniffed, where: str, settings: Settings) -> str:
     """ "point" or "comma", or "auto" if the sample has whole numbers only."""
     if settings.decimal != "auto":
         return settings.decimal
-    marked = [re.sub(r"[\s\u00a0\u202f']", "", cell) for cell in found.numbers if "," in cell or "." in cell]
+    marked = [
+        re.sub(rf"{CURRENCY}|[\s\u00a0\u202f']", "", cell) for cell in found.numbers if "," in cell or "." in cell
+    ]
     point = {cell for cell in marked if re.match(WITH_POINT, cell)}
     comma = {cell for cell in marked if re.match(WITH_COMMA, cell)}
     if point - comma and comma - point:

@@ -24,7 +24,7 @@ from fairrec_spark.limits import MAX_FIELD_LENGTH
 
 OPENERS: dict[str, Callable[..., Any]] = {".gz": gzip.open, ".bz2": bz2.open}
 LONGEST_SAMPLE = 4 * MAX_FIELD_LENGTH  # a sample goes on to the end of its last line, up to this many bytes
-_DATA_NAME = re.compile(r"(?i)_.*\.(parquet|csv|tsv|txt|dat|jsonl|ndjson)(\.gz|\.bz2)?")
+_DATA_NAME = re.compile(r"(?i)_.*\.(parquet|csv|tsv|txt|dat|jsonl?|ndjson|xlsx|zip)(\.gz|\.bz2)?")
 
 
 def shown(file: str) -> str:
@@ -32,8 +32,8 @@ def shown(file: str) -> str:
 
 
 def _hidden(name: str) -> bool:
-    """Spark's rule, by which markers, checksums and unfinished files are no data."""
-    return name.startswith(".") or (name.startswith("_") and "=" not in name) or name.endswith("._COPYING_")
+    """Spark's rule, by which markers, checksums and unfinished files are no data. Nor are Excel's locks."""
+    return name.startswith((".", "~$")) or (name.startswith("_") and "=" not in name) or name.endswith("._COPYING_")
 
 
 def _unreadable(error: OSError) -> NoReturn:
@@ -130,6 +130,16 @@ def remote_sample(spark: SparkSession, file: str) -> bytes:
     return b"\n".join(
         row.line for row in lines.withColumn("before", before).where(f"before <= {SAMPLE_BYTES}").collect()
     )
+
+
+def remote_sizes(spark: SparkSession, files: Sequence[str]) -> int:
+    reader, paths = reader_of(spark, files)
+    return int(reader.format("binaryFile").load(paths).agg(F.sum("length")).collect()[0][0])
+
+
+def remote_bytes(spark: SparkSession, file: str) -> bytes:
+    reader, paths = reader_of(spark, [file])
+    return bytes(reader.format("binaryFile").load(paths).select("content").collect()[0][0])
 
 
 def by_first_line(spark: SparkSession, files: Sequence[str]) -> list[list[str]]:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import io
 import os
+import re
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -11,18 +13,21 @@ from functools import partial, reduce
 
 from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
-from pyspark.sql.types import StringType
+from pyspark.sql.types import BooleanType, NumericType, StringType
 
 from fairrec_spark.errors import FairRecError, InputError, first_line
 from fairrec_spark.io import tables
-from fairrec_spark.io.readers import files, parquet, text
-from fairrec_spark.io.readers.columns import NUMBERS, match_columns, wanted_columns
+from fairrec_spark.io.readers import condition, files, nested, parquet, text
+from fairrec_spark.io.readers.columns import NUMBERS, Wanted, listing, match_columns, wanted_columns
 from fairrec_spark.io.readers.dialect import SAMPLE_BYTES, Dialect, Sniffed, decimal_mark, sniff, sniff_matrix
+from fairrec_spark.io.readers.packed import Unpacker, is_packed
+from fairrec_spark.io.readers.spelling import WHOLE_NUMBERS, id_text
 from fairrec_spark.io.storage import has_scheme
-from fairrec_spark.settings import Settings
+from fairrec_spark.settings import SOURCES, Settings
 
 REMOTE_SAMPLES = 8  # files on remote storage that are sampled without looking for a shorter way; each costs a job
-WHOLE_NUMBERS = {"tinyint", "smallint", "int", "bigint"}
+
+Layouts = Sequence[tuple[Sniffed | None, list[str]]]  # of each group of files; None where they are blank
 
 
 @dataclass(frozen=True)
@@ -34,6 +39,7 @@ class Input:
     files: int | None = None  # None for a DataFrame or a view
     version: int | None = None
     warnings: list[str] = field(default_factory=list)
+    columns: list[str] = field(default_factory=list)  # of a catalog, whose `cells` hold them all
 
 
 # What can be told of an input without Spark is told first; the function then opens it.
@@ -43,19 +49,26 @@ Opener = Callable[[SparkSession], Input]
 def prepare(name: str, source: str | DataFrame, settings: Settings, must_be_local: bool) -> Opener:
     """Check what can be checked now, and return how to open the input."""
     if not isinstance(source, str):
-        return lambda _: Input(where := f"the {name} DataFrame", _by_role(name, where, source, settings))
+        return lambda _: _from_frame(name, f"the {name} DataFrame", source, settings)
     if source.startswith("table:"):
         return lambda spark: _from_table(spark, name, source, settings)
+    book = re.fullmatch(r"(?i)(.+\.xls[xm])#([^/]+)", source)
+    return _from_path(
+        name, book[1] if book else source, _unpacker(name, book[2] if book else None, settings), settings, must_be_local
+    )
+
+
+def _from_path(name: str, source: str, unpacker: Unpacker, settings: Settings, must_be_local: bool) -> Opener:
     path = os.path.abspath(os.path.expanduser(source))
     # A Databricks volume shows on the driver's disk too, but Spark may not read it as `file:`.
     if not has_scheme(source) and not (source.startswith("/Volumes/") and not must_be_local):
         if os.path.isdir(os.path.join(path, "_delta_log")):
             return lambda spark: _from_snapshot(name, source, tables.read_pinned(spark, f"file:{path}"), settings)
         if found := files.local_files(source):
-            return _from_disk(name, source, [f"file:{file}" for file in found], settings)
+            return _from_disk(name, source, [f"file:{file}" for file in found], unpacker, settings)
         if must_be_local:
             raise InputError(f"{name}: there is no file at {source}. Check the path.")
-    return lambda spark: _from_storage(spark, name, source, settings)
+    return lambda spark: _from_storage(spark, name, source, unpacker, settings)
 
 
 def _from_table(spark: SparkSession, name: str, source: str, settings: Settings) -> Input:
@@ -69,25 +82,47 @@ def _from_table(spark: SparkSession, name: str, source: str, settings: Settings)
 
 
 def _from_snapshot(name: str, source: str, snapshot: tables.Snapshot, settings: Settings) -> Input:
-    opened = Input(source, _by_role(name, source, snapshot.frame, settings), snapshot.files, snapshot.version)
+    opened = replace(
+        _from_frame(name, source, snapshot.frame, settings), files=snapshot.files, version=snapshot.version
+    )
     if not snapshot.is_guarded:
         return opened
     advice = "so it was read unpinned. Do not write to it during a run."
     return replace(opened, warnings=[f"{source} has a row filter or column mask, which forbids time travel, {advice}"])
 
 
-def _from_disk(name: str, source: str, found: list[str], settings: Settings) -> Opener:
+def _unpacker(name: str, sheet: str | None, settings: Settings) -> Unpacker:
+    # With several workbooks, --sheet is for the rows to score; a side file chooses as FILE#SHEET.
+    sheet = sheet or (settings.sheet if name == _main_workbook(settings) else None)
+    return Unpacker(settings, sheet, lambda where, sample: _sniff(name, where, sample, settings))
+
+
+def _main_workbook(settings: Settings) -> str | None:
+    given = [name for name in SOURCES if getattr(settings, name)]
+    return next(
+        (name for name in given if re.search(r"(?i)\.xls[xm]$", getattr(settings, name))),
+        given[0] if given else "interactions",
+    )
+
+
+def _from_disk(name: str, source: str, found: list[str], unpacker: Unpacker, settings: Settings) -> Opener:
     sniffed, binary = {}, []
     for file in found:
-        if (sample := files.local_sample(files.shown(file))).startswith(parquet.MAGIC):
+        if (sample := files.local_sample(path := files.shown(file))).startswith(parquet.MAGIC):
             binary.append(file)
+        elif name != "score_matrix" and is_packed(sample, path, settings):
+            unpacker.refuse_above(path, os.path.getsize(path))
+            with open(path, "rb") as packed:
+                unpacker.add(path, packed)
         elif sample:
             sniffed[file] = _sniff(name, file, sample, settings) if not binary else None
     if not binary:
-        return _from_text(name, source, [(how, [file]) for file, how in sniffed.items()], len(found), settings)
+        return _from_text(
+            name, source, [(how, [file]) for file, how in sniffed.items()], unpacker, len(found), settings
+        )
     parquet.refuse_local_delta_files(binary)
-    if sniffed:
-        raise InputError(f"{source} mixes Parquet with {files.shown(min(sniffed))}. Use a pattern that picks one kind.")
+    if others := [*sniffed, *unpacker.members]:
+        raise _mixed(source, others)
     schemas, root = parquet.local_schemas(binary), files.root_of(os.path.abspath(os.path.expanduser(source)))
     choose = partial(_needed, name, settings)
     return lambda spark: _united(
@@ -95,16 +130,32 @@ def _from_disk(name: str, source: str, found: list[str], settings: Settings) -> 
     )
 
 
-def _from_storage(spark: SparkSession, name: str, source: str, settings: Settings) -> Input:
+def _mixed(source: str, others: Iterable[str]) -> InputError:
+    return InputError(f"{source} mixes Parquet with {files.shown(min(others))}. Use a pattern that picks one kind.")
+
+
+def _from_storage(spark: SparkSession, name: str, source: str, unpacker: Unpacker, settings: Settings) -> Input:
     if "*" not in source and tables.is_delta(spark, source):
         return _from_snapshot(name, source, tables.read_pinned(spark, source), settings)
     if not (found := files.remote_files(spark, source)):
         raise InputError(f"{name}: there is no file with any content at {source}. Check the path.")
-    if files.remote_sample(spark, found[0]).startswith(parquet.MAGIC):
+    if (sample := files.remote_sample(spark, found[0])).startswith(parquet.MAGIC):
         parquet.refuse_remote_delta_files(spark, found)
         frames = parquet.read_remote(spark, found, files.root_of(source), partial(_needed, name, settings))
         return _united(name, source, frames, len(found), settings)
 
+    count, are_packed = len(found), is_packed(sample, found[0], settings)
+    if packed := [file for file in found if are_packed or re.search(r"(?i)\.(zip|xls[xm])$", file)]:
+        unpacker.refuse_above(source, files.remote_sizes(spark, packed))
+        for file in packed:
+            unpacker.add(files.shown(file), io.BytesIO(files.remote_bytes(spark, file)))
+    sniffed = (
+        _sniff_remote(spark, name, source, sorted(set(found) - set(packed)), settings) if len(packed) < count else []
+    )
+    return _from_text(name, source, sniffed, unpacker, count, settings)(spark)
+
+
+def _sniff_remote(spark: SparkSession, name: str, source: str, found: list[str], settings: Settings) -> Layouts:
     def sniff_first(group: list[str]) -> Sniffed | None:
         return _sniff(name, group[0], files.remote_sample(spark, group[0]), settings)
 
@@ -113,51 +164,84 @@ def _from_storage(spark: SparkSession, name: str, source: str, settings: Setting
         some = list(pool.map(sniff_first, groups[:: -(-len(groups) // REMOTE_SAMPLES)]))
         alike = len({how and (how.dialect, decimal_mark(how, source, settings)) for how in some}) == 1
         if len(some) == len(groups):
-            sniffed = list(zip(some, groups, strict=True))
-        elif alike and some[0] and not some[0].dialect.skipped:  # With no header, first lines differ and mean nothing.
-            sniffed = [(some[0], found)]
-        else:
-            sniffed = list(zip(pool.map(sniff_first, groups), groups, strict=True))
-    return _from_text(name, source, sniffed, len(found), settings)(spark)
+            return list(zip(some, groups, strict=True))
+        if alike and some[0] and not some[0].dialect.skipped:  # With no header, first lines differ and mean nothing.
+            return [(some[0], found)]
+        return list(zip(pool.map(sniff_first, groups), groups, strict=True))
 
 
 def _sniff(name: str, file: str, sample: bytes, settings: Settings) -> Sniffed | None:
     if name == "score_matrix":
         return sniff_matrix(sample, files.shown(file), settings)
-    found = sniff(sample, files.shown(file), wanted_columns(name, settings), settings)
+    found = sniff(sample, files.shown(file), wanted_columns(name, settings), settings, keeps_all=name == "catalog")
     return found and found._replace(has_rows=found.has_rows or len(sample) >= SAMPLE_BYTES)
 
 
-def _from_text(
-    name: str, source: str, sniffed: Sequence[tuple[Sniffed | None, list[str]]], count: int, settings: Settings
-) -> Opener:
-    """`sniffed` has the layout of each group of files, or None where they are blank."""
-    groups: dict[tuple[Dialect, str], list[str]] = defaultdict(list)
+def _sniff_held(name: str, file: str, data: bytes, settings: Settings) -> Sniffed | None:
+    if re.search(r"#[^/]*$", file):  # A sheet, which we wrote as CSV ourselves.
+        settings = settings.replace(delimiter=",")
+    return _sniff(name, file, data[: data.find(b"\n", SAMPLE_BYTES) + 1 or len(data)], settings)
+
+
+def _from_text(name: str, source: str, sniffed: Layouts, unpacker: Unpacker, count: int, settings: Settings) -> Opener:
+    held = unpacker.members
+    if binary := [file for file, data in held.items() if data.startswith(parquet.MAGIC)]:
+        if others := [*(group[0] for _, group in sniffed), *held.keys() - set(binary)]:
+            raise _mixed(source, others)
+        return lambda spark: _united(name, source, _held_tables(spark, source, unpacker), len(held), settings)
+    count = sum(len(group) for _, group in sniffed) + len(held) if held else count
+    sniffed = [*sniffed, *((_sniff_held(name, file, data, settings), [file]) for file, data in held.items())]
+    groups: dict[tuple[Dialect, str, bool], list[str]] = defaultdict(list)
     for how, group in sniffed:
         if how:
-            groups[how.dialect, decimal_mark(how, files.shown(group[0]), settings)] += group
+            groups[how.dialect, decimal_mark(how, files.shown(group[0]), settings), group[0] in held] += group
     if not groups or not (name == "exclude" or any(how and (how.has_rows or group[1:]) for how, group in sniffed)):
         raise InputError(f"{name}: {source} has no rows. Nothing was published; check the export that writes it.")
-    if name == "score_matrix" and count > 1:
-        raise InputError(f"{source} is {count} files. A score matrix is one file, as its rows are numbered.")
-    _refuse_unlike(source, {tuple(role for role, _ in how.columns): group[0] for (how, _), group in groups.items()})
+    if name == "score_matrix" and (count > 1 or held):
+        raise InputError(
+            f"{source} is {count} files, or packed. A score matrix is one CSV file, as its rows are numbered."
+        )
+    _refuse_unlike(source, {tuple(role for role, _ in how.columns): group[0] for (how, *_), group in groups.items()})
     warnings = [
         f"{files.shown(group[0])} is not UTF-8 and was read as Windows-1252. If wrong, give --encoding."
-        for (dialect, _), group in groups.items()
+        for (dialect, *_), group in groups.items()
         if dialect.guessed_encoding
     ]
+    warnings += [how.warning for how, _ in sniffed if how and how.warning][:3]
+    warnings += [f"Skipped as no data: {listing(unpacker.skipped)}."] if unpacker.skipped else []
+    names = list(dict.fromkeys(column for dialect, *_ in groups for column in dialect.names if column))
 
-    def read(spark: SparkSession, dialect: Dialect, decimal: str, group: list[str]) -> DataFrame:
+    def read(spark: SparkSession, dialect: Dialect, decimal: str, is_held: bool, group: list[str]) -> DataFrame:
         if name == "score_matrix":
-            return text.read_matrix(spark, group[0], dialect, decimal)
-        reader = text.read_delimited if dialect.delimiter else text.read_json_lines
-        return text.computed_once(_with_numbers(reader(spark, group, dialect), decimal))
+            return text.read_matrix(spark, group, dialect, decimal)
+        # The second byte of a character may be that of such a delimiter, so Spark cannot split the bytes.
+        is_whole = not is_held and dialect.is_multibyte and str(dialect.delimiter)[0] in "|\\^~@"
+        if is_whole:
+            unpacker.refuse_above(source, files.remote_sizes(spark, group))
+            for file in group:
+                unpacker.add(file, io.BytesIO(files.remote_bytes(spark, file)))
+        chosen = {file: held[file] for file in group} if is_held or is_whole else group
+        rows = (
+            text.read_delimited(spark, chosen, dialect)
+            if dialect.delimiter
+            else text.read_json_lines(spark, chosen, dialect, source)
+        )
+        return text.computed_once(_with_numbers(rows, decimal))
 
     def open_input(spark: SparkSession) -> Input:
-        frames = [read(spark, *how, group) for how, group in groups.items()]
-        return Input(source, reduce(lambda a, b: a.unionByName(b), frames), count, warnings=warnings)
+        frame = reduce(lambda a, b: a.unionByName(b), [read(spark, *how, group) for how, group in groups.items()])
+        if name == "catalog" and settings.catalog_where:
+            frame = condition.meeting_as_text(frame, settings.catalog_where, names, next(iter(groups))[1], source)
+        return Input(source, frame, count, warnings=warnings, columns=names)
 
     return open_input
+
+
+def _held_tables(spark: SparkSession, source: str, unpacker: Unpacker) -> list[tuple[str, DataFrame]]:
+    frames = {file: parquet.from_bytes(spark, file, data, unpacker.count) for file, data in unpacker.members.items()}
+    if not (found := [(file, frame) for file, frame in frames.items() if frame is not None]):
+        raise InputError(f"{source} has no rows. Nothing was published; check the export that writes it.")
+    return found
 
 
 def _refuse_unlike(source: str, file_by_roles: dict[tuple[str, ...], str]) -> None:
@@ -166,20 +250,24 @@ def _refuse_unlike(source: str, file_by_roles: dict[tuple[str, ...], str]) -> No
         raise InputError(f"The files of {source} differ in their columns, such as {examples}. Make them agree.")
 
 
-def _columns(name: str, settings: Settings, found: Sequence[str], where: str) -> dict[str, str]:
-    """The column of each role in a table."""
-    if name == "score_matrix":
-        raise InputError(f"{where} is a table, but score_matrix takes a headerless CSV file. Use scores for a table.")
-    return {role: found[index] for role, index in match_columns(wanted_columns(name, settings), found, where).items()}
-
-
 def _needed(name: str, settings: Settings, found: Sequence[str], where: str) -> list[str]:
-    return list(dict.fromkeys(_columns(name, settings, found, where).values()))
+    """The top-level columns of a table that may be read, told from their names alone."""
+    if name == "catalog":
+        return list(found)
+    wanted = wanted_columns(name, settings)
+    if not any("." in each for column in wanted for each in column.names) and name != "score_matrix":
+        return list(dict.fromkeys(found[index] for index in match_columns(wanted, found, where).values()))
+    starts = [
+        each.rsplit(".", cut)[0] for column in wanted for each in column.names for cut in range(each.count(".") + 1)
+    ]
+    indices = [match_columns([Wanted("", (start,), False)], found, where).get("") for start in starts]
+    return list(dict.fromkeys(found[index] for index in indices if index is not None))
 
 
 def _united(name: str, source: str, parts: Iterable[tuple[str, DataFrame]], count: int, settings: Settings) -> Input:
     """Tables with different schemas as one. Ids of different kinds become text, which loses nothing."""
-    frames = {file: _by_role(name, file, frame, settings) for file, frame in parts}
+    opened = {file: _from_frame(name, file, frame, settings) for file, frame in parts}
+    frames = {file: each.frame for file, each in opened.items()}
     _refuse_unlike(source, {tuple(frame.columns): file for file, frame in frames.items()})
     for role in next(iter(frames.values())).columns:
         kinds = {file: dict(frame.dtypes)[role] for file, frame in frames.items()}
@@ -189,17 +277,14 @@ def _united(name: str, source: str, parts: Iterable[tuple[str, DataFrame]], coun
             frames = {file: frame.withColumn(role, _as_text(role, kinds[file])) for file, frame in frames.items()}
         elif not all(kind.startswith("array") for kind in kinds.values()):
             _refuse_unlike(source, {(kind,): file for file, kind in kinds.items()})
-    return Input(source, reduce(lambda a, b: a.unionByName(b), frames.values()), count)
+    names = list(dict.fromkeys(column for each in opened.values() for column in each.columns))
+    return Input(source, reduce(lambda a, b: a.unionByName(b), frames.values()), count, columns=names)
 
 
 def _as_text(role: str, kind: str) -> Column:
-    """A whole number is written without a point, as it is in the files that hold it as an integer."""
     if kind == "timestamp":  # with its zone, which would otherwise be the session's
         return F.date_format(role, "yyyy-MM-dd HH:mm:ss.SSSSSSXXX")
-    if kind not in ("float", "double"):
-        return F.col(role).cast("string")
-    whole = F.when(F.col(role) % 1 == 0, F.expr(f"try_cast({role} AS decimal(38, 0))").cast("string"))
-    return F.when(~F.isnan(role), F.coalesce(whole, F.col(role).cast("string")))
+    return id_text(F.col(role), kind)
 
 
 def _one_model(id_column: str, where: str, factors: DataFrame, run_id: str | None) -> DataFrame:
@@ -215,14 +300,29 @@ def _one_model(id_column: str, where: str, factors: DataFrame, run_id: str | Non
     return factors.where((F.col("run_id") == (run_id or runs[0])) & F.col(id_column).isNotNull())
 
 
-def _by_role(name: str, where: str, frame: DataFrame, settings: Settings) -> DataFrame:
+def _from_frame(name: str, where: str, frame: DataFrame, settings: Settings) -> Input:
+    if name == "score_matrix":
+        raise InputError(f"{where} is a table, but score_matrix takes a headerless CSV file. Use scores for a table.")
     if name.endswith("_factors") and {"run_id", "key", "customer_id", "product_id"} <= set(frame.columns):
         frame = _one_model(name.removesuffix("factors") + "id", where, frame, settings.factors_run)
     elif name.endswith("_factors") and settings.factors_run:
         raise InputError(f"{where} is not the table `factors` of an output, so it has no runs. Drop --factors-run.")
-    columns, nothing = _columns(name, settings, frame.columns, where), F.lit(None).cast("string")
-    chosen = [F.col(tables.quoted(column)).alias(role) for role, column in columns.items()]
-    return _with_numbers(frame.select(*chosen, nothing.alias("file"), nothing.alias("fault")), settings.decimal)
+    schema, nothing = frame.schema, F.lit(None).cast("string")
+    frame, columns = nested.unnested(
+        frame, schema, nested.find_paths(wanted_columns(name, settings), schema, where), where
+    )
+    folded = [each.casefold() for each in schema.names]
+    kept = [each for each in schema if name == "catalog" and folded.count(each.name.casefold()) == 1]
+    if kept:
+        columns["cells"] = text.cells_of(
+            [(each.name, text.typed_text(F.col(tables.quoted(each.name)), each.dataType)) for each in kept]
+        )
+    roles = [column.alias(role) for role, column in (columns | {"file": nothing, "fault": nothing}).items()]
+    if name == "catalog" and settings.catalog_where:
+        frame = condition.meeting(frame, roles, settings.catalog_where, schema.names, where)
+    else:
+        frame = frame.select(*roles)
+    return Input(where, _with_numbers(frame, settings.decimal), columns=[each.name for each in kept])
 
 
 def _with_numbers(frame: DataFrame, decimal: str) -> DataFrame:
@@ -230,16 +330,7 @@ def _with_numbers(frame: DataFrame, decimal: str) -> DataFrame:
     for column in frame.schema:
         if column.name in NUMBERS:
             cell = F.col(column.name)
-            is_plain = column.dataType.typeName() in (
-                "byte",
-                "short",
-                "integer",
-                "long",
-                "float",
-                "double",
-                "decimal",
-                "boolean",
-            )
+            is_plain = isinstance(column.dataType, NumericType | BooleanType)
             changes[column.name] = cell.cast("double") if is_plain else text.number(cell.cast(StringType()), decimal)
             changes[f"{column.name}_text"] = cell.cast("string")
     return frame.withColumns(changes) if changes else frame

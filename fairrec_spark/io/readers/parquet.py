@@ -12,13 +12,14 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
-from pyspark.sql.pandas.types import from_arrow_type
-from pyspark.sql.types import LongType, StructField, StructType
+from pyspark.sql.pandas.types import from_arrow_type, to_arrow_schema
+from pyspark.sql.types import LongType, StructType
 
 from fairrec_spark.errors import InputError, first_line
 from fairrec_spark.io.readers.files import reader_of, shown
 from fairrec_spark.io.storage import list_files, literal
 from fairrec_spark.io.tables import quoted
+from fairrec_spark.io.transfer import upload
 
 MAGIC = b"PAR1"
 
@@ -94,15 +95,29 @@ def _open_alike(spark: SparkSession, files: list[str], base: str, fields: Sequen
     try:
         with suppress(Exception):
             return _open(spark, files, base)
-        kinds = [LongType() if _is_nanoseconds(field.type) else from_arrow_type(field.type) for field in fields]
-        schema = StructType([StructField(field.name, kind) for field, kind in zip(fields, kinds, strict=True)])
-        return _open(spark, files, base, schema)
+        return _open(spark, files, base, _readable(fields))
     except Exception as error:
         raise InputError(f"Cannot read {shown(files[0])} as Parquet: {first_line(error)}") from error
 
 
-def _is_nanoseconds(kind: pa.DataType) -> bool:
-    return pa.types.is_timestamp(kind) and kind.unit == "ns"
+def _readable(fields: Sequence[pa.Field]) -> StructType:
+    """Those that Spark has a type for. It reads times in nanoseconds only as numbers."""
+    schema = StructType()
+    for field in fields:
+        with suppress(TypeError):
+            if pa.types.is_timestamp(field.type) and field.type.unit == "ns":
+                schema.add(field.name, LongType())
+            elif not pa.types.is_time(field.type):
+                schema.add(field.name, from_arrow_type(field.type, prefer_timestamp_ntz=True))
+    return schema
+
+
+def from_bytes(spark: SparkSession, name: str, data: bytes, count: Callable[[str, int], None]) -> DataFrame | None:
+    """A file that the driver holds, or None if it has no rows. `count` is told its unpacked size first."""
+    schema, file = _readable(list(_schema(pa.BufferReader(data), name))), pq.ParquetFile(pa.BufferReader(data))
+    count(name, sum(file.metadata.row_group(i).total_byte_size for i in range(file.num_row_groups)))
+    table = file.read(schema.names).select(schema.names).cast(to_arrow_schema(schema))
+    return upload(spark, table, schema) if len(table) else None
 
 
 def read_by_schema(

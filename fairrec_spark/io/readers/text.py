@@ -2,26 +2,48 @@
 
 from __future__ import annotations
 
+import csv
+import json
 import operator
-from collections.abc import Sequence
-from functools import reduce
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial, reduce
+from itertools import islice
+from typing import Any
 
+import pyarrow as pa
 from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
-from pyspark.sql.types import StringType, StructField, StructType
+from pyspark.sql.types import ArrayType, DataType, MapType, StringType, StructField, StructType
 
-from fairrec_spark.io.readers.dialect import THOUSANDS_OR_DECIMALS, WITH_COMMA, WITH_POINT, Dialect
+from fairrec_spark.errors import InputError
+from fairrec_spark.io.readers.dialect import (
+    CURRENCY,
+    MULTIBYTE,
+    SPACES,
+    THOUSANDS_OR_DECIMALS,
+    WITH_COMMA,
+    WITH_POINT,
+    Dialect,
+    split_rows,
+)
 from fairrec_spark.io.readers.files import reader_of
+from fairrec_spark.io.readers.nested import IDS, unnested
+from fairrec_spark.io.readers.spelling import id_text
+from fairrec_spark.io.tables import quoted
+from fairrec_spark.io.transfer import Batches, upload
 from fairrec_spark.limits import MAX_FIELD_LENGTH
 
 MALFORMED, UNCLOSED_QUOTE, WRONG_ENCODING = "malformed row", "unclosed quote", "wrong encoding"
 UNICODE = {"utf-8": "UTF-8", "utf-16-le": "UTF-16LE", "utf-16-be": "UTF-16BE"}
 NO_CHARACTER = "\0"
 
+Held = Mapping[str, bytes]  # files that the driver holds, by name
+Files = Sequence[str] | Held
+
 
 def _recode(cell: Column, encoding: str) -> Column:
     """Spark 4 reads no code page but Latin-1, so read that and swap the characters that differ."""
-    if encoding in UNICODE:
+    if encoding in UNICODE or encoding in MULTIBYTE:
         return cell
     high = bytes(range(128, 256))
     return F.translate(cell, high.decode("latin-1"), high.decode(encoding, "replace"))
@@ -48,27 +70,86 @@ def _cells(spark: SparkSession, files: Sequence[str], dialect: Dialect, schema: 
         ignoreLeadingWhiteSpace="true",
         **options,
     )
-    return reader.csv(paths)
+    rows = reader.csv(paths).withColumn("file", F.col("_metadata.file_name"))
+    return rows.mapInArrow(partial(_decoded, dialect.encoding), rows.schema) if dialect.is_multibyte else rows
 
 
-def read_delimited(spark: SparkSession, files: Sequence[str], dialect: Dialect) -> DataFrame:
+def _decoded(encoding: str, batches: Batches) -> Iterator[pa.RecordBatch]:
+    """Cells that were read as Latin-1, decoded a column at a time. The last column is the file's name."""
+    for batch in filter(len, batches):
+        columns = []
+        for column in batch.columns[:-1]:
+            text = NO_CHARACTER.join(column.fill_null("").to_pylist()).encode("latin-1").decode(encoding, "replace")
+            columns.append(pa.array(text.split(NO_CHARACTER), column.type))
+        yield pa.record_batch([*columns, batch.columns[-1]], batch.schema.names)
+
+
+def _uploaded(
+    spark: SparkSession, files: Held, dialect: Dialect, split: Callable[[str], Iterator[Any]], kind: str
+) -> DataFrame:
+    """`file`, and as `line` each item that a text is split into."""
+    tables, arrow_type = [], pa.string() if kind == "string" else pa.list_(pa.string())
+    for name, data in files.items():
+        items = split(data.decode(dialect.encoding, "replace").lstrip("\ufeff"))
+        try:
+            while chunk := list(islice(items, 50_000)):
+                tables.append(
+                    pa.table({"line": pa.array(chunk, arrow_type), "file": [name.rpartition("/")[2]] * len(chunk)})
+                )
+        except csv.Error as error:
+            raise InputError(f"Cannot read {name}: {error}. Look for an unclosed quote.") from None
+    return upload(spark, pa.concat_tables(tables), f"line {kind}, file string")
+
+
+def _split_cells(spark: SparkSession, files: Files, dialect: Dialect, names: list[str]) -> DataFrame:
+    """The columns `names`, and `file`."""
+    if isinstance(files, Mapping):
+        split = partial(split_rows, delimiter=str(dialect.delimiter), quoted=dialect.quoted)
+        rows, cells = (
+            _uploaded(spark, files, dialect, split, "array<string>"),
+            [F.get("line", i) for i in range(len(names))],
+        )
+    elif dialect.delimiter == SPACES:
+        words = F.regexp_extract_all("line", F.lit(r'"[^"]*"|[^ \t]+'), 0)
+        rows = computed_once(_lines(spark, files, dialect).withColumn("line", words))
+        cells = [F.btrim(F.get("line", i), F.lit('"')) for i in range(len(names))]
+    else:
+        quote, schema = '"' if dialect.quoted else NO_CHARACTER, ", ".join(f"{name} string" for name in names)
+        rows = _cells(
+            spark,
+            files,
+            dialect,
+            schema,
+            sep=str(dialect.delimiter),
+            quote=quote,
+            maxCharsPerColumn=str(MAX_FIELD_LENGTH),
+        )
+        first = F.col(names[0])  # A byte-order mark hides its opening quote from the parser.
+        first = F.when(first.startswith('\ufeff"'), F.btrim(first, F.lit('\ufeff"'))).otherwise(first)
+        cells = [_recode(cell, dialect.encoding) for cell in (first, *map(F.col, names[1:]))]
+    return rows.select(
+        *(_trim(F.coalesce(cell, F.lit(""))).alias(name) for cell, name in zip(cells, names, strict=True)), "file"
+    )
+
+
+def cells_of(columns: Sequence[tuple[str, Column]]) -> Column:
+    """All of a row's cells that are not blank, as text by the name of their column. Of equal names the first counts."""
+    named = dict(reversed([(name, cell) for name, cell in columns if name]))
+    cells = F.create_map(*(part for name, cell in reversed(named.items()) for part in (F.lit(name), cell)))
+    return F.map_filter(cells, lambda _, cell: cell != "")
+
+
+def typed_text(column: Column, kind: DataType) -> Column:
+    if isinstance(kind, ArrayType | MapType | StructType):
+        return F.to_json(column)
+    return F.base64(column) if kind.typeName() == "binary" else id_text(column, kind.simpleString())
+
+
+def read_delimited(spark: SparkSession, files: Files, dialect: Dialect) -> DataFrame:
     """The dialect's columns by role, then `file` and `fault`."""
     delimiter = str(dialect.delimiter)
     names = [f"c{i}" for i in range(dialect.width + 2)]  # with room to notice cells beyond the header's
-    rows = _cells(
-        spark,
-        files,
-        dialect,
-        ", ".join(f"{name} string" for name in names),
-        sep=delimiter,
-        quote='"' if dialect.quoted else NO_CHARACTER,
-        maxCharsPerColumn=str(MAX_FIELD_LENGTH),
-    )
-    cells = [F.coalesce(F.col(name), F.lit("")) for name in names]
-    # A byte-order mark hides the opening quote of the first cell from the parser.
-    cells[0] = F.when(cells[0].startswith('\ufeff"'), F.btrim(cells[0], F.lit('\ufeff"'))).otherwise(cells[0])
-    cleaned = [_trim(_recode(cell, dialect.encoding)).alias(name) for cell, name in zip(cells, names, strict=True)]
-    rows = computed_once(rows.select(*cleaned, F.col("_metadata.file_name").alias("file")))
+    rows = computed_once(_split_cells(spark, files, dialect, names))
 
     whole = F.concat_ws(NO_CHARACTER, *names)
     padded = [[*row, *[""] * len(names)][: len(names)] for row in [*dialect.skipped, ()]]
@@ -80,37 +161,54 @@ def read_delimited(spark: SparkSession, files: Sequence[str], dialect: Dialect) 
         return (breaks >= 2) & (marks >= breaks * (dialect.width - 1))
 
     chosen = {role: F.col(f"c{index}") for role, index in dialect.columns}
+    if dialect.names:
+        chosen["cells"] = cells_of([(name, F.col(f"c{index}")) for index, name in enumerate(dialect.names)])
     swallowed = swallows_rows(F.regexp_extract(whole, r"\n[^\x00]*", 0))
     fault = F.when(F.when(whole.contains("\n"), swallowed).otherwise(False), UNCLOSED_QUOTE)
     return _with_roles(rows, chosen, fault.when(F.concat(*names[-2:]) != "", MALFORMED))
 
 
-def _with_roles(rows: DataFrame, chosen: dict[str, Column], fault: Column) -> DataFrame:
+def _with_roles(rows: DataFrame, chosen: dict[str, Column], fault: Column, file: str = "file") -> DataFrame:
     ids = [cell.contains("\ufffd") for role, cell in chosen.items() if role in ("customer", "product", "producer")]
     fault = fault.when(reduce(operator.or_, ids), WRONG_ENCODING)
-    return rows.select(*(cell.alias(role) for role, cell in chosen.items()), "file", fault.alias("fault"))
+    return rows.select(
+        *(cell.alias(role) for role, cell in chosen.items()), F.col(file).alias("file"), fault.alias("fault")
+    )
 
 
-def _lines(spark: SparkSession, files: Sequence[str], dialect: Dialect) -> DataFrame:
-    rows = _cells(spark, files, dialect, "line string", sep="\x01", quote=NO_CHARACTER)
-    line = _trim(_recode(F.col("line"), dialect.encoding))
-    return rows.select(line.alias("line"), F.col("_metadata.file_name").alias("file")).where(F.col("line") != "")
+def _lines(spark: SparkSession, files: Files, dialect: Dialect) -> DataFrame:
+    if isinstance(files, Mapping):
+        rows, line = (
+            _uploaded(spark, files, dialect, lambda text: iter(text.split(dialect.newline)), "string"),
+            F.col("line"),
+        )
+    else:
+        rows = _cells(spark, files, dialect, "line string", sep="\x01", quote=NO_CHARACTER)
+        line = _recode(F.col("line"), dialect.encoding)
+    return rows.select(_trim(line).alias("line"), "file").where(F.col("line") != "")
 
 
-def read_json_lines(spark: SparkSession, files: Sequence[str], dialect: Dialect) -> DataFrame:
-    keys = dict.fromkeys([*(str(key) for _, key in dialect.columns), "_unparsed"])
-    schema = StructType([StructField(key, StringType()) for key in keys])
-    record = F.from_json("line", schema, {"columnNameOfCorruptRecord": "_unparsed"})
+def read_json_lines(spark: SparkSession, files: Files, dialect: Dialect, where: str) -> DataFrame:
+    shape = StructType.fromJson(json.loads(dialect.shape))
+    schema = StructType([*shape.fields, StructField("__fairrec_unparsed", StringType())])
+    record = F.from_json("line", schema, {"columnNameOfCorruptRecord": "__fairrec_unparsed"})
     rows = computed_once(_lines(spark, files, dialect).select(record.alias("record"), "file"))
-    chosen = {role: _trim(F.col("record")[str(key)]) for role, key in dialect.columns}
-    return _with_roles(rows, chosen, F.when(F.col("record")["_unparsed"].isNotNull(), MALFORMED))
+    rows = rows.select("record.*", F.col("file").alias("__fairrec_file"))
+    rows, columns = unnested(rows, shape, dict(dialect.columns), where)
+    chosen = {role: _trim(cell.cast("string")) for role, cell in columns.items()}
+    is_malformed = F.col("__fairrec_unparsed").isNotNull()
+    for role in filter(chosen.__contains__, IDS):  # A record or a list, where the first lines had an id.
+        is_malformed |= F.substring(chosen[role], 1, 2).isin('{"', "[{", '["', "[]", "{}")
+    if dialect.names:
+        chosen["cells"] = cells_of([(each.name, typed_text(F.col(quoted(each.name)), each.dataType)) for each in shape])
+    return _with_roles(rows, chosen, F.when(is_malformed, MALFORMED), "__fairrec_file")
 
 
-def read_matrix(spark: SparkSession, file: str, dialect: Dialect, decimal: str) -> DataFrame:
+def read_matrix(spark: SparkSession, files: Sequence[str], dialect: Dialect, decimal: str) -> DataFrame:
     """A row number from 0 and its scores. One task reads the file, so its rows keep their order."""
     line = F.regexp_replace(F.translate("line", '"', ""), f"\\Q{dialect.delimiter}\\E$", "")
     pattern = " +" if dialect.delimiter == " " else f"\\Q{dialect.delimiter}\\E"
-    rows = _lines(spark, [file], dialect).where(F.translate(line, f"{dialect.delimiter} ", "") != "")
+    rows = _lines(spark, files, dialect).where(F.translate(line, f"{dialect.delimiter} ", "") != "")
     if decimal == "comma":
         line = F.translate(line, ",.", ".")
     elif dialect.delimiter != "," and decimal == "point":
@@ -125,11 +223,12 @@ def read_matrix(spark: SparkSession, file: str, dialect: Dialect, decimal: str) 
 
 def number(cell: Column, decimal: str) -> Column:
     """The number in a text cell, or null. With no known decimal mark, only what reads one way is taken."""
+    is_plain = cell.rlike(r"^-?\d+$" if decimal == "comma" else r"^-?\d+(\.\d+)?$")
+    plain, cell = cell.cast("double"), F.regexp_replace(cell, CURRENCY, "")
     text = F.translate(cell, " \u00a0\u202f'", "")
     text = F.when(cell.rlike("^[+-]?\\d{1,3}([ \u00a0\u202f']\\d{3})+([.,]\\d*)?$"), text).otherwise(F.trim(cell))
-    is_whole = cell.rlike(r"^\d+$")
     point = F.when(text.rlike(WITH_POINT), F.translate(text, ",", "").cast("double"))
     comma = F.when(text.rlike(WITH_COMMA), F.translate(text, ",.", ".").cast("double"))
     if decimal == "auto":
         point = F.when(~text.rlike(THOUSANDS_OR_DECIMALS), F.coalesce(point, comma))
-    return F.when(is_whole, cell.cast("double")).otherwise(comma if decimal == "comma" else point)
+    return F.when(is_plain, plain).otherwise(comma if decimal == "comma" else point)

@@ -1,0 +1,66 @@
+"""What each product has above its floor and below its cap, and which changes to the lists keep every rule."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fairrec_spark.core.allocation.floors import Floors
+from fairrec_spark.core.allocation.lists import REPAIR, Lists, attention_of, exposure_of
+from fairrec_spark.core.native.compiled import Array, inline
+from fairrec_spark.core.scores.scoring import fits
+from fairrec_spark.core.scores.source import NO_CAP, Source
+
+
+class Ledger(NamedTuple):
+    """The padding of short lists has a last entry in each of the first three."""
+
+    counter: Array  # by product
+    surplus: Array  # by counter: what it has less its floor, in units
+    room: Array  # by product: how many more lists may hold it
+    units: Array  # by position
+
+
+def make_ledger(source: Source, products: Array, floors: Floors) -> Ledger:
+    n, units, exposure = source.n, floors.units(products.shape[1]), exposure_of(products, source.n)
+    earned = exposure if floors.weights is None else attention_of(products, n, units)
+    np.add.at(surplus := np.append(-floors.copies * floors.unit, 0), floors.counter, earned)
+    room = (source.limits.cap if len(source.limits.cap) else NO_CAP) - exposure
+    return Ledger(np.append(floors.counter, len(floors.copies)), surplus, np.append(room, NO_CAP), units)
+
+
+@inline
+def put(ledger: Ledger, lists: Lists, customer: int, slot: int, product: int) -> None:
+    leaving = lists.products[customer, slot]
+    ledger.surplus[ledger.counter[leaving]] -= ledger.units[slot] * (leaving < len(ledger.room) - 1)
+    ledger.surplus[ledger.counter[product]] += ledger.units[slot] * (product < len(ledger.room) - 1)
+    ledger.room[leaving] += 1
+    ledger.room[product] -= 1
+    lists.products[customer, slot], lists.reasons[customer, slot] = product, REPAIR
+
+
+@inline
+def exchange(ledger: Ledger, lists: Lists, customer: int, one: int, other: int) -> None:
+    """Two products of a list change places."""
+    row, reasons, gap = lists.products[customer], lists.reasons[customer], ledger.units[one] - ledger.units[other]
+    ledger.surplus[ledger.counter[row[one]]] -= gap
+    ledger.surplus[ledger.counter[row[other]]] += gap
+    row[one], row[other], reasons[one], reasons[other] = row[other], row[one], reasons[other], reasons[one]
+
+
+@inline
+def may_replace(source: Source, ledger: Ledger, row: Array, slot: int, product: int) -> bool:
+    """Whether a product from the catalogue may take the slot."""
+    leaving = ledger.counter[row[slot]]
+    is_spare = ledger.surplus[leaving] >= ledger.units[slot] or leaving == ledger.counter[product]
+    return is_spare and ledger.room[product] > 0 and fits(source.limits, row, product, slot)
+
+
+@inline
+def may_swap(source: Source, ledger: Ledger, row: Array, slot: int, other: Array, at: int) -> bool:
+    """Whether two lists may swap row[slot] and other[at]."""
+    gap, mine, theirs = ledger.units[slot] - ledger.units[at], ledger.counter[row[slot]], ledger.counter[other[at]]
+    if gap != 0 and mine != theirs and ledger.surplus[mine if gap > 0 else theirs] < abs(gap):
+        return False
+    return fits(source.limits, row, other[at], slot) and fits(source.limits, other, row[slot], at)

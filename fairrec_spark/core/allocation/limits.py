@@ -1,0 +1,94 @@
+"""Limits on a list and caps on a product, and whether they leave room for the lists and the floors."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from fairrec_spark.core.allocation.floors import TOLERANCE, Floors, counters_of
+from fairrec_spark.core.native.compiled import Array
+from fairrec_spark.core.scores.source import NO_CAP, Limits, Source
+from fairrec_spark.errors import InputError
+
+Grouping = tuple[Array, int]  # each product's group from 0, or -1 for none; and how many of one a list may hold
+
+
+def make_limits(n: int, groupings: Mapping[str, Grouping], caps: Array | None) -> Limits:
+    """A product with no group gets one of its own. `caps` are NaN or infinite where there is none."""
+    group = np.full((len(groupings), n + 1), -1, np.int32)
+    for row, (labels, _) in zip(group, groupings.values(), strict=True):
+        row[:n] = counters_of(labels)
+    cap = np.empty(0) if caps is None else np.fmin(caps, NO_CAP)
+    return Limits(group, np.array([most for _, most in groupings.values()], np.int64), cap.astype(np.int64))
+
+
+def lists_over_limit(limits: Limits, products: Array) -> int:
+    over = np.zeros(len(products), bool)
+    for group, most in zip(limits.group, limits.most, strict=True):
+        groups = np.sort(group[products], axis=1)
+        over |= ((groups[:, most:] == groups[:, :-most]) & (groups[:, most:] >= 0)).any(axis=1)
+    return int(over.sum())
+
+
+def products_over_cap(limits: Limits, exposure: Array) -> int:
+    return int((exposure > limits.cap).sum()) if len(limits.cap) else 0
+
+
+def _most_slots(source: Source) -> float:
+    """The most recommendations that the limits and caps allow, exclusions apart: a flow through both groupings."""
+    from scipy.sparse import csgraph, csr_matrix
+
+    m, n, limits = source.m, source.n, source.limits
+    room = np.minimum(limits.cap, m) if len(limits.cap) else np.full(n, m)
+    sums = [np.minimum(np.bincount(g[:n], room), most * m) for g, most in zip(limits.group, limits.most, strict=True)]
+    most = min(each.sum() for each in (room, *sums))
+    if len(sums) < 2 or max(each.max() for each in sums) >= 2**31:
+        return float(most)
+    left, right = 2 + np.arange(len(sums[0])), 2 + len(sums[0]) + np.arange(len(sums[1]))
+    tails = np.concatenate([np.zeros_like(left), left[limits.group[0, :n]], right])
+    heads = np.concatenate([left, right[limits.group[1, :n]], np.ones_like(right)])
+    graph = csr_matrix((np.concatenate([sums[0], room, sums[1]]), (tails, heads)), (right[-1] + 1,) * 2)
+    graph.data = np.minimum(graph.data, 2**31 - 1).astype(np.int32)
+    return float(csgraph.maximum_flow(graph, 0, 1).flow_value)
+
+
+def check_lists_fit(source: Source, k: int, kinds: list[str]) -> None:
+    """Refuse limits and caps that cannot fill the lists. `kinds` names the groupings."""
+    limits = source.limits
+    if not limits.exist or (most := int(_most_slots(source))) >= source.m * k:
+        return
+    rules = [
+        f"at most {each:,} per {kind}, of which there are {group.max() + 1:,}"
+        for kind, group, each in zip(kinds, limits.group, limits.most, strict=True)
+    ]
+    rules += [f"caps on {np.count_nonzero(limits.cap < NO_CAP):,} of {source.n:,} products"] * bool(len(limits.cap))
+    lower = f", or lower k to {most // source.m}" if most >= source.m else ""
+    raise InputError(
+        f"The rules ({'; '.join(rules)}) allow only {most:,} recommendations, but {source.m:,} lists of {k} need "
+        f"{source.m * k:,}. Raise the limits or the caps{lower}."
+    )
+
+
+def overfull_group(source: Source, floors: Floors) -> tuple[int, int, float, float] | None:
+    """A group whose floors exceed what its limit allows: its grouping, one of its products, and the two sums."""
+    first = np.unique(floors.counter, return_index=True)[1]
+    for kind, (group, most) in enumerate(zip(source.limits.group, source.limits.most, strict=True)):
+        spreads = np.bincount(floors.counter, group[:-1] != group[first][floors.counter]) > 0
+        needed = np.bincount(group[first], np.where(spreads, 0, floors.copies))
+        allowed = source.m * (most if floors.weights is None else np.sort(floors.weights)[-most:].sum())
+        if needed.max() > allowed + TOLERANCE:
+            return kind, int(np.argmax(group == needed.argmax())), float(needed.max()), float(allowed)
+    return None
+
+
+def check_floors_fit(source: Source, floors: Floors, labels: Mapping[str, Array]) -> None:
+    """`labels` has each product's group by name, for each grouping."""
+    if found := overfull_group(source, floors):
+        kind, product, needed, allowed = found
+        name, most = list(labels)[kind], int(source.limits.most[kind])
+        raise InputError(
+            f"The floors of the {name} {str(labels[name][product])!r} add up to {needed:,.0f}, but at most {most:,} "
+            f"per {name} on {source.m:,} lists gives it only {int(allowed):,}. Raise max_per_{name}, or lower alpha "
+            f"or the minimums to {int(100 * allowed / needed)}% of what they are."
+        )

@@ -1,0 +1,44 @@
+"""A floor over several nights, shared out among them."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fairrec_spark.core.allocation.floors import TOLERANCE
+from fairrec_spark.core.native.compiled import Array
+
+
+class Window(NamedTuple):
+    """Tonight's place in a campaign whose floors span several nights. The arrays are by counter."""
+
+    nights: int
+    number: int  # of tonight; it rises by one with each published night
+    place: Array  # in an order that depends on the ids alone
+    others: Array  # the least that it got on the other nights of any of tonight's whole windows, or infinity
+    promised: float  # the lowest floor that those nights were made for
+
+    def share(self, floor: int) -> Array:
+        """Tonight's part of the floor. Any so many nights in a row add up to it, and they differ by a copy.
+
+        >>> Window(2, 0, np.arange(4), np.empty(0), 0).share(3).tolist()
+        [1, 1, 2, 2]
+        """
+        count, night = len(self.place), self.number % self.nights
+        before, after = (
+            (each * floor * count + self.place * self.nights) // (self.nights * count) for each in (night, night + 1)
+        )
+        return after - before
+
+    def owed(self, floor: int) -> Array:
+        """What tonight must give for its windows to reach the floor. Beyond the share only if the nights were upset."""
+        return np.ceil(np.maximum(min(floor, self.promised) - self.others - TOLERANCE, 0)).astype(np.int64)
+
+    def copies(self, floor: int, taken: Array, slots: int) -> Array:
+        """The share, and of what is owed beyond it as much as the slots hold beside the copies already `taken`."""
+        share, order = self.share(floor), np.argsort(self.place)
+        taken = np.maximum(share, taken)
+        extra = np.maximum(self.owed(floor) - taken, 0)[order]
+        granted = np.diff(np.minimum(np.cumsum(extra), max(slots - taken.sum(), 0)), prepend=0)[self.place]
+        return np.where(granted > 0, taken + granted, share)

@@ -1,0 +1,110 @@
+"""Floors in attention: the weights of the positions, where the picks go, and the best order that keeps the floors."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from fairrec_spark.core.allocation.floors import Floors
+from fairrec_spark.core.allocation.ledger import Ledger, exchange, make_ledger
+from fairrec_spark.core.allocation.lists import Lists
+from fairrec_spark.core.allocation.weights import position_weights
+from fairrec_spark.core.native.compiled import Array, kernel
+from fairrec_spark.core.scores.scoring import precedes, score
+from fairrec_spark.core.scores.source import Source
+
+
+def weights_for(spec: str | Sequence[float] | None, k: int) -> Array | None:
+    """The weights of ranks 1 to k, scaled to a mean of 1.
+
+    >>> weights_for("3,1", 2).tolist()
+    [1.5, 0.5]
+    """
+    if spec is None:
+        return None
+    weights = np.array(position_weights(spec, k))
+    weights /= weights.max()
+    return weights * k / weights.sum()
+
+
+def heaviest_first(weights: Array) -> Array:
+    return np.argsort(-weights, kind="stable")
+
+
+def _lightest_first(weights: Array) -> Array:
+    """The positions that floor picks take. One that nobody sees is no use to them."""
+    return heaviest_first(weights)[: np.count_nonzero(weights)][::-1]
+
+
+def rounds_needed(floors: Floors, m: int) -> float:
+    """About how many picks each customer makes, if the last pick of a product wastes half of its weight."""
+    assert floors.weights is not None
+    rising = floors.weights[_lightest_first(floors.weights)]
+    given = np.append(0, np.cumsum(rising))
+    waste = np.count_nonzero(floors.copies) * given / np.maximum(np.arange(len(given)), 1) / 2
+    useful = np.maximum.accumulate(m * given - waste)
+    return float(np.interp(floors.copies.sum(), useful, np.arange(len(given)), right=np.inf))
+
+
+def plan_positions(floors: Floors, m: int) -> tuple[Array, int]:
+    """The position of each round's pick, in two rows: for the customers before the number returned, and the others.
+
+    The planned picks take the lightest positions, the first pick the best of them. Any further pick goes above those.
+    """
+    assert floors.weights is not None
+    rising = _lightest_first(floors.weights)
+    rounds, early = divmod(int(m * min(rounds_needed(floors, m), len(rising))), m)
+    return np.array([np.append(rising[:picks][::-1], rising[picks:]) for picks in (rounds + 1, rounds)]), early
+
+
+@kernel
+def _place(lists: Lists, picks: Array, planned: Array, early: int, order: Array, n: int, spare: Array) -> None:
+    for customer in range(len(picks)):
+        row, reasons, free, length = lists.products[customer], lists.reasons[customer], 0, 0
+        spare[0, :] = n
+        for taken in range(len(row)):
+            if taken < picks[customer]:
+                position = planned[int(customer >= early), taken]
+            else:
+                while spare[0, order[free]] < n:
+                    free += 1
+                position = order[free]
+            spare[0, position], spare[1, position] = row[taken], reasons[taken]
+        for position in range(len(row)):  # A short list closes its gaps.
+            row[position] = n
+            if spare[0, position] < n:
+                row[length], reasons[length] = spare[0, position], spare[1, position]
+                length += 1
+
+
+def place(lists: Lists, picks: Array, floors: Floors, n: int) -> None:
+    """Move lists from the order taken to their positions. Each starts with so many floor `picks`."""
+    assert floors.weights is not None
+    planned, early = plan_positions(floors, len(picks))
+    _place(
+        lists, picks, planned, early, heaviest_first(floors.weights), n, np.empty((2, len(floors.weights)), np.int32)
+    )
+
+
+@kernel
+def _arrange(source: Source, ledger: Ledger, lists: Lists, order: Array, scores: Array) -> None:
+    for customer in range(source.m):
+        row = lists.products[customer]
+        for slot in range(len(row)):
+            scores[slot] = score(source, customer, row[slot]) if row[slot] < source.n else -np.inf
+        for first in range(len(row)):
+            for second in range(first + 1, len(row)):
+                high, low = order[first], order[second]
+                if max(row[high], row[low]) < source.n and precedes(scores[low], row[low], scores[high], row[high]):
+                    loss, counter = ledger.units[high] - ledger.units[low], ledger.counter[row[high]]
+                    if loss <= max(ledger.surplus[counter], 0) or counter == ledger.counter[row[low]]:
+                        exchange(ledger, lists, customer, high, low)
+                        scores[high], scores[low] = scores[low], scores[high]
+
+
+def arrange(source: Source, lists: Lists, floors: Floors) -> None:
+    """Move better products to heavier positions, wherever the one that makes way can spare the attention."""
+    assert floors.weights is not None
+    ledger = make_ledger(source, lists.products, floors)
+    _arrange(source, ledger, lists, heaviest_first(floors.weights), np.empty(len(floors.weights)))

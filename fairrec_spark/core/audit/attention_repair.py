@@ -1,0 +1,109 @@
+"""Lifting products to floors in attention: by a heavier position, or by a further slot.
+
+Moves that harm no floor come first. Where they are not enough, the surplus is scattered in pieces too small to use, so
+moves that merely even it out follow: each lowers the sum of the squared surpluses.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from fairrec_spark.core.allocation.floors import Floors
+from fairrec_spark.core.allocation.ledger import Ledger, exchange, make_ledger, put
+from fairrec_spark.core.allocation.lists import Lists
+from fairrec_spark.core.allocation.positions import heaviest_first
+from fairrec_spark.core.audit.chains import Supply, make_supply
+from fairrec_spark.core.native.compiled import Array, inline, kernel
+from fairrec_spark.core.scores.scoring import eligible, fits, holds, list_worth, worth
+from fairrec_spark.core.scores.source import Source
+
+OFFERS = 64  # among which the cheapest slot is chosen
+LOOKS = 10_000_000  # at lists in one round, shared among the short counters
+MOST_ROUNDS, PATIENCE = 200, 8
+
+
+@inline
+def _can_give(ledger: Ledger, giver: int, taker: int, amount: int, evens_out: bool) -> bool:
+    if evens_out:
+        return ledger.surplus[giver] - ledger.surplus[taker] > amount
+    return ledger.surplus[giver] >= amount
+
+
+@kernel
+def _promote(n: int, ledger: Ledger, lists: Lists, order: Array, enough: int, evens_out: bool) -> None:
+    """Products with less than `enough` surplus climb their lists."""
+    for customer in range(len(lists.products)):
+        row = lists.products[customer]
+        for first in range(1, len(row)):
+            low = order[first]
+            taker = ledger.counter[row[low]]
+            for above in range(first - 1, -1, -1):
+                high = order[above]
+                if row[low] == n or ledger.surplus[taker] >= enough:
+                    break
+                gain = ledger.units[high] - ledger.units[low]
+                if gain and row[high] < n and _can_give(ledger, ledger.counter[row[high]], taker, gain, evens_out):
+                    exchange(ledger, lists, customer, high, low)
+                    low = high
+
+
+@kernel
+def _feed(
+    source: Source,
+    ledger: Ledger,
+    supply: Supply,
+    lists: Lists,
+    best: Array,
+    short: Array,
+    looks: int,
+    cursor: int,
+    evens_out: bool,
+) -> int:
+    """Give short counters further slots. The cursor goes round the customers, to spread the cost."""
+    for taker in short:
+        members = supply.member[supply.member_start[taker] : supply.member_start[taker + 1]]
+        while ledger.surplus[taker] < 0:
+            least, move, offers = np.inf, (-1, -1, -1), 0
+            for look in range(min(looks, source.m * len(members))):
+                product = members[look % len(members)]
+                cursor += look % len(members) == 0
+                scorers = supply.taker[supply.taker_start[product] : supply.taker_start[product + 1]]
+                if ledger.room[product] <= 0 or not (source.open_to_all[product] or len(scorers)):
+                    continue
+                customer = cursor % source.m if source.open_to_all[product] else scorers[cursor % len(scorers)]
+                row, is_offer = lists.products[customer], False
+                if holds(row, product) or not eligible(source, customer, product):
+                    continue
+                for slot in range(len(row)):
+                    gain, giver = ledger.units[slot], ledger.counter[row[slot]]
+                    is_spare = gain and row[slot] < source.n and _can_give(ledger, giver, taker, gain, evens_out)
+                    if is_spare and fits(source.limits, row, product, slot):
+                        loss = (worth(source, customer, row[slot]) - worth(source, customer, product)) / best[customer]
+                        loss, is_offer = loss * gain / min(gain, -ledger.surplus[taker]), True
+                        if loss < least:
+                            least, move = loss, (customer, slot, product)
+                offers += is_offer
+                if offers == OFFERS:
+                    break
+            if move[0] < 0:
+                break
+            put(ledger, lists, move[0], move[1], move[2])
+    return cursor
+
+
+def lift_attention(source: Source, lists: Lists, floors: Floors) -> None:
+    assert floors.weights is not None
+    ledger, supply = make_ledger(source, lists.products, floors), make_supply(source, floors)
+    order, best = heaviest_first(floors.weights), list_worth(source, lists.top)
+    best[best == 0] = 1
+    least, stalled, cursor = np.inf, 0, 0
+    for _ in range(MOST_ROUNDS):
+        for evens_out in (True, False) if least < np.inf else (False,):
+            _promote(source.n, ledger, lists, order, int(ledger.units.max()) * evens_out, evens_out)
+            short = np.flatnonzero(ledger.surplus < 0)
+            looks = max(LOOKS // max(len(short), 1), 4 * OFFERS)
+            cursor = _feed(source, ledger, supply, lists, best, short, looks, cursor, evens_out)
+        missing = -np.minimum(ledger.surplus, 0).sum(dtype=float)
+        stalled, least = (0, missing) if missing < 0.98 * least else (stalled + 1, least)
+        if not missing or stalled == PATIENCE:
+            return

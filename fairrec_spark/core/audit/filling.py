@@ -1,0 +1,93 @@
+"""Filling lists that the round-robin left short, where limits and caps allow it after all."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from fairrec_spark.core.allocation.floors import Floors
+from fairrec_spark.core.allocation.ledger import Ledger, make_ledger, put
+from fairrec_spark.core.allocation.lists import Lists
+from fairrec_spark.core.audit.chains import UNSEEN, follow_chains, length_of, make_search, make_supply
+from fairrec_spark.core.candidates.counters import may_take
+from fairrec_spark.core.native.compiled import Array, as_int, inline, kernel, routine
+from fairrec_spark.core.scores.scoring import eligible, has_room, holds
+from fairrec_spark.core.scores.source import Source
+
+
+def _short_lists(source: Source, lists: Lists) -> Array:
+    """Those that are shorter than the customer's top k."""
+    short = np.flatnonzero((lists.products == source.n).any(axis=1))
+    return short[(lists.products[short] == source.n).sum(axis=1) > (lists.top[short] == source.n).sum(axis=1)]
+
+
+@kernel
+def _count_unfilled(source: Source, lists: Lists, customers: Array, on_offer: Array) -> int:
+    count = 0
+    for customer in customers:
+        for product in on_offer:
+            if may_take(source, customer, lists.products[customer], product):
+                count += 1
+                break
+    return count
+
+
+def count_unfilled(source: Source, lists: Lists, exposure: Array) -> int:
+    """How many short lists could take one more product as they are."""
+    on_offer = np.flatnonzero(exposure < source.limits.cap) if len(source.limits.cap) else np.arange(source.n)
+    return _count_unfilled(source, lists, _short_lists(source, lists), on_offer)
+
+
+@inline
+def _has_room(source: Source, kind: int, row: Array, product: int) -> bool:
+    return kind >= len(source.limits.most) or has_room(source.limits, kind, row, product, -1)
+
+
+@routine
+def _grow(source: Source, ledger: Ledger, lists: Lists, customer: int, via: Array, only_adds: bool) -> bool:
+    """Add one product. Under two limits, others may have to be replaced: an alternating path between the groupings.
+
+    via[0] has, by first group, the slot that would make room in it; via[1], by second group, the product to bring in.
+    """
+    row, group, grew = lists.products[customer], source.limits.group, True
+    via[:] = UNSEEN
+    while grew:
+        grew = False
+        for product in range(source.n):
+            if ledger.room[product] <= 0 or holds(row, product) or not eligible(source, customer, product):
+                continue
+            if not _has_room(source, 0, row, product) and via[0, group[0, product]] == UNSEEN:
+                continue
+            if _has_room(source, 1, row, product):
+                slot, arrival = length_of(row, source.n), product
+                while slot != UNSEEN:
+                    put(ledger, lists, customer, slot, arrival)
+                    slot = via[0, group[0, arrival]] if len(group) else as_int(UNSEEN)
+                    if slot != UNSEEN:
+                        arrival = via[1, group[1, row[slot]]]
+                return True
+            if not only_adds and via[1, group[1, product]] == UNSEEN:
+                via[1, group[1, product]] = product
+                for slot in range(length_of(row, source.n)):
+                    first = group[0, row[slot]]
+                    is_in_the_way = group[1, row[slot]] == group[1, product] and via[0, first] == UNSEEN
+                    if is_in_the_way and not _has_room(source, 0, row, row[slot]):
+                        via[0, first], grew = slot, True
+    return False
+
+
+@kernel
+def _grow_all(source: Source, ledger: Ledger, lists: Lists, customers: Array, via: Array, only_adds: bool) -> None:
+    for customer in customers:
+        row = lists.products[customer]
+        while row[len(row) - 1] == source.n and _grow(source, ledger, lists, customer, via, only_adds):
+            pass
+
+
+def fill(source: Source, lists: Lists, floors: Floors, only_adds: bool = False) -> None:
+    """Make the lists as long as they can be. Unless it `only_adds`, that may take a product below its floor."""
+    if not source.limits.exist or not len(short := _short_lists(source, lists)):
+        return
+    ledger = make_ledger(source, lists.products, floors)
+    _grow_all(source, ledger, lists, short, np.empty((2, source.n), np.int64), only_adds)
+    if not only_adds and len(source.limits.cap) and len(short := _short_lists(source, lists)):
+        follow_chains(source, ledger, make_supply(source, floors), lists, make_search(source, floors), -1, short, True)

@@ -1,0 +1,98 @@
+"""Columns inside structs and arrays, named by paths such as `items.item_id`."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+from pyspark.sql.types import ArrayType, DataType, StringType, StructField, StructType
+
+from fairrec_spark.errors import InputError
+from fairrec_spark.io.readers.columns import Wanted, match_columns
+from fairrec_spark.io.tables import quoted
+
+Path = tuple[str, ...]
+IDS = ("customer", "product")
+WHOLE = ("features", "words", "name", "category")  # roles that take an array as it is
+DEEPEST = 12
+
+
+def _element(kind: DataType) -> DataType:
+    return _element(kind.elementType) if isinstance(kind, ArrayType) else kind
+
+
+def _paths(kind: DataType) -> dict[Path, DataType]:
+    """Every column at every depth, the shallowest first."""
+    inner = _element(kind)
+    found = {(field.name,): field.dataType for field in inner.fields} if isinstance(inner, StructType) else {}
+    return found | {(*path, *rest): leaf for path, each in found.items() for rest, leaf in _paths(each).items()}
+
+
+def schema_of(values: Sequence[Any], depth: int = 0) -> DataType:
+    """The shape of some JSON values, with text at every leaf."""
+    if depth < DEEPEST and (lists := [value for value in values if isinstance(value, list)]):
+        return ArrayType(schema_of([item for each in lists for item in each], depth + 1))
+    records = [value for value in values if isinstance(value, dict) and depth < DEEPEST]
+    keys = dict.fromkeys(key for record in records for key in record)
+    fields = [StructField(key, schema_of([each[key] for each in records if key in each], depth + 1)) for key in keys]
+    return StructType(fields) if fields else StringType()
+
+
+def find_paths(wanted: Sequence[Wanted], schema: StructType, where: str) -> dict[str, Path]:
+    """The path of each role. A real column with a dot in its name wins over a nested one."""
+    kinds = _paths(schema)
+    paths = [path for path in kinds if len(path) == 1 or ".".join(path) not in schema.names]
+    indices = match_columns(wanted, [".".join(path) for path in paths], where, top=len(schema))
+    found = {role: paths[index] for role, index in indices.items()}
+    for role in IDS:
+        if role in found and (inner := _paths(kinds[found[role]])):
+            choices = ", ".join(".".join((*found[role], *path)) for path in list(inner)[:20])
+            raise InputError(
+                f"The column {'.'.join(found[role])!r} of {where} holds records, not {role} ids. Name one of their "
+                f"fields: {choices}."
+            )
+    return found
+
+
+def pruned(kind: DataType, paths: Mapping[str, Path], keeps_others: bool = False) -> DataType:
+    """The part of a JSON shape that the roles need. What they end in is text, unless it is a list of ids."""
+    if not any(paths.values()):
+        return kind if set(paths) & set(IDS) else StringType()
+    if isinstance(kind, ArrayType):
+        return ArrayType(pruned(kind.elementType, paths))
+    assert isinstance(kind, StructType)
+    within = {name: {role: path[1:] for role, path in paths.items() if path[:1] == (name,)} for name in kind.names}
+    fields = [field for field in kind.fields if within[field.name] or keeps_others]
+    return StructType([StructField(field.name, pruned(field.dataType, within[field.name])) for field in fields])
+
+
+def unnested(
+    rows: DataFrame, schema: StructType, paths: Mapping[str, Path], where: str
+) -> tuple[DataFrame, dict[str, Column]]:
+    """A row for each element of the arrays that hold the ids, and each role's column in those rows."""
+    exploded: dict[Path, Column] = {}
+    kinds, columns = _paths(schema), {}
+    for role, path in sorted(paths.items(), key=lambda item: item[0] not in IDS):
+        column = F.col(quoted(path[0]))
+        for depth in range(1, len(path) + 1):
+            start, kind = path[:depth], kinds[path[:depth]]
+            if start in exploded:
+                column = exploded[start]
+            elif isinstance(kind, ArrayType) and not role.startswith(WHOLE):
+                if role not in IDS or any(
+                    other != start[: len(other)] and other[: len(start)] != start for other in exploded
+                ):
+                    raise InputError(
+                        f"The column {'.'.join(path)!r} of {where} is in another array than the ids, so their elements "
+                        "cannot be paired. Name columns of one array."
+                    )
+                while isinstance(kind, ArrayType):
+                    name, kind = f"__fairrec_{len(rows.columns)}", kind.elementType
+                    rows, column = rows.select("*", F.explode_outer(column).alias(name)), F.col(name)
+                exploded[start] = column
+            if depth < len(path):
+                column = column.getField(path[depth])
+        columns[role] = column
+    return rows, {role: columns[role] for role in paths}

@@ -1,0 +1,130 @@
+"""The spellings that files give one id, and the texts that are no id at all.
+
+Spark only asks cheaply whether an input has any odd spelling. The rules themselves run on Arrow arrays of distinct ids.
+"""
+
+from __future__ import annotations
+
+import re
+from decimal import Decimal
+
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyspark.sql import Column
+from pyspark.sql import functions as F
+
+NO_ID = (
+    *("NULL", "null", "\\N", "(null)", "None", "undefined", "(not set)", "NaN", "nan", "NaT", "<NA>", "N/A", "n/a"),
+    *("#N/A", "#NA", "#NULL!", "#REF!", "#VALUE!", "#NAME?", "#DIV/0!", "#NUM!", "#NV"),
+)
+HARD_SPACES, INVISIBLE = "\u00a0\u2007\u202f", "\u200b\u2060\ufeff"
+EDGES = f" \t\r\n{HARD_SPACES}{INVISIBLE}"
+WHOLE_NUMBERS = {"tinyint", "smallint", "int", "bigint"}
+EXACT_BELOW = {"float": 2**24, "double": 2**53}
+
+_POINT_ZERO = r"^([+-]?\d+)\.0+$"
+_EMAIL = r"^[^@\s]+@[^@\s]+\.[^@\s]+$"
+# A hexadecimal id such as 12e45678 has neither a point nor a plus.
+_SCIENTIFIC = r"^'?-?[1-9](([.,]\d+)?[eE]\+\d\d?|\.\d+[eE](0?[7-9]|[1-9]\d))$"
+_PARTS = r"^'?-?\d[.,]?(\d*)([eE]\+?)(\d+)$"
+
+
+def is_float(kind: str) -> bool:
+    return kind in EXACT_BELOW or bool(re.fullmatch(r"decimal\(\d+, ?[1-9]\d*\)", kind))
+
+
+def id_text(column: Column, kind: str) -> Column:
+    """An id as text. A whole number has no point and no exponent, whatever type holds it."""
+    if not is_float(kind):
+        return column.cast("string")
+    whole = F.when((column % 1 == 0) & (F.abs(column) < 1e18), column.cast("bigint").cast("string"))
+    return F.when(~F.isnan(column), F.coalesce(whole, column.cast("string")))
+
+
+def _may_be_number(column: Column) -> Column:
+    """A quick test that spares nearly every clean id a regular expression."""
+    return (column < ":") & (column.contains(".") | column.contains("+"))
+
+
+def is_rounded(column: Column, kind: str) -> Column:
+    """Whether digits of the id are lost. Java, NumPy and R write whole numbers with an exponent too, but in full."""
+    if kind in EXACT_BELOW:
+        return ~F.isnan(column) & (F.abs(column) > EXACT_BELOW[kind])
+    if kind != "string":
+        return F.lit(False)
+    digits, mark, exponent = (F.regexp_extract(column, _PARTS, part) for part in (1, 2, 3))
+    digits, exponent = F.length(digits), exponent.cast("int")
+    is_spreadsheets = (mark == "E+") | ((exponent > 10) & (digits <= 5))
+    is_lost = (exponent > 14) | ((digits < exponent) & is_spreadsheets)
+    return F.when(_may_be_number(column) & column.rlike(_SCIENTIFIC), is_lost).otherwise(False)
+
+
+def may_be_odd(column: Column) -> Column:
+    """True for every text that is not in its fixed form, and for few others."""
+    is_number = _may_be_number(column) & column.rlike(rf"{_POINT_ZERO}|{_SCIENTIFIC}")
+    is_unusual = (F.length(column) != F.octet_length(column)) & column.rlike(r"[\p{M}\p{Z}\p{Cf}\u1100-\u11ff&&[^ ]]")
+    has_edges = (column < "(") | (F.right(column, F.lit(1)) <= " ")
+    return is_number | is_unusual | has_edges | (column.contains("@") & (column != F.lower(column)))
+
+
+def _where(texts: pa.Array, chosen: pa.Array, changed: list[str]) -> pa.Array:
+    return pc.replace_with_mask(texts, chosen, pa.array(changed, texts.type)) if changed else texts
+
+
+def undamaged(texts: pa.Array) -> pa.Array:
+    """Without what files do to ids: stray and hard spaces, a spreadsheet's apostrophe, a whole number as a float."""
+    texts = pc.replace_substring_regex(pc.utf8_trim(texts, EDGES), f"[{HARD_SPACES}]", " ")
+    texts = pc.replace_substring_regex(pc.replace_substring_regex(texts, r"^'(.)", r"\1"), _POINT_ZERO, r"\1")
+    chosen = pc.match_substring_regex(texts, _SCIENTIFIC).fill_null(False)
+    numbers = {text: Decimal(text.replace(",", ".")) for text in texts.filter(chosen).to_pylist()}
+    whole = {text: str(int(number)) for text, number in numbers.items() if number == number.to_integral_value()}
+    return _where(texts, chosen, [whole.get(text, text) for text in texts.filter(chosen).to_pylist()])
+
+
+def is_scientific(texts: pa.Array) -> pa.Array:
+    return pc.match_substring_regex(texts, _SCIENTIFIC)
+
+
+def fixed_forms(texts: pa.Array) -> pa.Array:
+    """The one form that all the spellings of an id share.
+
+    >>> fixed_forms(pa.array(["17.0", "'007", "A@b.co", "Ab", "1.7E7"])).to_pylist()
+    ['17', '007', 'a@b.co', 'Ab', '17000000']
+    """
+    texts = undamaged(texts)
+    texts = pc.if_else(pc.match_substring_regex(texts, _EMAIL), pc.utf8_lower(texts), texts)
+    chosen = pc.invert(pc.string_is_ascii(texts)).fill_null(False)
+    return _where(
+        texts, chosen, texts.filter(chosen).to_pandas().str.normalize("NFC").tolist() if chosen.true_count else []
+    )
+
+
+def tidy_labels(labels: pa.Array) -> pa.Array:
+    """Producers or categories: twins take their fixed form, and a text that is no id becomes null."""
+    if pa.types.is_floating(labels.type):
+        return pc.if_else(pc.is_nan(labels), None, labels)
+    if not (pa.types.is_string(labels.type) or pa.types.is_large_string(labels.type)):
+        return labels
+    labels = pc.if_else(pc.is_in(labels, pa.array(NO_ID, labels.type)), None, labels)
+    spellings = labels.unique().drop_null()
+    counts = (fixed := fixed_forms(spellings)).value_counts()
+    has_twin = pc.is_in(fixed, counts.field("values").filter(pc.greater(counts.field("counts"), 1)))
+    return pc.if_else(has_twin, fixed, spellings).take(pc.index_in(labels, spellings))
+
+
+def case_warning(side: str, ids: pa.Array | pa.ChunkedArray) -> str | None:
+    """For distinct ids, some of which may differ only in letter case."""
+    if not (pa.types.is_string(ids.type) or pa.types.is_large_string(ids.type)):
+        return None
+    lower = pc.utf8_lower(ids)
+    if pc.all(pc.equal(lower, ids)).as_py() or pc.all(pc.equal(pc.utf8_upper(ids), ids)).as_py():
+        return None
+    counts = lower.value_counts()
+    if not len(shared := counts.filter(pc.greater(counts.field("counts"), 1))):
+        return None
+    example = sorted(ids.filter(pc.equal(lower, pc.min(shared.field("values")))).to_pylist())
+    return (
+        f"{pc.sum(shared.field('counts')).as_py():,} {side} ids, in "
+        f"{len(shared):,} groups, differ only in letter case, "
+        f"such as {example[0]!r} and {example[1]!r}. They stay apart; if they are the same, correct the input."
+    )

@@ -1,0 +1,130 @@
+"""One spelling and one type for each id, across all the inputs of a run."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import reduce
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+
+from fairrec_spark.core.native.compiled import Array
+from fairrec_spark.io.readers.spelling import (
+    EXACT_BELOW,
+    WHOLE_NUMBERS,
+    fixed_forms,
+    id_text,
+    is_float,
+    is_scientific,
+    undamaged,
+)
+from fairrec_spark.io.transfer import stream, upload
+from fairrec_spark.record import Examples
+from fairrec_spark.stages.read import Screened
+from fairrec_spark.stages.scores import id_input
+
+ROSTERS = {"customer": "audience", "product": "catalog"}  # whose spelling is published
+EXAMPLES = 2
+
+
+def published_forms(ids: pa.Array, has_say: Array, is_listed: Array) -> pa.Array:
+    """What each spelling becomes. An id with one spelling keeps it, and one with several takes that of the audience
+    or the catalogue (`is_listed`) if that is undamaged, else its fixed form. Only spellings that `has_say` count.
+    """
+    keys = fixed_forms(ids)
+    group = keys.dictionary_encode().indices.to_numpy()
+    spelling = ids.dictionary_encode().indices.to_numpy()
+
+    def only(chosen: Array) -> pa.Array:
+        """By row: the one spelling of its id among the chosen rows, or null."""
+        rows = np.flatnonzero(chosen)[np.unique(spelling[chosen], return_index=True)[1]]
+        (row := np.zeros(len(ids), np.int64))[group[rows]] = rows
+        return ids.take(pa.array(row[group], mask=np.bincount(group[rows], minlength=len(ids))[group] != 1))
+
+    is_whole = pc.equal(undamaged(ids), ids).to_numpy(zero_copy_only=False)
+    alone = only(has_say)
+    return pc.coalesce(pc.if_else(is_scientific(alone), keys, alone), only(is_listed & is_whole), keys)
+
+
+def _retyped(each: Screened, side: str, kind: str) -> Screened:
+    column = id_text(F.col(side), each.id_type(side)) if kind == "string" else F.col(side).cast(kind)
+    return replace(each, frame=each.frame.withColumn(side, column), fingerprint=f"{each.fingerprint} {side} {kind}")
+
+
+def _published_type(side: str, inputs: Mapping[str, Screened], main: Screened, held: str | None) -> str:
+    """Whole numbers stored as floats follow the output, or else an audience or catalogue that has them whole."""
+    own = main.id_type(side)
+    if held in EXACT_BELOW and own in WHOLE_NUMBERS:
+        return held if main.largest[side] <= EXACT_BELOW[held] else own
+    if not is_float(own) or (held and is_float(held)):
+        return own
+    if held == "string" or side in main.odd_sides:
+        return "string" if held == "string" else own
+    if held in ("int", "bigint"):
+        return held if main.largest[side] < 2**31 else "bigint"
+    roster = inputs.get(ROSTERS[side])
+    return "bigint" if roster and not is_float(roster.id_type(side)) else own
+
+
+def _respelt(each: Screened, side: str, changes: pa.Table) -> Screened:
+    names = upload(each.frame.sparkSession, changes, f"{side} string, respelt string")
+
+    def respell(rows: DataFrame) -> DataFrame:
+        joined = rows.join(F.broadcast(names), side, "left").withColumn(side, F.coalesce("respelt", side))
+        return joined.select(*rows.columns)
+
+    pairs = [f"{old!r} is {new!r}" for old, new in zip(*changes[:EXAMPLES].to_pydict().values(), strict=True)]
+    before = each.summary.respelt or Examples(rows=0)
+    summary = each.summary.model_copy(
+        update={"respelt": Examples(rows=before.rows + len(changes), examples=before.examples + pairs)}
+    )
+    digest = hashlib.sha256(repr(changes.to_pydict()).encode()).hexdigest()
+    others = None if each.not_offered is None else respell(each.not_offered)
+    return replace(
+        each, frame=respell(each.frame), fingerprint=f"{each.fingerprint} {digest}", summary=summary, not_offered=others
+    )
+
+
+def _distinct_ids(inputs: Mapping[str, Screened], sides: list[str]) -> pa.Table:
+    """input, side and id, from one pass over each input."""
+    frames = []
+    for name, each in inputs.items():
+        if own := [side for side in sides if side in each.frame.columns and each.id_type(side) == "string"]:
+            ids = (F.struct(F.lit(side).alias("side"), F.col(side).alias("id")) for side in own)
+            frames.append(each.frame.select(F.inline(F.array(*ids))).distinct().withColumn("input", F.lit(name)))
+    return stream(reduce(lambda a, b: a.union(b), frames)).sort_by("id")
+
+
+def reconcile(given: Mapping[str, Screened], held: Mapping[str, str]) -> dict[str, Screened]:
+    """The inputs with twins merged. `held` are the types in which the output has its ids."""
+    inputs, is_text, quiet = dict(given), {}, {"customer": {"recent"}, "product": {"recent"}}
+    for side in ROSTERS:
+        main, kind = id_input(inputs, side), "bigint"
+        if main:
+            kind = _published_type(side, inputs, inputs[main], held.get(f"{side}_id"))
+        for name, each in inputs.items():
+            own = each.id_type(side) if side in each.frame.columns else kind
+            if own != kind and (name == main or (kind == "string" and (is_float(own) or own in WHOLE_NUMBERS))):
+                inputs[name] = _retyped(each, side, kind)
+                quiet[side] |= {name} if is_float(own) else set()  # A float has no spelling.
+        if any(side in each.odd_sides and each.id_type(side) == "string" for each in inputs.values()):
+            is_text[side] = kind == "string"
+
+    found = _distinct_ids(inputs, list(is_text)) if is_text else None
+    for side in is_text:
+        assert found is not None
+        rows = found.filter(pc.field("side") == side)
+        ids, names = rows["id"].combine_chunks(), rows["input"]
+        has_say = ~pc.is_in(names, pa.array(list(quiet[side]))).to_numpy() & is_text[side]
+        forms = published_forms(ids, has_say, has_say & pc.equal(names, ROSTERS[side]).to_numpy())
+        changes = pa.table({"id": ids, "form": forms, "input": names}).filter(pc.not_equal(ids, forms))
+        for name in changes["input"].unique().to_pylist():
+            inputs[name] = _respelt(
+                inputs[name], side, changes.filter(pc.field("input") == name).select(["id", "form"])
+            )
+    return inputs

@@ -1,0 +1,197 @@
+"""Position weights, limits, caps and floors over several nights, against plain references."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pytest
+
+from benchmarks.workload import factors
+from fairrec_spark import Factors, InputError, allocate, evaluate
+from fairrec_spark.core.allocation.floors import Floors, counters_of, make_floors, zero_floor_warning
+from fairrec_spark.core.allocation.limits import make_limits
+from fairrec_spark.core.allocation.lists import FLOOR
+from fairrec_spark.core.allocation.methods import METHODS, assign
+from fairrec_spark.core.allocation.nights import Window
+from fairrec_spark.core.allocation.pilot import cut
+from fairrec_spark.core.allocation.positions import plan_positions, weights_for
+from fairrec_spark.core.audit import certify
+from fairrec_spark.core.audit.findings import conclude
+from fairrec_spark.core.candidates.listing import Plan, list_candidates
+from fairrec_spark.core.metrics.tally import tally_here
+from fairrec_spark.core.native.workers import THREADS
+from fairrec_spark.core.scores.source import Source
+from tests import plain
+from tests.core.test_exactness import random_problem
+
+pytestmark = pytest.mark.filterwarnings("ignore::fairrec_spark.FairRecWarning")
+
+
+class Case(NamedTuple):
+    source: Source
+    scores: np.ndarray
+    allowed: np.ndarray
+    k: int
+    floors: Floors
+    groupings: list
+    caps: np.ndarray
+    plan: Plan
+
+    def assign(self, method="fairrec"):
+        return assign(self.source, self.plan, list_candidates(self.source, self.plan), self.floors, self.k, method, 0)
+
+    def certify(self, assigned):
+        envy = certify.certify(self.source, assigned, self.floors, "auto", True, THREADS, 0).envy
+        total = tally_here(self.source, assigned.lists.products, assigned.lists.top, self.floors.weights)
+        return conclude(self.source, assigned.lists, self.floors, total, envy)
+
+    def assert_within_the_rules(self, lists):
+        assert (plain.exposure(lists, self.source.n) <= self.caps).all()
+        for customer, row in enumerate(lists):
+            held = row[: (row < self.source.n).sum()]
+            assert len(set(held)) == len(held) and self.allowed[customer, held].all()
+            for group, most in self.groupings:
+                assert np.bincount(group[held] + 1, minlength=2)[1:].max() <= most
+
+
+def random_case(seed, groupings, weighted=False, size=25):
+    random = np.random.default_rng(seed)
+    m, n = random.integers(2, size, 2).tolist()
+    k, flavour = int(random.integers(1, min(n, 6) + 1)), ["normal", "twins", "matrix", "pairs"][seed % 4]
+    source, scores, allowed = random_problem(random, flavour, m, n)
+    limited = [(random.integers(-(seed % 2), k + 2, n), int(random.integers(1, 3))) for _ in range(groupings)]
+    caps = np.where(random.random(n) < random.choice([0.3, 1]), random.integers(0, 2.5 * m * k / n + 2, n), np.inf)
+    is_capped = seed % 3 or not (groupings or weighted)
+    source = source._replace(limits=make_limits(n, dict(enumerate(limited)), caps if is_capped else None))
+    counter = np.arange(n) if seed % 5 else counters_of(random.integers(-1, n // 2 + 1, n))
+    weights = weights_for(["log", "geometric:0.7", np.append(random.integers(3, size=k - 1), 1)][seed % 7 % 3], k)
+    floor = int(random.choice([0.4, 0.8, 1]) * m * k / (counter.max() + 1))
+    floors = make_floors(floor, m * k, counter, None, source.limits.cap, weights if weighted else None)
+    plan = Plan(cut(random.permutation(n), int(random.integers(1, 5))), int(random.integers(1, 4)), k)
+    return Case(source, scores, allowed, k, floors, limited, caps if is_capped else np.full(n, np.inf), plan)
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.parametrize("groupings", [0, 1, 2])
+def test_the_round_robin_equals_the_plain_one_under_every_rule(groupings, weighted):
+    for seed in range(60):
+        case = random_case(seed, groupings, weighted, size=40)
+        floors, lists, options = case.floors, case.assign().lists, {}
+        if weighted:
+            positions, early = plan_positions(floors, case.source.m)
+            units = floors.units(case.k)[positions]
+            options = {"cost": lambda u, pick, c=units, e=early: c[int(u >= e), pick], "rounds": positions.shape[1]}
+        copies = floors.copies * floors.unit
+        taken, picks = plain.round_robin(
+            case.scores, case.allowed, case.k, copies, floors.counter, case.groupings, case.caps, **options
+        )
+        for row, reasons, held, count in zip(lists.products, lists.reasons, taken, picks, strict=True):
+            assert sorted(row[: len(held)]) == sorted(held) and (row[len(held) :] == case.source.n).all(), seed
+            assert set(row[: len(held)][reasons[: len(held)] == FLOOR]) == set(held[:count]), seed
+
+
+@pytest.mark.parametrize("groupings", [0, 1, 2])
+def test_repair_reaches_what_a_min_cost_flow_does(groupings):
+    missed = 0
+    for seed in range(70):
+        case = random_case(seed, groupings, size=12)
+        audit, floors = case.certify(assigned := case.assign()), case.floors
+        case.assert_within_the_rules(assigned.lists.products)
+        shown = floors.totals(plain.exposure(assigned.lists.products, case.source.n))
+        if case.allowed.any():
+            best = plain.best_flow(case.allowed, case.k, floors.copies, floors.counter, case.groupings, case.caps)
+            missed += (shown.sum(), np.minimum(shown, floors.copies).sum()) != best
+        assert {short.counter for short in audit.shortfalls} == set(np.flatnonzero(shown < floors.copies)), seed
+        assert audit.lists_valid and (groupings == 2 or not any(short.reachable for short in audit.shortfalls)), seed
+    assert missed <= (4 if groupings == 2 else 0)
+
+
+@pytest.mark.parametrize("is_proof", [False, True])
+def test_the_audit_tells_the_truth_under_all_rules_at_once(is_proof, monkeypatch):
+    monkeypatch.setattr(certify, "ALL_PAIRS_LIMIT", 0 if is_proof else 100)
+    monkeypatch.setattr(certify, "SAMPLE", 2)
+    for seed in range(90):
+        case = random_case(seed, seed // 3 % 3, weighted=True)
+        audit, floors = case.certify(assigned := case.assign()), case.floors
+        case.assert_within_the_rules(lists := assigned.lists.products)
+        attention = floors.totals(plain.attention(lists, case.source.n, floors.weights))
+        assert {short.counter for short in audit.shortfalls} == set(np.flatnonzero(attention < floors.copies - 1e-9))
+        assert audit.ef1_violations == plain.violations(case.scores, lists, case.allowed), seed
+
+
+@pytest.mark.parametrize("method", METHODS[1:])
+def test_baselines_keep_limits_and_caps(method):
+    for seed in range(20):
+        case = random_case(seed, seed % 3, weighted=seed % 2)
+        case.assert_within_the_rules(case.assign(method).lists.products)
+
+
+@pytest.mark.parametrize("weights", ["log", "geometric:0.85", [1, 3, 0, 2, 1, 1]])
+@pytest.mark.parametrize("alpha", [0.5, 0.8, 0.97])
+def test_every_product_gets_its_attention_with_every_rule_on(weights, alpha):
+    scores, random = Factors(*factors(700, 200)), np.random.default_rng(0)
+    caps = np.where(np.arange(200) % 10 == 0, np.arange(200) // 5, np.nan)
+    rules = {"producers": random.integers(40, size=200), "categories": np.array(list("abcdefg"))[np.arange(200) % 7]}
+    rules |= {"max_per_producer": 1, "max_per_category": 2, "max_exposure": caps, "position_weights": weights}
+    result = allocate(scores, 6, alpha, **rules)
+    attention = plain.attention(result.products, 200, weights_for(weights, 6))
+    assert result.audit.passed and (attention >= np.fmin(result.floor, caps) - 1e-9).all()
+    found, top = (evaluate(scores, each, alpha, **rules) for each in (result.products, allocate(scores, 6, 0).products))
+    assert (found.products_below_floor, found.ef1_violations, found.lists_over_limit, found.products_over_cap) == (
+        0,
+    ) * 4
+    assert min(top.products_below_floor, top.lists_over_limit, top.products_over_cap) > 0
+
+
+def test_position_weighted_utility_by_hand():
+    found = evaluate([[4, 2, 1]], [[2, 0]], alpha=0, position_weights=[3, 1])
+    assert (found.mean_utility, found.position_weighted_utility) == pytest.approx((5 / 6, (3 + 4) / (12 + 2)))
+    assert evaluate([[4, 2, 1]], [[2, 0]], alpha=0).position_weighted_utility is None
+
+
+def test_own_minimums_and_producer_floors_on_arrays():
+    scores = np.tile([4, 3, 2, 1], (8, 1))
+    assert plain.exposure(allocate(scores, 1, 0.5, min_exposure=[0, 0, 0, 3]).products, 4).tolist() == [3, 1, 1, 3]
+    result = allocate(scores, 1, 1, producers=["a", "a", "b", "b"], floor_by="producer", max_exposure=[1, None, 9, 9])
+    assert (result.floor, plain.exposure(result.products, 4).tolist()) == (4, [1, 3, 4, 0])
+
+
+@pytest.mark.parametrize(
+    ("rules", "message"),
+    [
+        ({"max_exposure": 4}, "allow only 24 recommendations, but 10 lists of 3 need 30.*lower k to 2"),
+        ({"categories": list("aaabbb"), "max_per_category": 1}, "at most 1 per category, of which there are 2"),
+        (
+            {"categories": list("aaabcd"), "max_per_category": 1, "producers": list("xyzxxx"), "max_per_producer": 1},
+            "allow only 20",
+        ),
+        ({"producers": list("aaabcd"), "max_per_producer": 1, "alpha": 1}, "producer 'a' add up to 15.* only 10.*66%"),
+        ({"min_exposure": [0, 7, 0, 0, 0, 0], "max_exposure": 6}, "'1' must be on 7 lists and may be on 6"),
+        ({"max_per_producer": 1}, "needs producers"),
+        ({"max_exposure": -1}, "whole numbers from 0"),
+        ({"position_weights": [1, 2]}, "has 2 numbers, but k is 3"),
+        ({"position_weights": "geometric:2"}, "use log"),
+    ],
+)
+def test_rules_that_cannot_be_met_are_refused_with_numbers(rules, message):
+    with pytest.raises(InputError, match=message):
+        allocate(np.ones((10, 6)), 3, **rules)
+
+
+def test_any_nights_in_a_row_add_up_to_the_floor_and_cost_the_same():
+    random = np.random.default_rng(0)
+    for nights, floor, count in random.integers(1, 12, (50, 3)).tolist():
+        place = random.permutation(count)
+        shares = np.array([Window(nights, night, place, np.empty(0), 0).share(floor) for night in range(-3, 25)])
+        assert all((shares[first : first + nights].sum(axis=0) == floor).all() for first in range(15))
+        assert np.ptp(shares.sum(axis=1)) <= 1
+
+
+def test_what_a_window_lacks_is_made_up_as_far_as_the_slots_go():
+    window = Window(4, 0, np.arange(4), np.array([0, 0, np.inf, 0]), 1)
+    assert window.share(1).tolist() == [0, 0, 0, 1]
+    assert [window.copies(1, np.zeros(4, int), slots).tolist() for slots in (9, 2)] == [[1, 1, 0, 1], [1, 0, 0, 1]]
+
+
+def test_the_warning_for_a_floor_of_0_names_the_nights_that_would_do():
+    assert "--floor-nights 4" in zero_floor_warning(0.5, 610, 10, 9_742, 9_742, nights=1)
+    assert zero_floor_warning(0.5, 610, 10, 9_742, 9_742, nights=4) is None

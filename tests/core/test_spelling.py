@@ -1,0 +1,50 @@
+"""Which spellings are one id, and which of them is published."""
+
+import numpy as np
+import pyarrow as pa
+import pytest
+
+from fairrec_spark.io.readers.spelling import case_warning, fixed_forms, tidy_labels
+from fairrec_spark.stages.ids import published_forms
+
+TWINS = {
+    "17000": ["17000.0", "17000.00", "'17000", " 17000\u00a0", "'17000.0", "1.7e+04"],
+    "17000001": ["1.7000001E7", "1.700000100000000000e+07"],
+    "-5": ["-5.0"],
+    "zoë@b.co": ["Zoë@B.co", "ZOE\u0308@b.co\u200b"],
+    "SKU 1": ["SKU\u00a01", "SKU\u202f1"],
+    "한": ["\u1112\u1161\u11ab"],
+}
+APART = ["007", "7", "7.5", "7.50", "NA", "85123a", "85123A", "12e45678", "1e5", "1000000.1700000000", "O'Neil", "'"]
+
+
+def test_twins_share_a_fixed_form_and_other_ids_are_their_own():
+    for fixed, twins in TWINS.items():
+        assert set(fixed_forms(pa.array([fixed, *twins])).to_pylist()) == {fixed}
+    assert fixed_forms(pa.array(APART)).to_pylist() == APART
+
+
+@pytest.mark.parametrize(
+    ("rows", "listed", "earlier", "published"),
+    [
+        (["17.0"], [], [], "17.0"),
+        (["17.0"], ["17.0"], ["17"], "17.0"),
+        (["1.7E7"], [], [], "17000000"),
+        (["17.0", "17"], [], [], "17"),
+        (["17"], ["'17"], [], "17"),
+        (["A@b.co", "a@B.co"], [], [], "a@b.co"),
+        (["a@b.co"], ["A@b.co"], [], "A@b.co"),
+        (["a@b.co"], ["A@b.co", "a@B.co"], [], "a@b.co"),
+        (["é"], ["e\u0301"], [], "e\u0301"),
+    ],
+)
+def test_the_published_spelling(rows, listed, earlier, published):
+    kind = np.repeat([0, 1, 2, 0], [len(rows), len(listed), len(earlier), 1])
+    forms = published_forms(pa.array([*rows, *listed, *earlier, "other"]), kind < 2, kind == 1).to_pylist()
+    assert forms == [published] * (len(kind) - 1) + ["other"]
+
+
+def test_labels_are_merged_like_ids_and_case_is_only_counted():
+    assert tidy_labels(pa.array(["7", "7.0", "8.0", "NULL", None])).to_pylist() == ["7", "7", "8.0", None, None]
+    assert case_warning("product", pa.array(APART)).startswith("2 product ids, in 1 groups, differ only in letter case")
+    assert case_warning("product", pa.array(["Ab", "cD"])) is None

@@ -1,0 +1,93 @@
+"""The rules of a campaign, from a catalog file to the published rows."""
+
+from itertools import pairwise
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from fairrec_spark import Factors, allocate
+from fairrec_spark.core.allocation.positions import weights_for
+from tests.helpers import DATE, as_lists, fairrec, lists_of, record_of, table
+
+
+@pytest.fixture(scope="module")
+def catalog(shop):
+    ids = np.arange(40)
+    rows = pd.DataFrame({"id": ids, "producer_id": ids % 13, "kind": np.array([*"abcd", None])[ids % 5]})
+    rows = rows.assign(stock=np.where(ids % 4, np.nan, 3 * ids - 6), min_exposure=np.where(ids == 7, 60, 0))
+    rows.to_csv(shop.folder / "rules.csv", index=False)
+    return rows
+
+
+def test_all_rules_give_the_array_interfaces_lists_and_are_counted_from_the_rows(spark, shop, catalog, tmp_path):
+    run = [
+        *shop.flags,
+        "--catalog",
+        shop.folder / "rules.csv",
+        "--k",
+        6,
+        "--order",
+        "id",
+        "--out",
+        tmp_path,
+        "--run-date",
+        DATE,
+    ]
+    run += [
+        "--position-weights",
+        "log",
+        "--category-col",
+        "kind",
+        "--max-exposure-col",
+        "stock",
+        "--max-per-producer",
+        1,
+    ]
+    record = record_of("run", *run, "--max-per-category", 2, "--report", tmp_path / "report.html")
+    rules = {"producers": catalog.producer_id, "categories": catalog.kind, "max_per_producer": 1, "max_per_category": 2}
+    rules |= {"position_weights": "log", "max_exposure": catalog.stock.clip(0), "min_exposure": catalog.min_exposure}
+    expected, rows = allocate(Factors(shop.customers, shop.products), 6, **rules), table(tmp_path, "recommendations")
+    assert lists_of(rows) == as_lists(expected.products, 40)
+
+    exposure = table(tmp_path, "exposure").sort_values("product_id")
+    attention = np.bincount(rows.product_id, weights_for("log", 6)[rows["rank"] - 1], 40)
+    assert exposure.attention.tolist() == pytest.approx(attention) and (exposure.attention >= exposure.floor).all()
+    assert exposure.floor.tolist() == np.maximum(np.fmin(22, catalog.stock.clip(0)), catalog.min_exposure).tolist()
+    assert (
+        record["audit"]["passed"]
+        and record["floors_lowered"] == 3
+        and "8 products have no category" in str(record["warnings"])
+    )
+    assert "Exposure that is seen" in (tmp_path / "report.html").read_text()
+    assert "attention" in fairrec("explain", "--out", tmp_path, "--product", 4).out
+    assert (
+        "Raise the limits or the caps, or lower k"
+        in fairrec("run", *run, "--max-per-category", 1, "--k", 13, status=2).err
+    )
+
+
+def test_a_floor_over_nights_holds_across_a_missed_night_its_backfill_and_a_newcomer(spark, shop, tmp_path):
+    pd.DataFrame({"id": range(8)}).to_csv(tmp_path / "audience.csv", index=False)
+    pd.DataFrame({"id": range(41)}).to_csv(tmp_path / "catalog.csv", index=False)
+    run = [
+        "run",
+        *shop.flags,
+        "--audience",
+        tmp_path / "audience.csv",
+        "--k",
+        5,
+        "--out",
+        tmp_path,
+        "--floor-nights",
+        2,
+    ]
+    first, second, backfill = (record_of(*run, "--run-date", f"2026-03-0{day}") for day in (1, 3, 2))
+    assert [night["floor_total"] for night in (first, second)] == [20, 20] and first["floor"] == 1
+    assert (second["window"]["reached"], len(second["window"]["counted"])) == (40, 2)
+    assert backfill["floor_total"] > 20
+
+    last = record_of(*run, "--run-date", "2026-03-04", "--catalog", tmp_path / "catalog.csv", "--alpha", 0.52)
+    shown = table(tmp_path, "recommendations").groupby("run_date").product_id.agg(set).tolist()
+    assert all(one | other >= set(range(40)) for one, other in pairwise(shown))
+    assert last["window"]["below"] == 0 and last["window"]["reached"] + last["window"]["newcomers"] == 41
