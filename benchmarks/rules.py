@@ -32,7 +32,8 @@ def against_a_higher_floor() -> None:
             assert weights is not None
             ours, higher, simple = measure(result.products), math.ceil(result.floor / weights[-1]), "does not fit"
             if higher * n <= slots:
-                simple = f"{measure(allocate(scores, 10, alpha_for(higher, slots, n)).products).position_weighted_utility:.4f}"
+                lists = allocate(scores, 10, alpha_for(higher, slots, n)).products
+                simple = f"{measure(lists).position_weighted_utility:.4f}"
             print(
                 f"  {spec}, alpha {alpha}: position-weighted utility {ours.position_weighted_utility:.4f} with "
                 f"{ours.products_below_floor} short and {ours.ef1_violations} "
