@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 from collections.abc import Callable
 
-from benchmarks import arrays, nights, processes, proof, rules, sales
+from benchmarks import arrays, counts, nights, processes, proof, reading, rules, sales
 from benchmarks.workload import real_factors
 from fairrec_spark.core.native.workers import cores
 
@@ -25,9 +25,17 @@ BENCHMARKS: dict[str, Callable[[], None]] = {
     "nights": nights.after_a_year,
     "audience": processes.large_audience,
     "demo": processes.demo,
-    "spark-small": lambda: processes.against_spark(M, N, (0.5,), ("auto",)),
-    "spark": lambda: processes.against_spark(500_000, 40_000, (0.5, 1), ("floors", "auto")),
+    "spark-small": lambda: processes.against_spark(M, N, (0.5, 1)),
+    "spark": lambda: processes.against_spark(500_000, 40_000, (0.5, 1)),
+    "spark-large": lambda: processes.against_spark(1_000_000, 100_000, (0.5, 1)),
+    "raw-file": processes.from_a_raw_file,
+    "faiss": lambda: arrays.against_faiss(M, N),
+    "lookups": lambda: processes.lookups(500_000, 40_000),
+    "counts": counts.count,
+    "reading": lambda: reading.against_exact_ids(20_000_000),
     "training": lambda: processes.training(M, N),
+    "als-blocks": lambda: processes.als_blocks(M, N),
+    "model-age": sales.a_week_old_model,
     "scaling": lambda: processes.scaling(M, N),
     "array-scaling": lambda: arrays.scaling(M, N),
 }

@@ -120,3 +120,20 @@ def repair() -> None:
         f"{before.ef1_violations} -> {after.ef1_violations}; short products {before.products_below_floor} -> "
         f"{after.products_below_floor}; mean utility {before.mean_utility:.5f} -> {after.mean_utility:.5f}"
     )
+
+
+def against_faiss(m: int, n: int) -> None:
+    """Medians of runs that take turns."""
+    import faiss
+
+    scores = Factors(*factors(m, n))
+    (index := faiss.IndexFlatIP(scores.products.shape[1])).add(scores.products)
+    runs = [
+        (timed(lambda: index.search(scores.customers, K))[0], timed(lambda: allocate(scores, K, 0.5))[0])
+        for _ in range(REPEATS)
+    ]
+    theirs, ours = np.median(runs, axis=0)
+    print(
+        f"  {m:,} x {n:,}: allocate with its proof {ours:.1f} s, faiss's exact top "
+        f"k {theirs:.1f} s, {ours / theirs:.2f}x"
+    )

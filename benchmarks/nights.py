@@ -10,7 +10,6 @@ from pyspark.sql import functions as F
 
 from benchmarks.processes import factor_files, timed
 from fairrec_spark.io.session.start import session
-from fairrec_spark.io.tables import PARTITIONS, Output, equals
 from fairrec_spark.settings import Settings
 
 NIGHT, NIGHTS = datetime.date(2026, 3, 1), 365
@@ -19,17 +18,14 @@ NIGHT, NIGHTS = datetime.date(2026, 3, 1), 365
 def add_earlier_nights(out: Path) -> None:
     """Copy the one night to earlier dates, each with files, run id and keys of its own."""
     with session(Settings()) as spark:
-        output, days = Output(spark, str(out)), spark.range(1, NIGHTS).select(F.col("id").cast("int").alias("days"))
-        for name in filter(output.exists, PARTITIONS):
-            night, date = output.read(name), F.date_sub("run_date", F.col("days"))
+        days = spark.range(1, NIGHTS).select(F.col("id").cast("int").alias("days"))
+        for table in filter(Path.is_dir, out.iterdir()):
+            night, date = spark.read.format("delta").load(str(table)), F.date_sub("run_date", F.col("days"))
             changes = {each: F.concat(each, F.lit("-"), "days") for each in {"run_id", "key"} & set(night.columns)}
-            if name == "runs":
+            if table.name == "runs":
                 changes["record"] = F.replace(F.col("record"), F.lit(str(NIGHT)), date.cast("string"))
             copies = days.repartition(4).crossJoin(F.broadcast(night)).withColumns(changes | {"run_date": date})
-            output.write(name, copies.select(*night.columns))
-        # As in a real year, the last commit is that of the latest night.
-        latest = equals(campaign="default", run_date=NIGHT)
-        output.write("recommendations", output.read("recommendations").where(latest), latest)
+            copies.select(*night.columns).write.format("delta").mode("append").save(str(table))
 
 
 def after_a_year() -> None:
@@ -45,6 +41,6 @@ def after_a_year() -> None:
         ):
             one, year = (timed("fairrec_spark", *command, "--out", folder / out)[0] for out in ("one", "year"))
             print(
-                f"  {command[0]}: {one:.0f} s after one night, {year:.0f} s after {NIGHTS}: {year / one:.2f}x",
+                f"  {command[0]}: {one:.1f} s after one night, {year:.1f} s after {NIGHTS}: {year / one:.2f}x",
                 flush=True,
             )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import os
 import re
 import subprocess
 import sys
@@ -73,13 +74,36 @@ def from_factors(folder: Path, alpha: float, audit: str, k: int = K) -> dict[str
     return record
 
 
-def against_spark(m: int, n: int, alphas: tuple[float, ...], audits: tuple[str, ...]) -> None:
+def against_spark(m: int, n: int, alphas: tuple[float, ...], audits: tuple[str, ...] = ("auto",)) -> None:
     with factor_files(m, n) as folder:
         baseline = timed("benchmarks.spark_top_k", folder, K)[0]
         print(f"  recommendForAllUsers({K}) and its write, {m:,} x {n:,}: {baseline:.0f} s", flush=True)
         for alpha in alphas:
             for audit in audits:
                 print(f"    {baseline / from_factors(folder, alpha, audit)['seconds']:.1f}x faster", flush=True)
+
+
+def from_a_raw_file() -> None:
+    if not (plays := Path(os.environ.get("FAIRREC_REFERENCE", ""), "data/lastfm/user_artists.dat")).is_file():
+        return print("  skipped: FAIRREC_REFERENCE does not name the Last.fm data")
+    with tempfile.TemporaryDirectory(prefix="fairrec-bench-") as scratch:
+        baseline = timed("benchmarks.spark_als", plays.resolve(), f"{scratch}/top-k", K)[0]
+    columns = ["--customer-col", "userID", "--product-col", "artistID", "--value-col", "weight"]
+    seconds = fairrec("run", "--interactions", plays, *columns, "--k", K)["seconds"]
+    print(f"  Last.fm: {seconds:.0f} s against {baseline:.0f} s for a minimal script, {seconds / baseline:.2f}x")
+
+
+def lookups(m: int, n: int) -> None:
+    with factor_files(m, n) as folder:
+        sources, out = (
+            ["--customer-factors", folder / "customers", "--product-factors", folder / "products"],
+            folder / "out",
+        )
+        timed("fairrec_spark", "run", *sources, "--k", K, "--out", out)
+        baseline = timed("benchmarks.spark_one_row", out / "recommendations")[0]
+        for command in (["explain", "--customer", m // 2], ["report", "--report", folder / "report.html"], ["status"]):
+            seconds = timed("fairrec_spark", *command, "--out", out)[0]
+            print(f"  {command[0]}: {seconds:.1f} s against {baseline:.1f} s, {seconds / baseline:.2f}x", flush=True)
 
 
 def scaling(m: int, n: int) -> None:
@@ -119,13 +143,32 @@ def packing() -> None:
 
 
 def training(m: int, n: int) -> None:
-    """The whole job from interactions, to set training beside the other stages."""
+    """A night that trains, and the next under `--retrain-days`, which has a hundredth more customers."""
     with tempfile.TemporaryDirectory(prefix="fairrec-bench-") as scratch:
         customers, products = purchases(m, n)
-        table = pa.table({"customer_id": customers, "product_id": products, "value": np.ones(len(customers))})
-        pq.write_table(table, path := Path(scratch, "purchases.parquet"))
-        record = fairrec("run", "--interactions", path, "--k", K, "--alpha", 0.5)
-    print(f"  fairrec run, {m:,} x {record['products']:,}, {len(table):,} purchases: {record['seconds']:.0f} s")
+        table, path = pa.table({"customer_id": customers, "product_id": products}), Path(scratch, "purchases.parquet")
+        run, nights = ["run", "--interactions", path, "--k", K, "--retrain-days", 7, "--out", f"{scratch}/out"], []
+        for date, rows in (("2026-03-01", len(table) * 99 // 100), ("2026-03-02", len(table))):
+            pq.write_table(table[:rows], path)
+            seconds, _, printed = timed("fairrec_spark", *run, "--run-date", date, "--json")
+            print(f"    stages: {json.loads(printed)['timings']}", flush=True)
+            nights.append(seconds)
+    print(
+        f"  {len(table):,} purchases: {nights[1]:.0f} s against {nights[0]:.0f} s "
+        f"with training, {nights[1] / nights[0]:.2f}x"
+    )
+
+
+def als_blocks(m: int, n: int) -> None:
+    with tempfile.TemporaryDirectory(prefix="fairrec-bench-") as scratch:
+        pq.write_table(
+            pa.table(purchases(m, n), ["customer_id", "product_id"]), path := Path(scratch, "purchases.parquet")
+        )
+        for blocks in (2, 10):
+            print(
+                f"  {blocks} blocks: "
+                f"{fairrec('train', '--interactions', path, '--als-blocks', blocks)['timings']['train']:.0f} s"
+            )
 
 
 def demo() -> None:

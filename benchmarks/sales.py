@@ -84,3 +84,22 @@ def time_and_text() -> None:
             f"{found['new_bought']} of {found['new_slots']:,} slots ({rate:.1f}x); faults: {found['faults']}",
             flush=True,
         )
+
+
+def a_week_old_model() -> None:
+    """The same nights, with product factors from seven days before."""
+    if (rows := purchases()) is None:
+        return
+    warnings.simplefilter("ignore", FairRecWarning)
+    fresh, old = Counter[str](), Counter[str]()
+    with session(Settings()) as spark:
+        for date in DATES:
+            with tempfile.TemporaryDirectory(prefix="fairrec-bench-") as scratch:
+                tonight = write_inputs(rows, date, Path(scratch)) | OPTIONS["half-life 30 and text"]
+                FairRec(**tonight | {"run_date": tonight["run_date"] - datetime.timedelta(days=7)}).publish(spark=spark)
+                old.update(judge(spark, rows, date, tonight | {"retrain_days": 8}))
+                fresh.update(judge(spark, rows, date, tonight))
+    print(
+        f"  {old['bought']:,} bought against {fresh['bought']:,} with training "
+        f"({old['bought'] / fresh['bought'] - 1:+.1%})"
+    )

@@ -92,7 +92,8 @@ class FairRec:
         from pyspark.sql import SparkSession
 
         from fairrec_spark.io.readers.inputs import prepare
-        from fairrec_spark.io.tables import Output, resolve_out
+        from fairrec_spark.io.tables.names import resolve_out
+        from fairrec_spark.io.tables.output import open_output
         from fairrec_spark.pipeline.job import Job
         from fairrec_spark.pipeline.progress import Progress
         from fairrec_spark.published.deliver import check_targets
@@ -111,23 +112,24 @@ class FairRec:
         if settings.out:
             settings = settings.replace(out=resolve_out(settings.out, is_local=False))
         openers = {name: prepare(name, source, settings, must_be_local=False) for name, source in sources.items()}
-        return Job(spark, settings, openers, Output(spark, str(settings.out)) if writes else None, Progress())
+        return Job(spark, settings, openers, open_output(spark, str(settings.out)) if writes else None, Progress())
 
     def _lists(self, job: Job, until: str) -> Recommendations:
         from fairrec_spark.pipeline.run import run
-        from fairrec_spark.published.history import STAGES, of_run
+        from fairrec_spark.published.history import STAGES, lists_of
 
         tables = job.execute(partial(run, until=until), STAGES.get(until, "published"))
         assert tables
+        lists, exposure, metrics = (rows.frame(job.steps.spark) for rows in tables[:3])
         if job.output:
-            published = job.output.read("recommendations").where(of_run(job.record))
-            tables = tables._replace(recommendations=published.drop("campaign", "run_date", "run_id"))
-        return Recommendations(job.record.as_json(), self._finish(job), *tables)
+            lists = lists_of(job.output, job.record).drop("campaign", "run_date", "run_id")
+        page, producers = self._finish(job), tables.producers and tables.producers.frame(job.steps.spark)
+        return Recommendations(job.record.as_json(), page, lists, exposure, metrics, producers)
 
     def _finish(self, job: Job) -> Callable[[], str]:
         from fairrec_spark.published import deliver
 
-        deliver.write_files(job.steps.spark, job.output, job.settings, job.record)
+        deliver.write_files(lambda: job.steps.spark, job.output, job.settings, job.record)
         for message in job.record.warnings:
             warnings.warn(message, FairRecWarning, stacklevel=4)
         return partial(deliver.page_of, job.output, job.record)

@@ -17,6 +17,15 @@ class Entry(NamedTuple):
     run_id: str
 
 
+class Model(BaseModel):
+    """The training that the product factors come from."""
+
+    entry: Entry
+    trained_for: datetime.date  # the run date
+    age_days: int
+    settings: str  # a hash of those that shape it
+
+
 class Examples(BaseModel):
     rows: int
     examples: list[str] = []
@@ -175,6 +184,9 @@ class Record(BaseModel):
     # Once the inputs are read
     inputs: dict[str, InputSummary] = {}
     recently_published: int | None = None
+
+    # Once ALS has given the scores
+    model: Model | None = None
 
     # Once the lists are made
     floor: int = 0

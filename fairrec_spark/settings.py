@@ -155,6 +155,7 @@ class Settings(BaseModel):
     nonnegative: bool = option(False, "training", "keep factors at 0 or above")
     als_blocks: Whole | None = option(None, "training", "default: one per 2 million rows, at least 2", ge=1)
     checkpoint_dir: Text | None = option(None, "training", "a shared folder, for over 10 iterations on a cluster")
+    retrain_days: Days | None = option(None, "training", "train this often; in between, only customers are solved")
     holdout: Number = option(0.0, "training", "also measure recall and NDCG on this share of the pairs", ge=0, lt=1)
     holdout_days: Days | None = option(None, "training", "or on the last days, with a model trained before them")
 
@@ -295,6 +296,7 @@ def _idle_options(settings: Settings) -> list[str]:
         "--half-life-days weighs what ALS learns from, so it needs interactions as the only source of scores": (
             settings.half_life_days and not settings.trains
         ),
+        "--retrain-days needs interactions as the only source of scores": settings.retrain_days and not settings.trains,
         "ALS cannot give a rating less weight, so --half-life-days needs implicit feedback": (
             settings.half_life_days and settings.feedback == "explicit"
         ),

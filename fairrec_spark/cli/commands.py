@@ -1,50 +1,29 @@
-"""What each subcommand does. Each returns its result and the text that describes it."""
+"""The commands that need Spark. Each returns its result and the text that describes it."""
 
 from __future__ import annotations
 
 import logging
 import tempfile
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, nullcontext
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 from fairrec_spark.cache import cache_folder
-from fairrec_spark.cli import warm_up
+from fairrec_spark.cli.lookups import Outcome, Values
+from fairrec_spark.cli.opening import opened
 from fairrec_spark.errors import GuaranteeError, InputError
 from fairrec_spark.io import storage
 from fairrec_spark.io.readers import inputs
 from fairrec_spark.io.session import classes
 from fairrec_spark.io.session.jars import check_java, delta_jars
-from fairrec_spark.io.session.start import JVM, SHORT_JOB, launches_here, session, starts_here
-from fairrec_spark.io.tables import Output, resolve_out
+from fairrec_spark.io.session.kinds import launches_here, starts_here
+from fairrec_spark.io.session.start import JVM, SHORT_JOB
+from fairrec_spark.io.tables.names import resolve_out
 from fairrec_spark.pipeline.progress import Progress
 from fairrec_spark.published import deliver, history
 from fairrec_spark.report import text
 from fairrec_spark.settings import SOURCES, Settings, check_sources, make_settings, merge
 
 log = logging.getLogger(__name__)
-
-Values = dict[str, Any]
-Outcome = tuple[dict[str, Any], str]
-
-
-@contextmanager
-def _opened(settings: Settings, progress: Progress | None = None, for_run: bool = False) -> Iterator[Output]:
-    """The output, on a session."""
-    if not settings.out:
-        raise InputError("Name the output with --out: a folder, a URI or table:catalog.schema.")
-    deliver.check_targets(settings)
-    out = resolve_out(settings.out, starts_here(settings))
-    with ExitStack() as stack:
-        with (progress or Progress()).step("start", "Starting Spark"):
-            warms_up = for_run and launches_here(settings)
-            with warm_up.loading_kernels() if warms_up else nullcontext():
-                spark = stack.enter_context(session(settings))
-        if warms_up:
-            stack.enter_context(warm_up.starting_workers(spark, draws=bool(settings.report)))
-        yield Output(spark, out)
 
 
 def _openers(settings: Settings) -> dict[str, inputs.Opener]:
@@ -58,7 +37,7 @@ def run(values: Values, command: str) -> Outcome:
     settings, progress = make_settings(values), Progress()
     continues = command not in ("run", "sweep", "train")
     openers = None if continues and not any(getattr(settings, name) for name in SOURCES) else _openers(settings)
-    with _opened(settings, progress, for_run=True) as output:
+    with opened(settings, progress, for_run=True) as output:
         from fairrec_spark.pipeline.job import Job  # Bad input is refused before the slow imports.
         from fairrec_spark.pipeline.run import run
         from fairrec_spark.pipeline.sweep import sweep
@@ -92,28 +71,10 @@ def run(values: Values, command: str) -> Outcome:
             else:
                 job.execute(partial(run, until=until), history.STAGES.get(until, "published"))
         except GuaranteeError:
-            deliver.write_files(output.spark, output, settings, record)
+            deliver.write_files(lambda: output.spark, output, settings, record)
             raise
-        written = deliver.write_files(output.spark, output, settings, record)
+        written = deliver.write_files(lambda: output.spark, output, settings, record)
     return record.as_json(), "\n".join([(text.sweep_summary if command == "sweep" else text.summary)(record), *written])
-
-
-def status(values: Values, _: str) -> Outcome:
-    settings = make_settings(values).replace(export=None, report=None)
-    date = settings.run_date or history.now().date()
-    with _opened(settings) as output:
-        record = history.published_run(output, settings.campaign, date)
-        latest = history.latest_run(output, settings.campaign, date)
-    found = {
-        "campaign": settings.campaign,
-        "run_date": date.isoformat(),
-        "published": record is not None,
-        "run_id": record and record.run_id,
-        "recommendations": record and record.recommendations,
-        "audit_passed": record and record.findings.passed,
-        "latest_run": latest and latest.model_dump(include={"run_id", "status", "error"}),
-    }
-    return found, text.status(found)
 
 
 def demo(values: Values, _: str) -> Outcome:
@@ -128,33 +89,11 @@ def demo(values: Values, _: str) -> Outcome:
     return run(merge(defaults | write_marketplace(folder / "demo-input", today), values), "run")
 
 
-def deliver_file(values: Values, command: str) -> Outcome:
-    """`report` or `export`, for a run that is already there."""
-    settings = make_settings({command: {"report": "report.html", "export": "recommendations.csv"}[command]} | values)
-    settings = settings.replace(**{"export" if command == "report" else "report": None})
-    with _opened(settings) as output:
-        record = history.find(output, settings)
-        if command == "export" and record.status != "published":
-            raise InputError(f"Run {record.run_id} has status {record.status}, so it has no lists to export.")
-        return record.as_json(), "\n".join(deliver.write_files(output.spark, output, settings, record))
-
-
-def explain(values: Values, _: str) -> Outcome:
-    from fairrec_spark.published.explain import explain
-
-    settings = make_settings(values).replace(export=None, report=None)
-    if sum(map(bool, (settings.customer, settings.product, settings.producer))) != 1:
-        raise InputError("Give exactly one of --customer, --product and --producer.")
-    with _opened(settings) as output:
-        found = explain(output, history.find(output, settings), settings)
-    return found, text.explanation(found)
-
-
 def prune(values: Values, _: str) -> Outcome:
     from fairrec_spark.published.prune import prune
 
     settings = make_settings(values).replace(export=None, report=None)
-    with _opened(settings) as output:
+    with opened(settings) as output:
         done = prune(output, settings)
     return done, text.pruning(done)
 
@@ -167,7 +106,8 @@ def setup(values: Values, _: str) -> Outcome:
     archive = classes.archive_path(check_java(), delta_jars(settings))
     with classes.archiving(archive) as option, tempfile.TemporaryDirectory(prefix="fairrec-setup-") as scratch:
         conf = settings.spark_conf | {JVM: f"{settings.spark_conf.get(JVM, SHORT_JOB[JVM])} {option}"}
-        demo(settings.group("spark") | {"out": scratch, "spark_conf": conf}, "demo")
+        # As a URI, so that Spark's own Delta is among the classes.
+        demo(settings.group("spark") | {"out": f"file:{scratch}", "spark_conf": conf}, "demo")
         log.info("Archiving Java's classes")
     if not archive.exists():
         return {

@@ -10,6 +10,7 @@ import sys
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from importlib import import_module
 from typing import Any, Literal, NamedTuple, get_args, get_origin
 
 from fairrec_spark import __version__
@@ -21,7 +22,7 @@ log = logging.getLogger(__name__)
 
 
 class Command(NamedTuple):
-    function: str  # in `commands`
+    function: str  # in `commands`, unless it names its module
     help: str
     options: tuple[str, ...]  # groups of settings, or single ones
 
@@ -42,10 +43,10 @@ COMMANDS = {
     "evaluate": Command("run", "stage 4: the metrics and the gate", RUN),
     "publish": Command("run", "stage 5: replace the night's lists", RUN),
     "sweep": Command("run", "compare alphas, list lengths and methods from one training", ("sweep", *RUN)),
-    "status": Command("status", "exit with 0 only if a night is published; the gate for sending", NIGHT),
-    "report": Command("deliver_file", "write a run's HTML report", ("report", *FIND)),
-    "explain": Command("explain", "show what a customer, product or producer got, and why", ("explain", *FIND)),
-    "export": Command("deliver_file", "write published lists as CSV", ("export", *FIND)),
+    "status": Command("lookups.status", "exit with 0 only if a night is published; the gate for sending", NIGHT),
+    "report": Command("lookups.deliver_file", "write a run's HTML report", ("report", *FIND)),
+    "explain": Command("lookups.explain", "show what a customer, product or producer got, and why", ("explain", *FIND)),
+    "export": Command("lookups.deliver_file", "write published lists as CSV", ("export", *FIND)),
     "prune": Command("prune", "free old working data", ("prune", "out", "campaign", "print_json", "spark")),
     "setup": Command("setup", "make local runs start faster on this machine; takes a minute or two, once", ("spark",)),
     "jars": Command("jars", "fetch Delta's jars and print their paths, for spark-submit --jars", ("spark",)),
@@ -136,11 +137,11 @@ def _execute(command: str, flags: dict[str, Any]) -> int:
     as_json = make_settings(values).print_json
     # NumPy asks for huge pages, which some virtual machines take twenty times as long to supply.
     os.environ.setdefault("NUMPY_MADVISE_HUGEPAGE", "0")
-    require_spark()
-    from fairrec_spark.cli import commands
-
+    module, _, function = COMMANDS[command].function.rpartition(".")
+    if not module:
+        require_spark()
     try:
-        result, summary = getattr(commands, COMMANDS[command].function)(values, command)
+        result, summary = getattr(import_module(f"fairrec_spark.cli.{module or 'commands'}"), function)(values, command)
     except GuaranteeError as error:
         if as_json:
             print(json.dumps(error.record, indent=2))

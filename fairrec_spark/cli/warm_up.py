@@ -43,6 +43,7 @@ def loading_kernels() -> Iterator[None]:
 
 def _load_worker(batches: Any) -> Any:
     import_module("fairrec_spark.stages.publish")
+    import_module("fairrec_spark.io.tables.files")
     _load_kernels(all_of_them=False)
     return batches
 

@@ -5,16 +5,17 @@ from __future__ import annotations
 import os
 import re
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, TYPE_CHECKING, Any
 from urllib.parse import urlparse
 
-from pyspark.sql import SparkSession
-
 from fairrec_spark.errors import FairRecError, InputError, first_line
-from fairrec_spark.io.session.start import classic_context
+from fairrec_spark.io.session.kinds import classic_context
+
+if TYPE_CHECKING:
+    from pyspark.sql import SparkSession
 
 CONNECTORS = {
     "s3": "org.apache.hadoop:hadoop-aws, with the scheme s3a",
@@ -130,13 +131,13 @@ def _put(spark: SparkSession, local: str, uri: str) -> None:
 
 
 @contextmanager
-def replacing(spark: SparkSession, path: str) -> Iterator[IO[bytes]]:
-    """A file on this machine, or at a URI, that appears whole or not at all."""
+def replacing(spark: Callable[[], SparkSession], path: str) -> Iterator[IO[bytes]]:
+    """A file on this machine, or at a URI, that appears whole or not at all. Only a URI needs a session."""
     if has_scheme(path):
         with tempfile.NamedTemporaryFile(prefix="fairrec-") as local:
             yield local
             local.flush()
-            _put(spark, local.name, path)
+            _put(spark(), local.name, path)
         return
     target = Path(path)
     target.parent.mkdir(parents=True, exist_ok=True)

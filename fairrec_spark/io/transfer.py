@@ -7,15 +7,16 @@ import math
 import pickle
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial, reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql.types import StructType
 
-from fairrec_spark.core.native.workers import PieceJob, Workers
-from fairrec_spark.io.session.start import classic_context, spare_heap
+from fairrec_spark.core.native.workers import THREADS, PieceJob, Workers
+from fairrec_spark.io.session.kinds import classic_context, runs_here
+from fairrec_spark.io.session.start import spare_heap
 
 CHUNK = 3 << 20  # of an upload, in one row
 WAVE = 64  # pieces of work in one job
@@ -23,6 +24,7 @@ LEAST_AT_ONCE, MOST_AT_ONCE = 32 << 20, 192 << 20
 MAX_IN_FUNCTION = 64 << 20  # on Spark Connect, whose messages end at 128 MB
 
 Batches = Iterable[pa.RecordBatch]
+Job = Callable[[Any, Batches], Batches]  # (what all tasks share, the rows of one) -> rows
 
 
 def _bytes_at_once(spark: SparkSession) -> int:
@@ -97,9 +99,7 @@ def _decode_share(chunks: list[bytes], batches: Batches) -> Iterator[pa.RecordBa
         yield from pa.ipc.open_stream(chunks[number])
 
 
-def map_with(
-    rows: DataFrame, job: Callable[[Any, Batches], Batches], shared: Any, schema: str | StructType, tasks: int
-) -> DataFrame:
+def map_with(rows: DataFrame, job: Job, shared: Any, schema: str | StructType, tasks: int) -> DataFrame:
     """`mapInArrow` with a value that every task needs, which may be large.
 
     Classic Spark broadcasts a large function. Spark Connect cannot, so there the value travels as rows, a copy ahead
@@ -115,7 +115,7 @@ def map_with(
     return both.sortWithinPartitions(F.asc_nulls_last("_at")).mapInArrow(partial(_after_shared, job), schema)
 
 
-def _after_shared(job: Callable[[Any, Batches], Batches], batches: Batches) -> Iterator[pa.RecordBatch]:
+def _after_shared(job: Job, batches: Batches) -> Iterator[pa.RecordBatch]:
     chunks: dict[int, bytes] = {}
     batches = iter(batches)
     for batch in batches:
@@ -123,6 +123,46 @@ def _after_shared(job: Callable[[Any, Batches], Batches], batches: Batches) -> I
         chunks.update(zip(head["_at"].to_pylist(), head["_shared"].to_pylist(), strict=True))
         if len(head) < len(batch):
             yield from job(pickle.loads(b"".join(chunks.values())), itertools.chain([batch.slice(len(head))], batches))
+
+
+class Rows(NamedTuple):
+    """Rows on their way to a table: the driver's, a DataFrame's, or what a job makes of a DataFrame's batches.
+
+    Keeping the job apart lets a task write what it makes straight to a file, without a trip through the JVM.
+    """
+
+    source: pa.Table | DataFrame
+    columns: list[tuple[str, str]]  # names, and types as Spark's SQL writes them
+    job: Job | None = None
+    shared: Any = None
+    tasks: int = 1
+
+    def frame(self, spark: SparkSession) -> DataFrame:
+        schema = ", ".join(f"{name} {kind}" for name, kind in self.columns)
+        if not isinstance(self.source, pa.Table):
+            return map_with(self.source, self.job, self.shared, schema, self.tasks) if self.job else self.source
+        if len(self.source) == 1 and not any(kind.startswith("array") for _, kind in self.columns):
+            (row,) = self.source.to_pylist()  # This needs no Python worker, so a run can record that those fail.
+            return spark.range(0, 1, 1, 1).select(
+                *(F.lit(row[name]).cast(kind).alias(name) for name, kind in self.columns)
+            )
+        return upload(spark, self.source, schema)
+
+    def pour(self, sink: Job, shared: Any, schema: str) -> list[dict[str, Any]]:
+        """Pass the rows to `sink` where they are, and collect what it yields."""
+        if isinstance(self.source, pa.Table):
+            return [row for batch in sink(shared, self.source.to_batches()) for row in batch.to_pylist()]
+        both = self.job, self.shared, sink, shared
+        return [row.asDict() for row in map_with(self.source, _one_into_the_other, both, schema, self.tasks).collect()]
+
+
+def _one_into_the_other(both: tuple[Job | None, Any, Job, Any], batches: Batches) -> Batches:
+    job, shared, sink, sinks_own = both
+    return sink(sinks_own, job(shared, batches) if job else batches)
+
+
+def columns_of(**kinds: str) -> list[tuple[str, str]]:
+    return list(kinds.items())
 
 
 def _apply(shared: tuple[PieceJob, Any, Sequence[Any]], batches: Batches) -> Iterator[pa.RecordBatch]:
@@ -133,7 +173,9 @@ def _apply(shared: tuple[PieceJob, Any, Sequence[Any]], batches: Batches) -> Ite
 
 
 def spark_workers(spark: SparkSession, tasks: int) -> Workers:
-    """The core's `Workers`, on the executors."""
+    """The core's `Workers`, on the executors. Where those are this machine's cores, threads spare the copying."""
+    if runs_here(spark):
+        return THREADS
     tasks = context.defaultParallelism if (context := classic_context(spark)) else tasks
 
     def apply(job: PieceJob, shared: Any, pieces: Sequence[Any]) -> list[Any]:

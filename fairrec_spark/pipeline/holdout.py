@@ -75,7 +75,7 @@ def measure_accuracy(steps: Steps, inputs: Inputs, settings: Settings, alpha: fl
     with steps.progress.step("holdout", f"Measuring accuracy on {what}"):
         if kept.frame.isEmpty():
             raise too_few
-        second = Steps(steps.spark, steps.store.apart("holdout"), Progress())
+        second = Steps(steps.spark, steps.store.apart("holdout"), Progress(), steps.caches)
         market = second.prepare(
             second.train(inputs, settings), inputs, settings, Nights(0) if settings.floor_nights > 1 else None
         )

@@ -13,21 +13,23 @@ from typing import TypeVar
 
 import numba
 import numpy as np
-from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import SparkSession
 
 from fairrec_spark import __version__
 from fairrec_spark.errors import FairRecError, GuaranteeError, InputError, first_line
 from fairrec_spark.io.readers.inputs import Opener, prepare
-from fairrec_spark.io.tables import FORMATS, Output, equals, stamped
+from fairrec_spark.io.tables.names import equals
+from fairrec_spark.io.tables.output import FORMATS, Output, open_output
+from fairrec_spark.io.transfer import Rows
 from fairrec_spark.pipeline.progress import Progress
 from fairrec_spark.pipeline.steps import Inputs, Steps
 from fairrec_spark.pipeline.store import DeltaStore, MemoryStore
 from fairrec_spark.published import history
 from fairrec_spark.published.window import nights_around
-from fairrec_spark.record import Record
+from fairrec_spark.record import Model, Record
 from fairrec_spark.settings import RESULT_GROUPS, Settings
 from fairrec_spark.stages.ids import reconcile
-from fairrec_spark.stages.publish import Tables, gate
+from fairrec_spark.stages.publish import Tables, gate, with_producers_as
 from fairrec_spark.stages.read import screen
 from fairrec_spark.stages.scores import id_types
 from fairrec_spark.stages.stored import VANISHED
@@ -66,7 +68,7 @@ class Job:
             versions={**versions, "format": max(FORMATS.values()), "numpy": np.__version__, "numba": numba.__version__},
         )
         self.settings, self.openers, self.output = settings.replace(run_date=self.record.run_date), openers, output
-        store = DeltaStore(output, self.record, self.record.run_id, bool(resumed)) if output else MemoryStore()
+        store = DeltaStore(output, self.record, self.record.run_id, bool(resumed)) if output else MemoryStore(spark)
         self.steps, self.progress, self._is_saved = Steps(spark, store, progress), progress, bool(resumed)
         self._is_repeat = bool(resumed)  # whether the tables may hold rows of this run
 
@@ -90,6 +92,8 @@ class Job:
             if ours:
                 raise known from error
             raise
+        finally:
+            self.steps.caches.release()
         self._save(self._now(status))
         return result
 
@@ -104,6 +108,7 @@ class Job:
                 raise
         log.warning("Some working data vanished, perhaps pruned. Making it again.")
         self.progress.reused.clear()
+        self.steps.caches.release()
         store.start_again()
         self._is_repeat = True
         return body(self)
@@ -112,6 +117,8 @@ class Job:
         record, progress = self.record, self.progress
         record.status, record.timings, record.stored = status, progress.seconds(), self.steps.entries
         record.warnings, record.reused = progress.warnings, progress.reused
+        if self.steps.model:
+            record.model = self.steps.model
         if status not in ("running", "publishing"):
             record.finished_at = history.now().isoformat()
         return record.model_copy(deep=True)
@@ -132,7 +139,7 @@ class Job:
         if settings.no_repeat_days:
             if not settings.out:
                 raise InputError("no_repeat_days needs `out`, where the earlier lists were published.")
-            if (recent := history.recent_pairs(self.output or Output(spark, settings.out), settings)) is not None:
+            if (recent := history.recent_pairs(self.output or open_output(spark, settings.out), settings)) is not None:
                 plain = Settings(ids=settings.ids)
                 inputs["recent"] = screen("recent", prepare("exclude", recent, plain, False)(spark), plain)
                 self.record.recently_published = inputs["recent"].rows
@@ -150,24 +157,33 @@ class Job:
         if self.settings.floor_nights == 1:
             return None
         with self.progress.step("read", "Reading the exposure of the nights around this one"):
-            output = self.output or (Output(self.steps.spark, self.settings.out) if self.settings.out else None)
+            output = self.output or (open_output(self.steps.spark, self.settings.out) if self.settings.out else None)
             return nights_around(output, self.settings)
 
-    def _stamped(self, frame: DataFrame) -> DataFrame:
-        return stamped(frame, self.record.campaign, self.record.run_date, self.record.run_id)
+    def recent_models(self) -> list[Model]:
+        """Those whose product factors tonight may keep."""
+        if not self.settings.retrain_days:
+            return []
+        if not self.output:
+            raise InputError("retrain_days keeps the model under `out`, so it needs publish and out.")
+        return history.recent_models(self.output, self.settings)
 
-    def write(self, name: str, frame: DataFrame) -> None:
+    def write(self, name: str, rows: Rows) -> None:
         """Write this run's rows of a table that keeps those of every run."""
         assert self.output
-        frame = self.output.with_held_producer_type(name, frame, has_producers=self.record.producers > 0)
-        self.output.write(name, self._stamped(frame), history.of_run(self.record) if self._is_repeat else None)
+        if own := dict(rows.columns).get("producer_id"):
+            held = self.output.producer_type(name, own, has_producers=self.record.producers > 0)
+            rows = rows if held == own else with_producers_as(rows, held, self.steps.spark)
+        self.output.write(
+            name, rows, history.stamp_of(self.record), history.of_run(self.record) if self._is_repeat else ()
+        )
 
     def publish(self, tables: Tables, with_lists: bool) -> None:
         """Write the tables that are keyed by run, whatever the gate says, and then perhaps the lists."""
         output, record = self.output, self.record
         if not output:
             return self.progress.warn(gate(record, self.settings))
-        lists, others = self._stamped(tables.recommendations), dict(list(tables._asdict().items())[1:])
+        lists, others = tables.recommendations, dict(list(tables._asdict().items())[1:])
         with self.progress.step("publish", "Writing the exposure and the metrics"), ThreadPoolExecutor() as pool:
             # All these come first, so that published lists always have them, whenever the process dies.
             commits = [pool.submit(self.write, name, frame) for name, frame in others.items() if frame is not None]
@@ -177,10 +193,11 @@ class Job:
                 self.progress.warn(gate(record, self.settings))
                 if with_lists:
                     commits.append(pool.submit(self._save, self._now("publishing")))
-                    output.create("recommendations", lists)
+                    output.create("recommendations", history.stamp_of(record).around(lists.columns))
             finally:
                 for commit in commits:
                     commit.result()
         if with_lists:
             with self.progress.step("publish", f"Publishing {record.recommendations:,} recommendations"):
-                output.write("recommendations", lists, equals(campaign=record.campaign, run_date=record.run_date))
+                night = equals(campaign=record.campaign, run_date=record.run_date)
+                output.write("recommendations", lists, history.stamp_of(record), night)

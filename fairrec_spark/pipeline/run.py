@@ -13,7 +13,7 @@ def run(job: Job, until: str = "publish") -> Tables | None:
     steps, settings, record = job.steps, job.settings, job.record
 
     inputs = job.read()
-    scores = steps.train(inputs, settings)  # or the scores that were given
+    scores = steps.train(inputs, settings, job.recent_models())  # or the scores that were given
     if until == "train":
         return None
 
@@ -32,6 +32,6 @@ def run(job: Job, until: str = "publish") -> Tables | None:
     if settings.holdout or settings.holdout_days:
         record.accuracy = measure_accuracy(steps, inputs, settings, record.alpha)
 
-    tables = tables_of(steps.spark, market, allocation, evaluation, record)
+    tables = tables_of(market, allocation, evaluation, record)
     job.publish(tables, with_lists=until == "publish")  # the gate, then one commit
     return tables

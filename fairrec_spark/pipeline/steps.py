@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 
-from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import SparkSession
 
 from fairrec_spark.core.allocation.budget import highest_floor
 from fairrec_spark.core.allocation.floors import alpha_for, zero_floor_warning
@@ -22,11 +22,12 @@ from fairrec_spark.core.metrics.tally import tally_here
 from fairrec_spark.core.native.compiled import Array
 from fairrec_spark.core.native.mapped import copy_array
 from fairrec_spark.errors import InputError
+from fairrec_spark.io.caches import Caches
 from fairrec_spark.io.readers.inputs import Opener
-from fairrec_spark.io.transfer import spark_workers
+from fairrec_spark.io.transfer import Rows, spark_workers
 from fairrec_spark.pipeline.progress import Progress
 from fairrec_spark.pipeline.store import Store, key_of
-from fairrec_spark.record import Entry
+from fairrec_spark.record import Entry, Model
 from fairrec_spark.settings import SOURCES, Settings
 from fairrec_spark.stages.allocate import Allocation, Facts, list_rows, load_allocation
 from fairrec_spark.stages.candidates import Candidates, candidate_rows, load_candidates
@@ -36,7 +37,8 @@ from fairrec_spark.stages.evaluate import Evaluation, evaluate
 from fairrec_spark.stages.matching import match_side_files
 from fairrec_spark.stages.prepare import Market, count_tasks, warnings_of
 from fairrec_spark.stages.read import Screened, screen
-from fairrec_spark.stages.scores import Scores, from_inputs, from_model, needs_training
+from fairrec_spark.stages.refresh import refresh
+from fairrec_spark.stages.scores import Scores, from_inputs, from_model, id_types, needs_training
 from fairrec_spark.stages.stored import Stored
 from fairrec_spark.stages.train import train
 from fairrec_spark.stages.window import Nights
@@ -44,6 +46,7 @@ from fairrec_spark.stages.window import Nights
 log = logging.getLogger(__name__)
 
 Inputs = Mapping[str, Screened]
+MODEL_COLUMNS = ("customer_col", "product_col", "value_col", "time_col", "event_col", "ids")
 
 
 def _digest(array: Array) -> str:
@@ -55,10 +58,12 @@ class Steps:
     spark: SparkSession
     store: Store
     progress: Progress
+    caches: Caches = field(default_factory=Caches)
+    model: Model | None = None
     entries: dict[str, Entry] = field(default_factory=dict)  # by stage
 
     def _stored(
-        self, stage: str, ingredients: Sequence[object], make: Callable[[], Iterable[DataFrame]], doing: str
+        self, stage: str, ingredients: Sequence[object], make: Callable[[], Iterable[Rows]], doing: str
     ) -> Stored:
         """The stored result that came from these ingredients, or a new one."""
         key = key_of(stage, *ingredients)
@@ -76,12 +81,12 @@ class Steps:
         inputs = {}
         for name, opener in openers.items():
             with self.progress.step("read", f"Reading the {name.replace('_', ' ')}"):
-                inputs[name] = screen(name, opener(self.spark), settings)
+                inputs[name] = screen(name, opener(self.spark), settings, self.caches)
             self.progress.warn(*inputs[name].warnings)
         return inputs
 
-    def train(self, inputs: Inputs, settings: Settings) -> Scores:
-        """ALS's scores, or those that were given."""
+    def train(self, inputs: Inputs, settings: Settings, recent: Sequence[Model] = ()) -> Scores:
+        """ALS's scores, or those that were given. The product factors of one of the `recent` models may be kept."""
         if not needs_training(inputs):
             return from_inputs(self.spark, inputs, settings)
         rows, options = inputs["interactions"], settings.group("training")
@@ -91,12 +96,28 @@ class Steps:
             self.progress.warn(
                 "The interactions have no column named value, so each row counts 1. --value-col names one."
             )
-        del options["holdout"], options["holdout_days"], options["checkpoint_dir"]
-        options |= settings.given("half_life_days", "event_weights")
-        ingredients = [rows.fingerprint, options, settings.seed, settings.combine]
-        doing = f"Training ALS on {rows.rows:,} rows"
-        make = partial(train, self.spark, rows, settings, count_tasks(self.spark, inputs, settings))
-        return from_model(self._stored("factors", ingredients, make, doing))
+        del options["holdout"], options["holdout_days"], options["checkpoint_dir"], options["retrain_days"]
+        ingredients = [options | settings.given("half_life_days", "event_weights"), settings.seed, settings.combine]
+        shape = key_of("factors", ingredients, id_types(inputs), settings.given(*MODEL_COLUMNS))
+        tasks, date, key = (
+            count_tasks(self.spark, inputs, settings),
+            settings.run_date,
+            key_of("factors", rows.fingerprint, *ingredients),
+        )
+        assert date
+        for model in (model for model in recent if model.settings == shape):
+            if kept := self.store.reopen("factors", model.entry):
+                self.model = model.model_copy(update={"age_days": (date - model.trained_for).days})
+                if model.entry.key == key:
+                    break
+                make = partial(refresh, from_model(kept).products, rows, settings, tasks, self.caches)
+                doing = f"Solving {rows.rows:,} rows against the product factors of {model.trained_for}"
+                return from_model(self._stored("factors", [rows.fingerprint, model.entry], make, doing))
+        make = partial(train, self.spark, rows, settings, tasks, self.caches)
+        stored = self._stored("factors", [rows.fingerprint, *ingredients], make, f"Training ALS on {rows.rows:,} rows")
+        if not (self.model and self.model.entry.key == key):
+            self.model = Model(entry=stored.entry, trained_for=date, age_days=0, settings=shape)
+        return from_model(stored)
 
     def prepare(self, scores: Scores, inputs: Inputs, settings: Settings, nights: Nights | None) -> Market:
         with self.progress.step("prepare", "Collecting the products"):
@@ -144,7 +165,7 @@ class Steps:
         """The certified lists, at alpha's floor or at the highest within the budget of utility."""
         made: list[tuple[Lists, Facts]] = []
 
-        def make() -> Iterable[DataFrame]:
+        def make() -> Iterable[Rows]:
             choose = self.certified if settings.min_utility is None else self._within_budget
             made.append(
                 choose(market, candidates.plan, self.load(market, candidates), market.floor(settings), settings)

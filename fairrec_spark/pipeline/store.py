@@ -5,25 +5,24 @@ from __future__ import annotations
 import hashlib
 import json
 import logging
-import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import pyarrow as pa
-from pyspark.sql import DataFrame
-from pyspark.sql import functions as F
+import pyarrow.dataset as ds
+from pyspark.sql import SparkSession
 
 from fairrec_spark import __version__
-from fairrec_spark.io.tables import STAGE_TABLES, Output, equals, stamped
-from fairrec_spark.io.transfer import stream, upload
+from fairrec_spark.io.tables.names import equals
+from fairrec_spark.io.tables.output import STAGE_TABLES, MissingFiles, Output, Stamp
+from fairrec_spark.io.transfer import Rows, stream
 from fairrec_spark.record import Entry, Record
 from fairrec_spark.stages.stored import Stored
 
 log = logging.getLogger(__name__)
 
 LAYOUTS = {"factors": 1, "customers": 2, "candidates": 2, "lists": 3}  # Raising one leaves older entries unused.
-_MISSING_FILE = re.compile("FILE_NOT_EXIST|FileNotFoundException|FILE_NOT_FOUND")
 
 
 def key_of(stage: str, *ingredients: Any) -> str:
@@ -50,35 +49,36 @@ class DeltaStore:
         self.used.clear()
 
     def _entries(self, stage: str, key: str) -> list[Entry]:
-        """The whole entries with this key. Counting their rows opens every file."""
+        """The whole entries with this key."""
         table = STAGE_TABLES[stage]
         if not self.output.is_current(table):
             return []
-        rows = self.output.read(table).where(equals(key=key))
-        rows = rows.where(F.col("facts").isNotNull()) if stage == "lists" else rows
         try:
-            return [Entry(key, row.run_id) for row in rows.groupBy("run_id").count().collect()]
-        except Exception as error:
-            if not _MISSING_FILE.search(str(error)):
-                raise
-        log.warning("Files of the stored %s are missing, so that stage is made again", stage)
-        self.output.delete(table, equals(key=key))
-        return []
+            runs = self.output.whole_runs(table, equals(key=key), "facts" if stage == "lists" else None)
+        except MissingFiles:
+            log.warning("Files of the stored %s are missing, so that stage is made again", stage)
+            self.output.delete(table, equals(key=key))
+            return []
+        return [Entry(key, run_id) for run_id in runs]
 
     def _open(self, stage: str, entry: Entry) -> Stored:
         self.used.add((stage, entry))
-        rows = self.output.read(STAGE_TABLES[stage]).where(equals(key=entry.key, run_id=entry.run_id))
-        return Stored(entry, rows.drop("campaign", "run_date", "run_id", "key"))
+        table, where = STAGE_TABLES[stage], equals(key=entry.key, run_id=entry.run_id)
+        return Stored(entry, self.output.read(table, where).drop(*Stamp._fields), self.output.on_driver(table, where))
+
+    def reopen(self, stage: str, entry: Entry) -> Stored | None:
+        """An earlier run's entry, unless it was pruned."""
+        return self._open(stage, entry) if entry in self._entries(stage, entry.key) else None
 
     def find(self, stage: str, key: str) -> Stored | None:
         return self._open(stage, min(entries)) if (entries := self._entries(stage, key)) else None
 
-    def put(self, stage: str, key: str, parts: Iterable[DataFrame]) -> Stored:
+    def put(self, stage: str, key: str, parts: Iterable[Rows]) -> Stored:
         """Store a stage, a commit for each part, in place of what this run stored for it before."""
         for number, part in enumerate(parts):
-            rows = stamped(part.withColumn("key", F.lit(key)), self.record.campaign, self.record.run_date, self.run_id)
-            replaced = equals(run_id=self.run_id) if self.may_have_stored and not number else None
-            self.output.write(STAGE_TABLES[stage], rows, replaced)
+            replaced = equals(run_id=self.run_id) if self.may_have_stored and not number else ()
+            stamp = Stamp(self.record.campaign, self.record.run_date, self.run_id, key)
+            self.output.write(STAGE_TABLES[stage], part, stamp, replaced)
         return self._open(stage, Entry(key, self.run_id))
 
     def has_lost_data(self, others_only: bool = False) -> bool:
@@ -87,8 +87,11 @@ class DeltaStore:
         return any(entry not in self._entries(stage, entry.key) for stage, entry in used)
 
 
+@dataclass
 class MemoryStore:
     """For a run with no output: rows wait on the driver, since not every session allows a cache."""
+
+    spark: SparkSession
 
     def apart(self, name: str) -> MemoryStore:
         return self
@@ -99,12 +102,15 @@ class MemoryStore:
     def find(self, stage: str, key: str) -> Stored | None:
         return None
 
-    def put(self, stage: str, key: str, parts: Iterable[DataFrame]) -> Stored:
+    def put(self, stage: str, key: str, parts: Iterable[Rows]) -> Stored:
         tables = []
         for part in parts:
-            tables.append(stream(part))
+            tables.append(part.source if isinstance(part.source, pa.Table) else stream(part.frame(self.spark)))
         table = pa.concat_tables(tables)
-        return Stored(Entry(key, ""), upload(part.sparkSession, table, part.schema), table)
+        return Stored(Entry(key, ""), Rows(table, part.columns).frame(self.spark), ds.dataset(table))
+
+    def reopen(self, stage: str, entry: Entry) -> Stored | None:
+        return None
 
     def has_lost_data(self, others_only: bool = False) -> bool:
         return False

@@ -10,14 +10,14 @@ import pyarrow as pa
 
 from fairrec_spark.core.metrics.tally import tally_here
 from fairrec_spark.core.native.mapped import copy_array
-from fairrec_spark.io.transfer import upload
+from fairrec_spark.io.transfer import Rows, columns_of
 from fairrec_spark.pipeline.holdout import measure_accuracy
 from fairrec_spark.pipeline.job import Job
 from fairrec_spark.stages.evaluate import metrics_of
 
 log = logging.getLogger(__name__)
 
-SCHEMA = "method string, k long, alpha double, floor long, metric string, value double"
+COLUMNS = columns_of(method="string", k="bigint", alpha="double", floor="bigint", metric="string", value="double")
 
 
 def sweep(job: Job) -> None:
@@ -26,7 +26,7 @@ def sweep(job: Job) -> None:
     ks, alphas = sorted(set(settings.ks or [settings.k])), sorted(set(map(float, settings.alphas)))
 
     inputs = job.read()
-    market = steps.prepare(steps.train(inputs, settings), inputs, settings, job.nights())
+    market = steps.prepare(steps.train(inputs, settings, job.recent_models()), inputs, settings, job.nights())
     # Candidates are exact for any floor and any smaller k.
     candidates = steps.shortlist(market, settings.replace(k=ks[-1], alpha=alphas[-1], method="fairrec"))
     loaded, points, rows, checks = steps.load(market, candidates), [], [], []
@@ -52,4 +52,4 @@ def sweep(job: Job) -> None:
     if settings.holdout or settings.holdout_days:
         record.accuracy = measure_accuracy(steps, inputs, settings, settings.alpha)
     if job.output:
-        job.write("sweeps", upload(steps.spark, pa.Table.from_pylist(rows), SCHEMA))
+        job.write("sweeps", Rows(pa.Table.from_pylist(rows), COLUMNS))

@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import logging
 import os
-
-from pyspark.sql import SparkSession
+from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 from fairrec_spark.io.storage import check_writable, has_scheme, replacing
-from fairrec_spark.io.tables import Output
+from fairrec_spark.io.tables.output import Output
 from fairrec_spark.published import history
-from fairrec_spark.published.export import export
 from fairrec_spark.record import Record
 from fairrec_spark.settings import Settings
+
+if TYPE_CHECKING:
+    from pyspark.sql import SparkSession
 
 log = logging.getLogger(__name__)
 
@@ -34,13 +36,17 @@ def _in_full(path: str) -> str:
     return path if has_scheme(path) else os.path.abspath(path)
 
 
-def write_files(spark: SparkSession, output: Output | None, settings: Settings, record: Record) -> list[str]:
+def write_files(
+    spark: Callable[[], SparkSession], output: Output | None, settings: Settings, record: Record
+) -> list[str]:
     """Write the export and the report, where asked for and the run got far enough. Returns a line for each."""
     written = []
     if settings.export and output and record.status == "published":
+        from fairrec_spark.published.export import export
+
         log.info("Exporting the lists")
-        rows = output.read("recommendations").where(history.of_run(record))
-        exposure = output.read("exposure").where(history.of_run(record)) if settings.export_cols else None
+        rows = history.lists_of(output, record)
+        exposure = output.read("exposure", history.of_run(record)) if settings.export_cols else None
         files, guarded = export(rows, exposure, record, settings)
         written += [f"Export: {_in_full(file)}" for file in files]
         if guarded:

@@ -19,7 +19,7 @@ from pyspark.sql import functions as F
 
 from fairrec_spark.errors import InputError
 from fairrec_spark.io.readers.columns import export_columns
-from fairrec_spark.io.readers.spelling import id_text
+from fairrec_spark.io.readers.id_columns import id_text
 from fairrec_spark.io.storage import remove_file, replacing
 from fairrec_spark.limits import MAX_KEPT_CELL
 from fairrec_spark.record import Record
@@ -129,7 +129,7 @@ def _write(spark: SparkSession, pieces: Iterable[Any], header: bytes, path: str,
                             f"The header and one customer take {len(header) + need:,} bytes. Raise --export-max-mb."
                         )
                     files.append(part_name(path, len(files) + 1) if most else path)
-                    file = stack.enter_context(replacing(spark, files[-1]))
+                    file = stack.enter_context(replacing(lambda: spark, files[-1]))
                     file.write(header)
                     continue
                 room -= file.write(piece.text[done : fitting[-1]])

@@ -2,19 +2,17 @@
 
 from __future__ import annotations
 
-import datetime
-
 import pyarrow as pa
 from pyspark.sql import functions as F
 
-from fairrec_spark.io.tables import Output, equals, sql_value
+from fairrec_spark.io.tables.names import equals
+from fairrec_spark.io.tables.output import Output
 from fairrec_spark.io.transfer import download
 from fairrec_spark.published import history
 from fairrec_spark.record import Record
 from fairrec_spark.settings import Settings
 from fairrec_spark.stages.window import Nights
 
-DAY = datetime.timedelta(days=1)
 TRAILING = -1  # the window that ends tonight, whole or not
 
 
@@ -36,7 +34,7 @@ def nights_around(output: Output | None, settings: Settings) -> Nights:
     if not (output and output.exists("runs")):
         return Nights(date.toordinal())
     before = _in_a_row(history.published_nights(output, settings.campaign, date, -span), settings)
-    later = history.published_nights(output, settings.campaign, date - DAY, span + 1)
+    later = history.published_nights(output, settings.campaign, history.days_from(date, -1), span + 1)
     own = _in_a_row([night for night in later if night.run_date == date], settings)
     after = _in_a_row([night for night in later if night.run_date > date][:span], settings)
     numbers = [
@@ -57,8 +55,9 @@ def _sums(output: Output, before: list[Record], after: list[Record], settings: S
     windows += [
         (night.run_id, first) for first in range(len(nights) - span + 1) for night in nights[first : first + span]
     ]
-    dates = f"run_date BETWEEN {sql_value(nights[0].run_date)} AND {sql_value(nights[-1].run_date)}"
-    rows = output.read("exposure").where(f"{equals(campaign=settings.campaign)} AND {dates}")
+    rows = output.read(
+        "exposure", (*equals(campaign=settings.campaign), ("run_id", "in", [night.run_id for night in nights]))
+    )
     rows = rows.join(
         F.broadcast(output.spark.createDataFrame(windows or [("", 0)], "run_id string, window int")), "run_id"
     )

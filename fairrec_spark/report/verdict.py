@@ -163,6 +163,11 @@ def process(record: Record) -> list[str]:
         notes.append("Repair was off: these are the paper's lists, and the audit only reports.")
     elif moved := record.repair["rows_moved"]:
         notes.append(f"Repair changed {moved:,} of {count(record.recommendations, 'recommendation')}.")
+    if record.model and record.model.age_days:
+        notes.append(
+            f"The product factors are {count(record.model.age_days, 'day')} old, from {record.model.trained_for}; the "
+            "customers' are tonight's."
+        )
     words, prior = (record.factors_from.get(origin, 0) for origin in ("words", "prior"))
     if record.settings.get("text_cols"):
         others = f"; {prior:,} with no known word got the average product's" if prior else ""

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 from pydantic import TypeAdapter
-from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import SparkSession
 
 from fairrec_spark.core.allocation.lists import Lists
 from fairrec_spark.core.audit.certify import Repair
@@ -20,7 +20,7 @@ from fairrec_spark.core.native.compiled import Array
 from fairrec_spark.core.native.mapped import release
 from fairrec_spark.core.scores.scoring import scores_of
 from fairrec_spark.errors import FairRecError
-from fairrec_spark.io.transfer import cuts, upload
+from fairrec_spark.io.transfer import Rows, columns_of, cuts
 from fairrec_spark.stages.packing import index_type, pack, unpack
 from fairrec_spark.stages.prepare import Market
 from fairrec_spark.stages.stored import VANISHED, Stored
@@ -43,12 +43,11 @@ class Allocation(NamedTuple):
     stored: Stored
 
 
-def list_rows(
-    spark: SparkSession, market: Market, lists: Lists, facts: Facts, weights: Array | None
-) -> Iterator[DataFrame]:
+def list_rows(spark: SparkSession, market: Market, lists: Lists, facts: Facts, weights: Array | None) -> Iterator[Rows]:
     """Parts of bounded size. The last customer's row carries the facts, and so shows that all are there."""
     source, ids, (m, k) = market.source, market.customers.ids, lists.products.shape
-    cells = "products binary, top binary, reasons binary, scores binary, best binary, facts string"
+    cells = dict.fromkeys(("products", "top", "reasons", "scores", "best"), "binary")
+    kinds = columns_of(customer_id=market.scores.id_type("customer"), turn="bigint", **cells, facts="string")
     row_bytes = (9 + 2 * np.dtype(index_type(source.n)).itemsize) * k + 48 + ids.nbytes / m
     for first, last in pairwise(cuts(spark, m, row_bytes)):
         turns, rows = np.arange(first, last), slice(first, last)
@@ -64,7 +63,7 @@ def list_rows(
             "facts": note.take(pa.array(np.zeros_like(turns), mask=turns < m - 1)),
         }
         release(source.customers32)
-        yield upload(spark, pa.table(columns), f"customer_id {market.scores.id_type('customer')}, turn long, {cells}")
+        yield Rows(pa.table(columns), kinds)
 
 
 def load_allocation(market: Market, stored: Stored, k: int) -> Allocation:

@@ -7,13 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
-from pyspark.sql import DataFrame
 
 from fairrec_spark.core.candidates.listing import BLOCK, Lister, Plan
 from fairrec_spark.core.native.compiled import Array
 from fairrec_spark.core.native.mapped import allocate_array, release
 from fairrec_spark.core.scores.source import Source, starts_of
-from fairrec_spark.io.transfer import Batches, map_with, sliced
+from fairrec_spark.io.transfer import Batches, Rows, columns_of, sliced
 from fairrec_spark.stages.customers import source_of
 from fairrec_spark.stages.packing import index_type, pack, unpack
 from fairrec_spark.stages.prepare import Market
@@ -25,12 +24,12 @@ class Candidates(NamedTuple):
     stored: Stored
 
 
-def candidate_rows(market: Market, plan: Plan) -> DataFrame:
+def candidate_rows(market: Market, plan: Plan) -> Rows:
     """The rows of the table `candidates`."""
     customer, product = market.scores.id_type("customer"), market.scores.id_type("product")
-    schema = f"customer_id {customer}, turn long, products array<{product}>, packed binary"
+    columns = columns_of(customer_id=customer, turn="bigint", products=f"array<{product}>", packed="binary")
     shared = market.catalogue.source, market.catalogue.ids, plan
-    return map_with(market.customers.frame, _list_candidates, shared, schema, market.tasks)
+    return Rows(market.customers.frame, columns, _list_candidates, shared, market.tasks)
 
 
 def _list_candidates(shared: tuple[Source, pa.Array, Plan], batches: Batches) -> Iterator[pa.RecordBatch]:

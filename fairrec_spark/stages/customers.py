@@ -17,7 +17,7 @@ from fairrec_spark.core.native.compiled import Array
 from fairrec_spark.core.scores import source as sources
 from fairrec_spark.core.scores.source import Source
 from fairrec_spark.errors import FairRecError
-from fairrec_spark.io.transfer import Batches, cuts, map_with, sliced
+from fairrec_spark.io.transfer import Batches, Rows, columns_of, cuts, sliced
 from fairrec_spark.record import Entry
 from fairrec_spark.settings import Settings
 from fairrec_spark.stages import events
@@ -75,7 +75,7 @@ def customer_rows(
     has_newcomers: bool,
     tasks: int,
     settings: Settings,
-) -> DataFrame:
+) -> Rows:
     """customer_id, a position that rises with the turn, and the CELLS."""
     rows, prior = scores.customers, None
     barred = [aligned(inputs[name], scores) for name in ("exclude", "recent") if name in inputs]
@@ -96,8 +96,8 @@ def customer_rows(
     rows = rows.repartitionByRange(tasks, *turn).sortWithinPartitions(*turn)
     rows = rows.withColumn("position", F.monotonically_increasing_id())
     packing = Packing(scores.kind, catalogue.source.kind == sources.FACTORS, catalogue.ids, catalogue.columns, prior)
-    schema = f"customer_id {scores.id_type('customer')}, position long, {' binary, '.join(CELLS)} binary"
-    return map_with(rows, _pack_cells, packing, schema, tasks)
+    columns = columns_of(customer_id=scores.id_type("customer"), position="bigint", **dict.fromkeys(CELLS, "binary"))
+    return Rows(rows, columns, _pack_cells, packing, tasks)
 
 
 def _pack_cells(packing: Packing, batches: Batches) -> Iterator[pa.RecordBatch]:
@@ -152,11 +152,20 @@ def source_of(products: Source, rows: pa.RecordBatch | pa.Table) -> Source:
     return sources.with_customers(products, side)
 
 
+def _sizes(stored: Stored) -> Array:
+    """For each partition: its number, its customers, and the bytes of their scored and excluded products."""
+    if stored.table is None:
+        sums = F.count("*"), F.sum(F.length("scored")), F.sum(F.length("excluded"))
+        return np.array(stored.frame.groupBy(F.shiftright("position", PLACE_BITS)).agg(*sums).collect())
+    lengths = {name: pc.binary_length(pc.field(name)) for name in ("scored", "excluded")}
+    rows = stored.table.to_table({"partition": pc.shift_right(pc.field("position"), PLACE_BITS), **lengths})
+    totals = rows.group_by("partition").aggregate([("partition", "count"), ("scored", "sum"), ("excluded", "sum")])
+    return np.column_stack([totals[name] for name in ("partition", "partition_count", "scored_sum", "excluded_sum")])
+
+
 def load_customers(scores: Scores, catalogue: Catalogue, stored: Stored, budget: int) -> Customers:
     partition, products = F.shiftright("position", PLACE_BITS), catalogue.source
-    sums = F.count("*"), F.sum(F.length("scored")), F.sum(F.length("excluded"))
-    sizes: Array = np.array(stored.frame.groupBy(partition).agg(*sums).collect())
-    if not len(sizes):
+    if not len(sizes := _sizes(stored)):
         raise FairRecError(VANISHED)
     (m, pairs, exclusions) = (sizes[:, 1:].sum(axis=0) // [1, 4, 4]).tolist()
     first = sources.starts_of(np.bincount(sizes[:, 0], sizes[:, 1]))  # by partition: its first turn

@@ -14,15 +14,8 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from fairrec_spark.core.native.compiled import Array
-from fairrec_spark.io.readers.spelling import (
-    EXACT_BELOW,
-    WHOLE_NUMBERS,
-    fixed_forms,
-    id_text,
-    is_float,
-    is_scientific,
-    undamaged,
-)
+from fairrec_spark.io.readers.id_columns import EXACT_BELOW, WHOLE_NUMBERS, id_text, is_float
+from fairrec_spark.io.readers.spelling import fixed_forms, is_scientific, undamaged
 from fairrec_spark.io.transfer import stream, upload
 from fairrec_spark.record import Examples
 from fairrec_spark.stages.read import Screened

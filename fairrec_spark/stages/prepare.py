@@ -17,7 +17,7 @@ from fairrec_spark.core.scores.scoring import negative_share
 from fairrec_spark.core.scores.source import Source
 from fairrec_spark.errors import InputError
 from fairrec_spark.io.readers.spelling import case_warning
-from fairrec_spark.io.session.start import classic_context
+from fairrec_spark.io.session.kinds import classic_context
 from fairrec_spark.record import Examples
 from fairrec_spark.settings import Settings
 from fairrec_spark.stages.catalogue import Catalogue

@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
-from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import SparkSession
 from pyspark.sql import functions as F
 
 from fairrec_spark.core.allocation.lists import REASONS
 from fairrec_spark.errors import GuaranteeError, InputError
-from fairrec_spark.io.transfer import Batches, map_with, upload
+from fairrec_spark.io.transfer import Batches, Rows, columns_of
 from fairrec_spark.record import Record
 from fairrec_spark.report import verdict
 from fairrec_spark.settings import Settings
@@ -24,27 +24,27 @@ from fairrec_spark.stages.stored import VANISHED
 
 
 class Tables(NamedTuple):
-    recommendations: DataFrame
-    exposure: DataFrame
-    metrics: DataFrame
-    producers: DataFrame | None
+    recommendations: Rows
+    exposure: Rows
+    metrics: Rows
+    producers: Rows | None
 
 
-def tables_of(spark: SparkSession, market: Market, allocation: Allocation, found: Evaluation, record: Record) -> Tables:
-    product, producer = (
-        f"product_id {market.scores.id_type('product')}",
-        f"producer_id {market.catalogue.producer_type}",
-    )
-    counts = "floor long, exposure long, top_k_exposure long"
-    later = "attention double, cap long, factors_from string, catalog_row string"
-    return Tables(
-        _recommendations(market, allocation),
-        upload(spark, found.exposure, f"{product}, {producer}, {counts}, name string, {later}"),
-        upload(spark, _metrics(record), "method string, metric string, value double"),
-        None
-        if found.producers is None
-        else upload(spark, found.producers, f"{producer}, products long, {counts}, attention double"),
-    )
+def tables_of(market: Market, allocation: Allocation, found: Evaluation, record: Record) -> Tables:
+    kinds = dict.fromkeys(("products", "floor", "exposure", "top_k_exposure", "cap"), "bigint")
+    kinds |= {"product_id": market.scores.id_type("product"), "producer_id": market.catalogue.producer_type}
+    kinds |= {"attention": "double", "value": "double"}
+
+    def rows(table: pa.Table) -> Rows:
+        return Rows(table, [(name, kinds.get(name, "string")) for name in table.column_names])
+
+    producers = None if found.producers is None else rows(found.producers)
+    return Tables(_recommendations(market, allocation), rows(found.exposure), rows(_metrics(record)), producers)
+
+
+def with_producers_as(rows: Rows, kind: str, spark: SparkSession) -> Rows:
+    frame = rows.frame(spark).withColumn("producer_id", F.col("producer_id").cast(kind))
+    return Rows(frame, frame.dtypes)
 
 
 def _metrics(record: Record) -> pa.Table:
@@ -63,16 +63,17 @@ def _metrics(record: Record) -> pa.Table:
     )
 
 
-def _recommendations(market: Market, allocation: Allocation) -> DataFrame:
+def _recommendations(market: Market, allocation: Allocation) -> Rows:
     customer, product = market.scores.id_type("customer"), market.scores.id_type("product")
-    schema = f"customer_id {customer}, rank int, product_id {product}, score double, reason string"
+    columns = columns_of(customer_id=customer, rank="int", product_id=product, score="double", reason="string")
     lists = allocation.stored.frame.select("customer_id", "products", "reasons", "scores")
-    rows = map_with(lists, _rows, market.catalogue.ids, schema, market.tasks)
-    if allocation.stored.table is not None:
-        return rows
-    # Lists that were pruned a moment ago must fail the write, which would otherwise erase the night.
-    lost = lists.groupBy().count().where(F.col("count") != market.source.m)
-    return rows.union(lost.select(*(F.raise_error(VANISHED).cast(kind).alias(name) for name, kind in rows.dtypes)))
+    if allocation.stored.table is None:
+        # Lists that were pruned a moment ago must fail the write, which would otherwise erase the night.
+        lost = lists.groupBy().count().where(F.col("count") != market.source.m)
+        lists = lists.union(
+            lost.select(*(F.raise_error(VANISHED).cast(kind).alias(name) for name, kind in lists.dtypes))
+        )
+    return Rows(lists, columns, _rows, market.catalogue.ids, market.tasks)
 
 
 def _rows(ids: pa.Array, batches: Batches) -> Iterator[pa.RecordBatch]:

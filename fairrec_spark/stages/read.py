@@ -12,8 +12,10 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from fairrec_spark.errors import InputError, first_line
+from fairrec_spark.io.caches import Caches
+from fairrec_spark.io.readers.id_columns import WHOLE_NUMBERS, is_float, may_be_odd
 from fairrec_spark.io.readers.inputs import Input
-from fairrec_spark.io.readers.spelling import WHOLE_NUMBERS, is_float, may_be_odd
+from fairrec_spark.io.readers.text import computed_once
 from fairrec_spark.io.readers.times import with_time
 from fairrec_spark.limits import MAX_FIELD_LENGTH, MAX_RANK
 from fairrec_spark.record import Examples, InputSummary
@@ -105,13 +107,19 @@ def _signs(side: str, kind: str, settings: Settings) -> tuple[Column, Column]:
     return F.max(is_odd).alias(f"odd_{side}"), F.max(size).alias(f"largest_{side}")
 
 
-def screen(name: str, opened: Input, settings: Settings) -> Screened:
+def screen(name: str, opened: Input, settings: Settings, caches: Caches | None = None) -> Screened:
     where = opened.where
     with _reading(where):
         frame = _parsed(opened.frame, where, settings)
         columns = frame.columns
         roles = [column for column in columns if column not in NO_ROLES and not column.endswith("_text")]
         frame = frame.withColumn("reason", reason_of(name, frame, where, settings))
+        if caches and opened.is_text:  # What only the examples need is dropped from the usable rows.
+            notes = [column for column in columns if column in ("file", "fault") or column.endswith("_text")]
+            frame = computed_once(frame).withColumns(
+                {note: F.when(F.col("reason").isNotNull(), F.col(note)) for note in notes}
+            )
+            frame = caches.keep(frame)
         ids = {side: kind for side, kind in frame.dtypes if side in ("customer", "product")}
         width = F.size("features") if "features" in columns else F.lit(0)
         groups = frame.groupBy("reason").agg(

@@ -15,10 +15,13 @@ from fairrec_spark.core.native.compiled import Array
 from fairrec_spark.core.scores.half_step import gram_of, half_step
 from fairrec_spark.core.scores.source import offsets
 from fairrec_spark.errors import InputError
-from fairrec_spark.io.transfer import Batches, map_with
+from fairrec_spark.io.caches import Caches
+from fairrec_spark.io.transfer import Batches, Rows, download, map_with, stream, upload
 from fairrec_spark.settings import Settings
 from fairrec_spark.stages.catalogue import features_of
 from fairrec_spark.stages.events import DAY
+from fairrec_spark.stages.read import Screened
+from fairrec_spark.stages.scores import training_pairs
 
 
 class Fixed(NamedTuple):
@@ -36,10 +39,53 @@ def confidence(settings: Settings) -> Column:
     return 1 + settings.confidence * F.log1p("value")
 
 
+def factor_rows(customers: DataFrame, products: DataFrame) -> Rows:
+    """The rows of the table `factors`."""
+    both = customers.unionByName(products, allowMissingColumns=True).select("customer_id", "product_id", "features")
+    return Rows(both, both.dtypes)
+
+
+def refresh(kept: DataFrame, interactions: Screened, settings: Settings, tasks: int, caches: Caches) -> Iterator[Rows]:
+    """Tonight's factors, in which the products of the model (`product`, `features`) have those that they had."""
+    spark, pairs = kept.sparkSession, caches.keep(training_pairs(interactions.frame, settings))
+    model, tonight = download(kept), download(pairs.select("product").distinct())["product"]
+    customers = solved(pairs, "customer", fixed_side(model, settings), settings, tasks)
+    products = model.filter(pc.is_in(model["product"], tonight)).rename_columns(["product_id", "features"])
+    if len(products) < len(tonight):
+        theirs = pairs.join(F.broadcast(kept), "product", "anti")
+        new, held = _new_products(theirs, first := stream(customers), model, settings, tasks), customers.schema
+        products = pa.concat_tables([products, new.cast(products.schema)])
+        # Those who have only new products got nothing from the first solve.
+        is_blank = ~features_of(first["features"].combine_chunks()).any(axis=1)
+        customers = upload(spark, first.filter(~is_blank), held) if not is_blank.all() else customers.limit(0)
+        if is_blank.any():
+            blank = upload(spark, first.filter(is_blank), held).select(F.col("customer_id").alias("customer"))
+            again = solved(pairs.join(blank, "customer"), "customer", fixed_side(products, settings), settings, tasks)
+            customers = customers.union(again)
+    yield factor_rows(customers, upload(spark, products, kept.toDF("product_id", "features").schema))
+
+
+def _new_products(pairs: DataFrame, customers: pa.Table, model: pa.Table, settings: Settings, tasks: int) -> pa.Table:
+    """Solved from their buyers. One whose buyers tell nothing gets the prior."""
+    everyone = fixed_side(customers, settings)
+    is_buyer = pc.is_in(everyone.ids, download(pairs.select("customer").distinct())["customer"].cast(everyone.ids.type))
+    buyers = everyone._replace(
+        ids=everyone.ids.filter(is_buyer), factors=everyone.factors[is_buyer.to_numpy(zero_copy_only=False)]
+    )
+    found = download(solved(pairs, "product", buyers, settings, tasks))
+    factors = features_of(found["features"].combine_chunks()).copy()
+    factors[~factors.any(axis=1)] = fixed_side(model, settings).factors.mean(axis=0, dtype=np.float64)
+    return pa.table({"product_id": found["product_id"], "features": _as_lists(factors)})
+
+
+def _as_lists(factors: Array) -> pa.Array:
+    return pa.ListArray.from_arrays(np.arange(len(factors) + 1, dtype=np.int32) * factors.shape[1], factors.ravel())
+
+
 def fixed_side(table: pa.Table, settings: Settings) -> Fixed:
     """From the columns id and features."""
     ids, features = (column.combine_chunks() for column in table.sort_by(table.column_names[0]).columns)
-    factors = features_of(features).astype(np.float64)
+    factors = features_of(features)
     gram = gram_of(factors) if settings.feedback == "implicit" else None
     half_life = settings.half_life_days and settings.half_life_days * DAY
     return Fixed(ids, factors, gram, settings.regularization, settings.nonnegative, half_life)
@@ -56,6 +102,7 @@ def solved(pairs: DataFrame, side: str, fixed: Fixed, settings: Settings, tasks:
 
 
 def _solve(fixed: Fixed, batches: Batches) -> Iterator[pa.RecordBatch]:
+    fixed = fixed._replace(factors=fixed.factors.astype(np.float64))
     for batch in batches:
         side = next(name for name in batch.schema.names if name in ("customer", "product"))
         entries, rows = batch["entries"].flatten(), pc.list_parent_indices(batch["entries"]).to_numpy()
@@ -71,7 +118,4 @@ def _solve(fixed: Fixed, batches: Batches) -> Iterator[pa.RecordBatch]:
         factors = half_step(fixed.factors, fixed.gram, *runs, fixed.regularization, fixed.nonnegative)
         if not np.isfinite(factors).all():
             raise InputError("ALS cannot solve these interactions. Raise --regularization or lower --rank.")
-        starts = np.arange(len(batch) + 1, dtype=np.int32) * factors.shape[1]
-        yield pa.record_batch(
-            [batch[side], pa.ListArray.from_arrays(starts, factors.ravel())], [f"{side}_id", "features"]
-        )
+        yield pa.record_batch([batch[side], _as_lists(factors)], [f"{side}_id", "features"])

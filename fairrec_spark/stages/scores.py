@@ -9,7 +9,7 @@ from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from fairrec_spark.errors import InputError
-from fairrec_spark.io.readers.spelling import id_text
+from fairrec_spark.io.readers.id_columns import id_text
 from fairrec_spark.record import Entry
 from fairrec_spark.settings import Settings
 from fairrec_spark.stages import events

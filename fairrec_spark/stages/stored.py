@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import pyarrow as pa
 import pyarrow.compute as pc
+import pyarrow.dataset as ds
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
@@ -22,7 +23,7 @@ VANISHED = "Some working data vanished during the run, perhaps pruned. Run again
 class Stored(NamedTuple):
     entry: Entry
     frame: DataFrame
-    table: pa.Table | None = None  # the same rows, where the driver holds them
+    table: ds.Dataset | None = None  # the same rows, where the driver can read them itself
 
     def between(self, key: str, bounds: Sequence[int], *columns: str) -> Iterator[pa.Table]:
         """The rows from each bound of the key to the next, in any order."""
@@ -30,7 +31,7 @@ class Stored(NamedTuple):
             if self.table is None:
                 part = download(self.frame.where(F.col(key).between(low, high - 1)).select(key, *columns))
             else:
-                part = self.table.select([key, *columns]).filter((pc.field(key) >= low) & (pc.field(key) < high))
+                part = self.table.to_table([key, *columns], (pc.field(key) >= low) & (pc.field(key) < high))
             yield part
 
     def by_turn(self, m: int, row_bytes: int, *columns: str) -> Iterator[tuple[Array, pa.RecordBatch]]:

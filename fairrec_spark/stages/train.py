@@ -12,13 +12,14 @@ from pyspark.sql import Column, DataFrame, SparkSession, Window
 from pyspark.sql import functions as F
 
 from fairrec_spark.errors import FairRecError, InputError, first_line
-from fairrec_spark.io.session.start import classic_context
+from fairrec_spark.io.caches import Caches
+from fairrec_spark.io.session.kinds import classic_context
 from fairrec_spark.io.storage import remove_folder
-from fairrec_spark.io.transfer import download, upload
+from fairrec_spark.io.transfer import Rows, download, upload
 from fairrec_spark.settings import Settings
 from fairrec_spark.stages.events import DAY
 from fairrec_spark.stages.read import Screened
-from fairrec_spark.stages.refresh import confidence, fixed_side, solved
+from fairrec_spark.stages.refresh import confidence, factor_rows, fixed_side, solved
 from fairrec_spark.stages.scores import training_pairs
 
 BUCKETS = 251
@@ -56,20 +57,18 @@ def _checkpoints(spark: SparkSession, settings: Settings) -> Iterator[None]:
         yield
 
 
-def train(spark: SparkSession, interactions: Screened, settings: Settings, tasks: int) -> Iterator[DataFrame]:
+def train(
+    spark: SparkSession, interactions: Screened, settings: Settings, tasks: int, caches: Caches
+) -> Iterator[Rows]:
     """Yields the factors once. The checkpoints that they may need stay until the caller has stored them."""
     with _checkpoints(spark, settings):
-        pairs = training_pairs(interactions.frame, settings)
+        pairs = caches.keep(training_pairs(interactions.frame, settings))
         customers, products = _fit(spark, pairs, interactions, settings)
         if settings.half_life_days:  # ALS takes no confidence below 1, so its last half step is made again.
             table = download(products)
             customers = solved(pairs, "customer", fixed_side(table, settings), settings, tasks)
             products = upload(spark, table, products.schema)
         yield factor_rows(customers, products)
-
-
-def factor_rows(customers: DataFrame, products: DataFrame) -> DataFrame:
-    return customers.unionByName(products, allowMissingColumns=True).select("customer_id", "product_id", "features")
 
 
 def _rating(latest: float, settings: Settings) -> Column:

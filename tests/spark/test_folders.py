@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 from fairrec_spark import FairRecError, InputError
-from fairrec_spark.io import tables
+from fairrec_spark.io.tables import snapshots
 from tests.helpers import fairrec
 from tests.spark.test_files import read
 
@@ -120,7 +120,7 @@ def test_a_table_that_forbids_time_travel_is_read_unpinned(spark, monkeypatch):
         raise RuntimeError("[ROW_LEVEL_SECURITY_FEATURE_NOT_SUPPORTED.DESCRIBE_HISTORY] as Unity Catalog words it")
 
     spark.createDataFrame([(1, 2)], ["customer_id", "product_id"]).write.format("delta").saveAsTable("guarded")
-    monkeypatch.setattr(tables, "_version", refuse)
+    monkeypatch.setattr(snapshots, "_version", refuse)
     screened = read(spark, "table:guarded")
     assert (customers_of(screened), screened.summary.version) == ([1], None)
     assert "read unpinned" in screened.warnings[0]

@@ -28,6 +28,7 @@ def test_lists_and_metrics_equal_the_array_path(spark, shop, monkeypatch, partit
     if shared_as_rows:  # as on Spark Connect with a large catalogue, and with the proof on the executors
         monkeypatch.setattr(transfer, "MAX_IN_FUNCTION", 0)
         monkeypatch.setattr(transfer, "classic_context", lambda _: None)
+        monkeypatch.setattr(transfer, "runs_here", lambda _: False)
         monkeypatch.setattr(transfer, "CHUNK", 20_000)
         monkeypatch.setattr(workers, "SMALL_WORK", 0)
         monkeypatch.setattr(certify, "ALL_PAIRS_LIMIT", 0)

@@ -12,7 +12,7 @@ from deltalake import DeltaTable
 from fairrec_spark import Factors, FairRec, allocate
 from fairrec_spark.core.audit.envy_repair import EnvyRepair
 from fairrec_spark.io import transfer
-from fairrec_spark.io.tables import Output
+from fairrec_spark.io.tables.by_spark import SparkOutput
 from tests.helpers import DATE, ROOT, as_lists, fairrec, lists_of, record_of, table
 
 
@@ -29,7 +29,7 @@ def out(first_night, tmp_path):
 
 
 def nights(spark, out):
-    rows = Output(spark, str(out)).read("recommendations").toPandas()
+    rows = SparkOutput(spark, str(out)).read("recommendations").toPandas()
     return {(campaign, str(date)): night for (campaign, date), night in rows.groupby(["campaign", "run_date"])}
 
 
@@ -42,12 +42,25 @@ def test_an_independent_client_reads_the_tables(first_night):
     stamp = ["campaign", "run_date", "run_id"]
     rows, exposure, metrics, runs = (table(out, name) for name in ("recommendations", "exposure", "metrics", "runs"))
     assert list(rows) == [*stamp, "customer_id", "rank", "product_id", "score", "reason"]
-    assert list(exposure) == [*stamp, "product_id", "producer_id", "floor", "exposure", "top_k_exposure", "name"]
+    assert list(exposure) == [
+        *stamp,
+        "product_id",
+        "producer_id",
+        "floor",
+        "exposure",
+        "top_k_exposure",
+        "name",
+        "attention",
+        "cap",
+        "factors_from",
+        "catalog_row",
+    ]
     assert list(metrics) == [*stamp, "method", "metric", "value"]
     assert (record["customers"], record["products"], record["floor"], len(rows)) == (300, 40, 30, 2_400)
     assert exposure.set_index("product_id").exposure.to_dict() == rows.product_id.value_counts().to_dict()
     assert rows.sort_values("rank").groupby("customer_id").score.is_monotonic_decreasing.all()
-    assert metrics.query("method == 'fairrec'").set_index("metric").value.to_dict() == record["metrics"]
+    measured = {metric: value for metric, value in record["metrics"].items() if value is not None}
+    assert metrics.query("method == 'fairrec'").set_index("metric").value.to_dict() == measured
     assert runs[["run_id", "status"]].to_numpy().tolist() == [[record["run_id"], "published"]]
     assert json.loads(runs.audit[0])["envy_check"] == "full"
     assert DeltaTable(out / "recommendations").metadata().configuration["fairrec.format"] == "1"
@@ -101,7 +114,7 @@ def test_the_gate_keeps_the_old_lists_unless_overridden(spark, shop, out, monkey
     failed = record_of(*run, "--report", out / "failed.html", status=3)
     assert files_of(out / "recommendations") == before
     assert failed["audit"]["violations"] and "These lists were not published" in (out / "failed.html").read_text()
-    (row,) = Output(spark, str(out)).read("runs").where("status = 'failed'").collect()
+    (row,) = SparkOutput(spark, str(out)).read("runs").where("status = 'failed'").collect()
     assert row.run_id == failed["run_id"] and "EF1 is broken" in row.error
     assert "overridden" in fairrec(*run, "--publish-anyway").out
     assert "FAILED" in fairrec(*run, "--no-repair").out
@@ -122,13 +135,15 @@ def test_empty_results_and_other_id_types_never_touch_a_night(spark, shop, out, 
         "holds customer_id as bigint, but this input has string" in fairrec("run", *shop.training, *place, status=2).err
     )
     assert files_of(out / "recommendations") == before
-    assert Output(spark, str(out)).read("runs").where("status = 'failed' AND error IS NOT NULL").count() == 3
+    assert SparkOutput(spark, str(out)).read("runs").where("status = 'failed' AND error IS NOT NULL").count() == 3
 
 
 @pytest.mark.parametrize("kind", ["newer", "delta", "parquet"])
 def test_newer_and_foreign_tables_are_refused_untouched(spark, shop, out, kind):
     if kind == "newer":
-        spark.sql(f"ALTER TABLE {Output(spark, str(out)).sql_name('metrics')} SET TBLPROPERTIES ('fairrec.format' = 2)")
+        spark.sql(
+            f"ALTER TABLE {SparkOutput(spark, str(out)).sql_name('metrics')} SET TBLPROPERTIES ('fairrec.format' = 2)"
+        )
     else:
         shutil.rmtree(out / "metrics")
         spark.range(3).write.format(kind).save(str(out / "metrics"))

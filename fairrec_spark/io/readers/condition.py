@@ -10,7 +10,7 @@ from pyspark.sql import functions as F
 from fairrec_spark.errors import InputError, first_line
 from fairrec_spark.io.readers.columns import listing
 from fairrec_spark.io.readers.text import number
-from fairrec_spark.io.tables import quoted
+from fairrec_spark.io.tables.names import quoted
 
 ROLES = "__fairrec_roles"
 

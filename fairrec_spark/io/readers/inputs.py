@@ -16,13 +16,14 @@ from pyspark.sql import functions as F
 from pyspark.sql.types import BooleanType, NumericType, StringType
 
 from fairrec_spark.errors import FairRecError, InputError, first_line
-from fairrec_spark.io import tables
 from fairrec_spark.io.readers import condition, files, nested, parquet, text
 from fairrec_spark.io.readers.columns import NUMBERS, Wanted, listing, match_columns, wanted_columns
 from fairrec_spark.io.readers.dialect import SAMPLE_BYTES, Dialect, Sniffed, decimal_mark, sniff, sniff_matrix
+from fairrec_spark.io.readers.id_columns import WHOLE_NUMBERS, id_text
 from fairrec_spark.io.readers.packed import Unpacker, is_packed
-from fairrec_spark.io.readers.spelling import WHOLE_NUMBERS, id_text
 from fairrec_spark.io.storage import has_scheme
+from fairrec_spark.io.tables import snapshots
+from fairrec_spark.io.tables.names import quoted
 from fairrec_spark.settings import SOURCES, Settings
 
 REMOTE_SAMPLES = 8  # files on remote storage that are sampled without looking for a shorter way; each costs a job
@@ -40,6 +41,7 @@ class Input:
     version: int | None = None
     warnings: list[str] = field(default_factory=list)
     columns: list[str] = field(default_factory=list)  # of a catalog, whose `cells` hold them all
+    is_text: bool = False  # and so slow to read again
 
 
 # What can be told of an input without Spark is told first; the function then opens it.
@@ -63,7 +65,7 @@ def _from_path(name: str, source: str, unpacker: Unpacker, settings: Settings, m
     # A Databricks volume shows on the driver's disk too, but Spark may not read it as `file:`.
     if not has_scheme(source) and not (source.startswith("/Volumes/") and not must_be_local):
         if os.path.isdir(os.path.join(path, "_delta_log")):
-            return lambda spark: _from_snapshot(name, source, tables.read_pinned(spark, f"file:{path}"), settings)
+            return lambda spark: _from_snapshot(name, source, snapshots.read_pinned(spark, f"file:{path}"), settings)
         if found := files.local_files(source):
             return _from_disk(name, source, [f"file:{file}" for file in found], unpacker, settings)
         if must_be_local:
@@ -73,7 +75,7 @@ def _from_path(name: str, source: str, unpacker: Unpacker, settings: Settings, m
 
 def _from_table(spark: SparkSession, name: str, source: str, settings: Settings) -> Input:
     try:
-        snapshot = tables.read_catalog_table(spark, source.removeprefix("table:"))
+        snapshot = snapshots.read_catalog_table(spark, source.removeprefix("table:"))
     except FairRecError:
         raise
     except Exception as error:
@@ -81,7 +83,7 @@ def _from_table(spark: SparkSession, name: str, source: str, settings: Settings)
     return _from_snapshot(name, source, snapshot, settings)
 
 
-def _from_snapshot(name: str, source: str, snapshot: tables.Snapshot, settings: Settings) -> Input:
+def _from_snapshot(name: str, source: str, snapshot: snapshots.Snapshot, settings: Settings) -> Input:
     opened = replace(
         _from_frame(name, source, snapshot.frame, settings), files=snapshot.files, version=snapshot.version
     )
@@ -135,8 +137,8 @@ def _mixed(source: str, others: Iterable[str]) -> InputError:
 
 
 def _from_storage(spark: SparkSession, name: str, source: str, unpacker: Unpacker, settings: Settings) -> Input:
-    if "*" not in source and tables.is_delta(spark, source):
-        return _from_snapshot(name, source, tables.read_pinned(spark, source), settings)
+    if "*" not in source and snapshots.is_delta(spark, source):
+        return _from_snapshot(name, source, snapshots.read_pinned(spark, source), settings)
     if not (found := files.remote_files(spark, source)):
         raise InputError(f"{name}: there is no file with any content at {source}. Check the path.")
     if (sample := files.remote_sample(spark, found[0])).startswith(parquet.MAGIC):
@@ -232,7 +234,7 @@ def _from_text(name: str, source: str, sniffed: Layouts, unpacker: Unpacker, cou
         frame = reduce(lambda a, b: a.unionByName(b), [read(spark, *how, group) for how, group in groups.items()])
         if name == "catalog" and settings.catalog_where:
             frame = condition.meeting_as_text(frame, settings.catalog_where, names, next(iter(groups))[1], source)
-        return Input(source, frame, count, warnings=warnings, columns=names)
+        return Input(source, frame, count, warnings=warnings, columns=names, is_text=True)
 
     return open_input
 
@@ -315,7 +317,7 @@ def _from_frame(name: str, where: str, frame: DataFrame, settings: Settings) -> 
     kept = [each for each in schema if name == "catalog" and folded.count(each.name.casefold()) == 1]
     if kept:
         columns["cells"] = text.cells_of(
-            [(each.name, text.typed_text(F.col(tables.quoted(each.name)), each.dataType)) for each in kept]
+            [(each.name, text.typed_text(F.col(quoted(each.name)), each.dataType)) for each in kept]
         )
     roles = [column.alias(role) for role, column in (columns | {"file": nothing, "fault": nothing}).items()]
     if name == "catalog" and settings.catalog_where:

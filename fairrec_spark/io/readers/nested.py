@@ -11,7 +11,7 @@ from pyspark.sql.types import ArrayType, DataType, StringType, StructField, Stru
 
 from fairrec_spark.errors import InputError
 from fairrec_spark.io.readers.columns import Wanted, match_columns
-from fairrec_spark.io.tables import quoted
+from fairrec_spark.io.tables.names import quoted
 
 Path = tuple[str, ...]
 IDS = ("customer", "product")

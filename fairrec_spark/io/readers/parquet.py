@@ -18,7 +18,7 @@ from pyspark.sql.types import LongType, StructType
 from fairrec_spark.errors import InputError, first_line
 from fairrec_spark.io.readers.files import reader_of, shown
 from fairrec_spark.io.storage import list_files, literal
-from fairrec_spark.io.tables import quoted
+from fairrec_spark.io.tables.names import quoted
 from fairrec_spark.io.transfer import upload
 
 MAGIC = b"PAR1"

@@ -1,17 +1,14 @@
 """The spellings that files give one id, and the texts that are no id at all.
 
-Spark only asks cheaply whether an input has any odd spelling. The rules themselves run on Arrow arrays of distinct ids.
+These rules run on Arrow arrays of distinct ids, and only where `id_columns` finds a sign of an odd one.
 """
 
 from __future__ import annotations
 
-import re
 from decimal import Decimal
 
 import pyarrow as pa
 import pyarrow.compute as pc
-from pyspark.sql import Column
-from pyspark.sql import functions as F
 
 NO_ID = (
     *("NULL", "null", "\\N", "(null)", "None", "undefined", "(not set)", "NaN", "nan", "NaT", "<NA>", "N/A", "n/a"),
@@ -19,52 +16,11 @@ NO_ID = (
 )
 HARD_SPACES, INVISIBLE = "\u00a0\u2007\u202f", "\u200b\u2060\ufeff"
 EDGES = f" \t\r\n{HARD_SPACES}{INVISIBLE}"
-WHOLE_NUMBERS = {"tinyint", "smallint", "int", "bigint"}
-EXACT_BELOW = {"float": 2**24, "double": 2**53}
 
-_POINT_ZERO = r"^([+-]?\d+)\.0+$"
+POINT_ZERO = r"^([+-]?\d+)\.0+$"
 _EMAIL = r"^[^@\s]+@[^@\s]+\.[^@\s]+$"
 # A hexadecimal id such as 12e45678 has neither a point nor a plus.
-_SCIENTIFIC = r"^'?-?[1-9](([.,]\d+)?[eE]\+\d\d?|\.\d+[eE](0?[7-9]|[1-9]\d))$"
-_PARTS = r"^'?-?\d[.,]?(\d*)([eE]\+?)(\d+)$"
-
-
-def is_float(kind: str) -> bool:
-    return kind in EXACT_BELOW or bool(re.fullmatch(r"decimal\(\d+, ?[1-9]\d*\)", kind))
-
-
-def id_text(column: Column, kind: str) -> Column:
-    """An id as text. A whole number has no point and no exponent, whatever type holds it."""
-    if not is_float(kind):
-        return column.cast("string")
-    whole = F.when((column % 1 == 0) & (F.abs(column) < 1e18), column.cast("bigint").cast("string"))
-    return F.when(~F.isnan(column), F.coalesce(whole, column.cast("string")))
-
-
-def _may_be_number(column: Column) -> Column:
-    """A quick test that spares nearly every clean id a regular expression."""
-    return (column < ":") & (column.contains(".") | column.contains("+"))
-
-
-def is_rounded(column: Column, kind: str) -> Column:
-    """Whether digits of the id are lost. Java, NumPy and R write whole numbers with an exponent too, but in full."""
-    if kind in EXACT_BELOW:
-        return ~F.isnan(column) & (F.abs(column) > EXACT_BELOW[kind])
-    if kind != "string":
-        return F.lit(False)
-    digits, mark, exponent = (F.regexp_extract(column, _PARTS, part) for part in (1, 2, 3))
-    digits, exponent = F.length(digits), exponent.cast("int")
-    is_spreadsheets = (mark == "E+") | ((exponent > 10) & (digits <= 5))
-    is_lost = (exponent > 14) | ((digits < exponent) & is_spreadsheets)
-    return F.when(_may_be_number(column) & column.rlike(_SCIENTIFIC), is_lost).otherwise(False)
-
-
-def may_be_odd(column: Column) -> Column:
-    """True for every text that is not in its fixed form, and for few others."""
-    is_number = _may_be_number(column) & column.rlike(rf"{_POINT_ZERO}|{_SCIENTIFIC}")
-    is_unusual = (F.length(column) != F.octet_length(column)) & column.rlike(r"[\p{M}\p{Z}\p{Cf}\u1100-\u11ff&&[^ ]]")
-    has_edges = (column < "(") | (F.right(column, F.lit(1)) <= " ")
-    return is_number | is_unusual | has_edges | (column.contains("@") & (column != F.lower(column)))
+SCIENTIFIC = r"^'?-?[1-9](([.,]\d+)?[eE]\+\d\d?|\.\d+[eE](0?[7-9]|[1-9]\d))$"
 
 
 def _where(texts: pa.Array, chosen: pa.Array, changed: list[str]) -> pa.Array:
@@ -74,15 +30,15 @@ def _where(texts: pa.Array, chosen: pa.Array, changed: list[str]) -> pa.Array:
 def undamaged(texts: pa.Array) -> pa.Array:
     """Without what files do to ids: stray and hard spaces, a spreadsheet's apostrophe, a whole number as a float."""
     texts = pc.replace_substring_regex(pc.utf8_trim(texts, EDGES), f"[{HARD_SPACES}]", " ")
-    texts = pc.replace_substring_regex(pc.replace_substring_regex(texts, r"^'(.)", r"\1"), _POINT_ZERO, r"\1")
-    chosen = pc.match_substring_regex(texts, _SCIENTIFIC).fill_null(False)
+    texts = pc.replace_substring_regex(pc.replace_substring_regex(texts, r"^'(.)", r"\1"), POINT_ZERO, r"\1")
+    chosen = pc.match_substring_regex(texts, SCIENTIFIC).fill_null(False)
     numbers = {text: Decimal(text.replace(",", ".")) for text in texts.filter(chosen).to_pylist()}
     whole = {text: str(int(number)) for text, number in numbers.items() if number == number.to_integral_value()}
     return _where(texts, chosen, [whole.get(text, text) for text in texts.filter(chosen).to_pylist()])
 
 
 def is_scientific(texts: pa.Array) -> pa.Array:
-    return pc.match_substring_regex(texts, _SCIENTIFIC)
+    return pc.match_substring_regex(texts, SCIENTIFIC)
 
 
 def fixed_forms(texts: pa.Array) -> pa.Array:

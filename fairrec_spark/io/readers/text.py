@@ -27,9 +27,9 @@ from fairrec_spark.io.readers.dialect import (
     split_rows,
 )
 from fairrec_spark.io.readers.files import reader_of
+from fairrec_spark.io.readers.id_columns import id_text
 from fairrec_spark.io.readers.nested import IDS, unnested
-from fairrec_spark.io.readers.spelling import id_text
-from fairrec_spark.io.tables import quoted
+from fairrec_spark.io.tables.names import quoted
 from fairrec_spark.io.transfer import Batches, upload
 from fairrec_spark.limits import MAX_FIELD_LENGTH
 

@@ -10,13 +10,13 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 from pyspark.sql import SparkSession
 
 from fairrec_spark.errors import FairRecError, InputError, first_line
 from fairrec_spark.io.session.classes import archive_path, path_option
 from fairrec_spark.io.session.jars import check_java, delta_jars, spark_home
+from fairrec_spark.io.session.kinds import classic_context, is_remote, on_databricks, starts_here
 from fairrec_spark.settings import SOURCES, Settings
 
 log = logging.getLogger(__name__)
@@ -58,14 +58,6 @@ SHORT_JOB = {
 }
 
 
-def classic_context(spark: SparkSession) -> Any:
-    """The SparkContext, or None on Spark Connect."""
-    try:
-        return spark.sparkContext
-    except Exception:  # Each Spark and Databricks version refuses with another class.
-        return None
-
-
 def spare_heap(spark: SparkSession) -> int:
     """How many bytes may pass through the driver's JVM in one piece, which it copies several times. 0 on Connect."""
     context = classic_context(spark)
@@ -77,37 +69,10 @@ def _bytes_in(memory: str) -> int:
     return int(size[1]) << 10 * " kmgt".index(size[2] or "m") if size else 0
 
 
-def is_one_process(master: str) -> bool:
-    """Whether the executors are threads of the driver. Those of `local-cluster` are not."""
-    return bool(re.fullmatch(r"local(\[.*\])?", master))
-
-
-def is_remote(settings: Settings) -> bool:
-    return bool(os.environ.get("SPARK_REMOTE") or settings.spark_conf.get("spark.remote"))
-
-
-def starts_here(settings: Settings) -> bool:
-    """Whether a path without a scheme surely means this machine's disk."""
-    if spark := SparkSession.getActiveSession():
-        context = classic_context(spark)
-        return context is not None and is_one_process(context.master) and not _on_databricks()
-    is_local = is_one_process(str(settings.spark_conf.get("spark.master", "local")))
-    return is_local and not (is_remote(settings) or _on_databricks() or "PYSPARK_GATEWAY_PORT" in os.environ)
-
-
-def launches_here(settings: Settings) -> bool:
-    """Whether `session` will start a new local JVM."""
-    return not SparkSession.getActiveSession() and starts_here(settings)
-
-
-def _on_databricks() -> bool:
-    return "DATABRICKS_RUNTIME_VERSION" in os.environ
-
-
 @contextmanager
 def session(settings: Settings) -> Iterator[SparkSession]:
     """A session with Delta. One that already exists is used as it is, and never stopped."""
-    if SparkSession.getActiveSession() or _on_databricks():
+    if SparkSession.getActiveSession() or on_databricks():
         yield SparkSession.getActiveSession() or SparkSession.builder.getOrCreate()
         return
     # PySpark prints a JSON stack trace for each failed query, even one that only asks whether a table exists.

@@ -1,0 +1,22 @@
+"""The baseline from a raw file, as a whole process: read it, fit the same ALS, and write its top k to Delta.
+
+Usage: python -m benchmarks.spark_als FILE OUT K
+"""
+
+from __future__ import annotations
+
+import sys
+
+from pyspark.ml.recommendation import ALS
+
+from fairrec_spark.io.session.start import session
+from fairrec_spark.settings import Settings
+
+if __name__ == "__main__":
+    same = Settings()
+    with session(same) as spark:
+        plays = spark.read.csv(sys.argv[1], "user int, item int, plays double", sep="\t", header=True)
+        als = ALS(rank=same.rank, maxIter=same.iterations, regParam=same.regularization, alpha=same.confidence)
+        als.setParams(implicitPrefs=True, numUserBlocks=2, numItemBlocks=2, seed=same.seed)
+        model = als.fit(plays.selectExpr("user", "item", "log1p(plays) AS rating"))
+        model.recommendForAllUsers(int(sys.argv[3])).write.format("delta").save(sys.argv[2])

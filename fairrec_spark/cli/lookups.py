@@ -1,0 +1,82 @@
+"""The commands that look at a published night. On a local folder they answer without Spark, unless they export."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+from fairrec_spark.errors import InputError
+from fairrec_spark.io.session.kinds import launches_here
+from fairrec_spark.io.storage import has_scheme
+from fairrec_spark.io.tables.local import LocalOutput, NeedsSpark, suits
+from fairrec_spark.io.tables.names import resolve_out
+from fairrec_spark.io.tables.output import Output
+from fairrec_spark.published import deliver, history
+from fairrec_spark.report import text
+from fairrec_spark.settings import Settings, make_settings
+
+Values = dict[str, Any]
+Outcome = tuple[dict[str, Any], str]
+
+
+def _answer(settings: Settings, question: Callable[[Output], Outcome]) -> Outcome:
+    deliver.check_targets(settings)
+    needs_spark = settings.export or has_scheme(settings.report or "") or not launches_here(settings)
+    if settings.out and not needs_spark and suits(out := resolve_out(settings.out, is_local=True), None):
+        with suppress(NeedsSpark):
+            return question(LocalOutput(out, None))
+    from fairrec_spark.cli.opening import opened
+
+    with opened(settings) as output:
+        return question(output)
+
+
+def status(values: Values, _: str) -> Outcome:
+    settings = make_settings(values).replace(export=None, report=None)
+    date = settings.run_date or history.now().date()
+
+    def question(output: Output) -> Outcome:
+        record = history.published_run(output, settings.campaign, date)
+        latest = history.latest_run(output, settings.campaign, date)
+        found = {
+            "campaign": settings.campaign,
+            "run_date": date.isoformat(),
+            "published": record is not None,
+            "run_id": record and record.run_id,
+            "recommendations": record and record.recommendations,
+            "audit_passed": record and record.findings.passed,
+            "latest_run": latest and latest.model_dump(include={"run_id", "status", "error"}),
+        }
+        return found, text.status(found)
+
+    return _answer(settings, question)
+
+
+def deliver_file(values: Values, command: str) -> Outcome:
+    """`report` or `export`, for a run that is already there."""
+    settings = make_settings({command: {"report": "report.html", "export": "recommendations.csv"}[command]} | values)
+    settings = settings.replace(**{"export" if command == "report" else "report": None})
+
+    def question(output: Output) -> Outcome:
+        record = history.find(output, settings)
+        if command == "export" and record.status != "published":
+            raise InputError(f"Run {record.run_id} has status {record.status}, so it has no lists to export.")
+        written = deliver.write_files(lambda: output.spark, output, settings, record)
+        return record.as_json(), "\n".join(written)
+
+    return _answer(settings, question)
+
+
+def explain(values: Values, _: str) -> Outcome:
+    from fairrec_spark.published.explain import explain
+
+    settings = make_settings(values).replace(export=None, report=None)
+    if sum(map(bool, (settings.customer, settings.product, settings.producer))) != 1:
+        raise InputError("Give exactly one of --customer, --product and --producer.")
+
+    def question(output: Output) -> Outcome:
+        found = explain(output, history.find(output, settings), settings)
+        return found, text.explanation(found)
+
+    return _answer(settings, question)

@@ -1,0 +1,35 @@
+"""The output of a command, on a Spark session."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, nullcontext
+
+from fairrec_spark.errors import InputError
+from fairrec_spark.extras import require_spark
+from fairrec_spark.io.session.kinds import launches_here, starts_here
+from fairrec_spark.io.tables.names import resolve_out
+from fairrec_spark.io.tables.output import Output, open_output
+from fairrec_spark.pipeline.progress import Progress
+from fairrec_spark.published.deliver import check_targets
+from fairrec_spark.settings import Settings
+
+
+@contextmanager
+def opened(settings: Settings, progress: Progress | None = None, for_run: bool = False) -> Iterator[Output]:
+    require_spark()
+    from fairrec_spark.cli import warm_up
+    from fairrec_spark.io.session.start import session
+
+    if not settings.out:
+        raise InputError("Name the output with --out: a folder, a URI or table:catalog.schema.")
+    check_targets(settings)
+    out = resolve_out(settings.out, starts_here(settings))
+    with ExitStack() as stack:
+        with (progress or Progress()).step("start", "Starting Spark"):
+            warms_up = for_run and launches_here(settings)
+            with warm_up.loading_kernels() if warms_up else nullcontext():
+                spark = stack.enter_context(session(settings))
+        if warms_up:
+            stack.enter_context(warm_up.starting_workers(spark, draws=bool(settings.report)))
+        yield open_output(spark, out)

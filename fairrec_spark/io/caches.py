@@ -1,0 +1,25 @@
+"""Rows that a run reads several times, and that cost more to make than to keep."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+
+from pyspark.sql import DataFrame
+
+from fairrec_spark.io.session.kinds import classic_context
+
+
+class Caches:
+    def __init__(self) -> None:
+        self._frames: list[DataFrame] = []
+
+    def keep(self, frame: DataFrame) -> DataFrame:
+        """Nothing is kept on Spark Connect, where not every server allows it."""
+        if classic_context(frame.sparkSession):
+            self._frames.append(frame.persist())
+        return frame
+
+    def release(self) -> None:
+        while self._frames:
+            with suppress(Exception):  # The session may be gone.
+                self._frames.pop().unpersist()

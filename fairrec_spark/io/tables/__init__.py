@@ -1,0 +1,1 @@
+"""All that knows Delta. `output` has the tables of an output, which `by_spark` and `local` reach in two ways."""

@@ -1,0 +1,187 @@
+"""An output on any storage or catalog, through Spark's own Delta."""
+
+from __future__ import annotations
+
+import datetime
+import re
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from typing import Any
+
+from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import functions as F
+
+from fairrec_spark.errors import FairRecError, InputError, first_line
+from fairrec_spark.io.readers.id_columns import id_text
+from fairrec_spark.io.storage import check_connector, list_files, literal
+from fairrec_spark.io.tables.names import Where, as_sql, at_path, identifier, quoted
+from fairrec_spark.io.tables.output import (
+    FORMATS,
+    PARTITIONS,
+    WORKING,
+    Columns,
+    Matching,
+    MissingFiles,
+    Output,
+    Stamp,
+    properties_of,
+    retrying,
+)
+from fairrec_spark.io.transfer import Rows
+
+_MISSING = (
+    "DELTA_MISSING_DELTA_TABLE",
+    "TABLE_OR_VIEW_NOT_FOUND",
+    "DELTA_PATH_DOES_NOT_EXIST",
+    "DELTA_TABLE_NOT_FOUND",
+)
+_MISSING_FILE = re.compile("FILE_NOT_EXIST|FileNotFoundException|FILE_NOT_FOUND")
+_NEEDS_DELTA = (
+    "Start it with Delta's jars (`fairrec jars` lists them), spark.sql.extensions="
+    "io.delta.sql.DeltaSparkSessionExtension and spark.sql.catalog.spark_catalog="
+    "org.apache.spark.sql.delta.catalog.DeltaCatalog."
+)
+
+
+def table_properties(spark: SparkSession, table: str) -> dict[str, str] | None:
+    try:
+        return {row[0]: row[1] for row in spark.sql(f"SHOW TBLPROPERTIES {table}").collect()}
+    except Exception as error:
+        if any(name in str(error) for name in _MISSING):
+            return None
+        check_connector(error, table.removeprefix("delta.").strip("`"))
+        if re.search("ClassNotFound|CANNOT_LOAD_CATALOG|plugin class|REQUIRES_SINGLE_PART", str(error)):
+            raise FairRecError(f"This Spark session cannot use Delta: {first_line(error)} {_NEEDS_DELTA}") from error
+        raise
+
+
+class SparkOutput(Output):
+    def __init__(self, spark: SparkSession, out: str) -> None:
+        super().__init__(out)
+        self._spark = spark
+
+    @property
+    def spark(self) -> SparkSession:
+        return self._spark
+
+    def sql_name(self, name: str) -> str:
+        if self.in_catalog:
+            return f"{identifier(self.out.removeprefix('table:'))}.{quoted(name)}"
+        return at_path(self.label(name))
+
+    def _properties(self, name: str) -> Mapping[str, str] | None:
+        return table_properties(self.spark, self.sql_name(name))
+
+    def _holds_files(self, name: str) -> bool:
+        return not self.in_catalog and bool(list_files(self.spark, literal(self.label(name)), 1))
+
+    def columns(self, name: str) -> Columns:
+        return self.read(name).dtypes
+
+    def read(self, name: str, where: Where = (), skips_missing_files: bool = False) -> DataFrame:
+        self.require(name)
+        reader = self.spark.read.option("ignoreMissingFiles", skips_missing_files)
+        rows = reader.table(self.sql_name(name)) if self.in_catalog else reader.format("delta").load(self.label(name))
+        return rows.where(as_sql(where)) if where else rows
+
+    def fetch(
+        self, name: str, where: Where, columns: Sequence[str], matching: Matching | None = None
+    ) -> list[dict[str, Any]]:
+        rows = self.read(name, where, name in WORKING)
+        if matching:
+            ids, texts = F.col(matching.column), list(matching.texts)
+            text = id_text(ids, dict(rows.dtypes)[matching.column])
+            rows = rows.where(
+                (F.lower(text) if matching.ignores_case else text).isin(texts) | ids.cast("string").isin(texts)
+            )
+        found = rows.select(*filter(rows.columns.__contains__, columns)).collect()
+        return [dict.fromkeys(columns) | row.asDict() for row in found]
+
+    def slices(self, name: str, where: Where, columns: Sequence[str]) -> set[tuple[Any, ...]]:
+        return set(map(tuple, self.read(name, where, name in WORKING).select(*columns).distinct().collect()))
+
+    def latest_date(self, name: str, where: Where) -> datetime.date | None:
+        """Look near the date that the last commit replaced, which spares opening the files of all earlier nights."""
+        nearby: list[Where] = []
+        with suppress(Exception):  # Not every history tells.
+            (commit,) = self.spark.sql(f"DESCRIBE HISTORY {self.sql_name(name)} LIMIT 1").collect()
+            last = datetime.date.fromisoformat(
+                re.findall(r"\d{4}-\d\d-\d\d", commit.operationParameters["predicate"])[-1]
+            )
+            nearby = [(("run_date", ">=", last - datetime.timedelta(days)),) for days in (0, 8, 64)]
+        dates = (self.read(name, (*where, *since)).agg(F.max("run_date")).collect()[0][0] for since in (*nearby, ()))
+        return next(filter(None, dates), None)
+
+    def first_run(self, name: str, where: Where) -> str | None:
+        return next((row.run_id for row in self.read(name, where).select("run_id").take(1)), None)
+
+    def whole_runs(self, name: str, where: Where, last_column: str | None) -> list[str]:
+        rows = self.read(name, where)
+        rows = rows.where(F.col(last_column).isNotNull()) if last_column else rows
+        try:
+            return sorted(row.run_id for row in rows.groupBy("run_id").count().collect())  # Counting opens every file.
+        except Exception as error:
+            if _MISSING_FILE.search(str(error)):
+                raise MissingFiles(first_line(error)) from error
+            raise
+
+    def write(self, name: str, rows: Rows, stamp: Stamp, replace: Where = ()) -> None:
+        self.create(name, columns := stamp.around(rows.columns))
+        stamps = {column: F.lit(str(value)) for column, value in stamp._asdict().items()}
+        cells = (stamps.get(column, F.col(column)).cast(kind).alias(column) for column, kind in columns)
+        frame, table = rows.frame(self.spark).select(*cells), self.sql_name(name)
+        if self.in_catalog and self.spark.version.startswith("3."):
+            # There, saveAsTable does not see the schema of an existing Delta table.
+            target = frame.writeTo(table)
+            return retrying(lambda: target.overwrite(F.expr(as_sql(replace))) if replace else target.append())
+        writer = frame.write.format("delta").mode("overwrite" if replace else "append")
+        if replace:
+            writer = writer.option("replaceWhere", as_sql(replace)).option("partitionOverwriteMode", "static")
+        retrying(lambda: writer.saveAsTable(table) if self.in_catalog else writer.save(self.label(name)))
+
+    def _migrate(self, name: str, columns: Columns) -> None:
+        table, held = self.sql_name(name), dict(self.columns(name))
+        if added := [f"{quoted(column)} {kind}" for column, kind in columns if column not in held]:
+            self.spark.sql(f"ALTER TABLE {table} ADD COLUMNS ({', '.join(added)})").collect()
+        self.spark.sql(f"ALTER TABLE {table} SET TBLPROPERTIES ('fairrec.format' = '{FORMATS[name]}')").collect()
+
+    def _remake(self, name: str, columns: Columns) -> None:
+        self._create(name, columns, replaces=True)
+
+    def _create(self, name: str, columns: Columns, replaces: bool = False) -> None:
+        create = f"CREATE {'OR REPLACE TABLE' if replaces else 'TABLE IF NOT EXISTS'} {self.sql_name(name)}"
+        properties = ", ".join(f"{key!r} = {value!r}" for key, value in properties_of(name).items())
+        layout = f"USING delta PARTITIONED BY ({', '.join(PARTITIONS[name])}) TBLPROPERTIES ({properties})"
+        declared = ", ".join(f"{quoted(column)} {kind}" for column, kind in columns)
+        nothing = ", ".join(f"CAST(NULL AS {kind}) AS {quoted(column)}" for column, kind in columns)
+        # Only this slower form changes a table's columns, or accepts a log folder that a killed run left empty.
+        as_select = f"{create} {layout} AS SELECT {nothing} WHERE false"
+        try:
+            try:
+                self.spark.sql(as_select if replaces else f"{create} ({declared}) {layout}").collect()
+            except Exception as error:
+                if "NON_EMPTY_LOCATION" not in str(error):
+                    raise
+                self.spark.sql(as_select).collect()
+        except Exception as error:
+            if "SCHEMA_NOT_FOUND" in str(error):
+                raise InputError(f"The schema of {self.out} does not exist. Create it first.") from error
+            if re.search("DATA_SOURCE_NOT_FOUND|DELTA_CONFIGURE_SPARK_SESSION", str(error)):
+                raise FairRecError(f"This Spark session cannot write Delta. {_NEEDS_DELTA}") from error
+            raise
+
+    def delete(self, name: str, where: Where) -> None:
+        retrying(lambda: self.spark.sql(f"DELETE FROM {self.sql_name(name)} WHERE {as_sql(where)}").collect())
+
+    def vacuum(self, name: str, spare_uncommitted: bool) -> None:
+        """Remove the files that the table no longer needs.
+
+        A full VACUUM takes the files that a writer has not yet committed for rubbish, and Delta 4.1 and later ignore
+        RETAIN. LITE removes only what the log says was deleted, but needs a recent log and a Delta that has it; without
+        those, the files wait for a later call.
+        """
+        try:
+            self.spark.sql(f"VACUUM {self.sql_name(name)} {'LITE' if spare_uncommitted else ''}").collect()
+        except Exception as error:
+            if not (spare_uncommitted and re.search("VACUUM_LITE|PARSE_SYNTAX_ERROR", str(error))):
+                raise

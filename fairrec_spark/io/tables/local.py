@@ -1,0 +1,310 @@
+"""An output folder on this machine, through delta-rs and Arrow.
+
+Delta in a new JVM takes seconds over each commit, and Spark writes Parquet row by row. Where the executors share the
+driver's disk, they write their files with Arrow, and the driver commits those. Spark does what is left: deleting,
+migrating, and all work on a table that has gained features such as deletion vectors.
+"""
+
+from __future__ import annotations
+
+import datetime
+import json
+import operator
+import os
+import re
+import tempfile
+import time
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
+from functools import reduce
+from importlib.util import find_spec
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+
+from fairrec_spark.errors import FairRecError
+from fairrec_spark.io.session.kinds import shares_disk
+from fairrec_spark.io.tables.files import Target, rows_of, write_file
+from fairrec_spark.io.tables.names import Where, quoted
+from fairrec_spark.io.tables.output import (
+    PARTITIONS,
+    WORKING,
+    Columns,
+    Matching,
+    MissingFiles,
+    Output,
+    Stamp,
+    properties_of,
+    retrying,
+)
+
+if TYPE_CHECKING:
+    from deltalake import DeltaTable
+    from pyspark.sql import DataFrame, SparkSession
+    from pyspark.sql.types import StructType
+
+    from fairrec_spark.io.transfer import Rows
+
+MOST_SLICES = 32  # that are read as plain Parquet; for more, Spark's own Delta reader is quicker
+CHECKPOINT_EVERY = 10  # commits, as in Spark
+COMPARISONS = {"=": operator.eq, "<": operator.lt, "<=": operator.le, ">=": operator.ge, "in": pc.Expression.isin}
+
+
+class NeedsSpark(FairRecError):
+    """Raised by an output that was opened without a session."""
+
+
+def suits(out: str, spark: SparkSession | None) -> bool:
+    """Whether delta-rs can serve the folder. It takes some characters for those of a URL, and commits by hard links."""
+    if not (re.fullmatch(r"/[\w ./=@+~-]*", out, re.ASCII) and find_spec("deltalake")):
+        return False
+    if spark is None or not shares_disk(spark):
+        return spark is None and os.path.isdir(f"{out}/runs/_delta_log")
+    folder = next(each for each in (Path(out), *Path(out).parents) if each.exists())
+    with suppress(OSError), tempfile.NamedTemporaryFile(prefix=".fairrec-", dir=folder) as probe:
+        os.link(probe.name, f"{probe.name}.link")
+        os.remove(f"{probe.name}.link")
+        return True
+    return False
+
+
+class LocalOutput(Output):
+    def __init__(self, out: str, by_spark: Output | None) -> None:
+        super().__init__(out)
+        self._by_spark = by_spark
+
+    @property
+    def by_spark(self) -> Output:
+        if self._by_spark is None:
+            raise NeedsSpark(f"Only Spark can read {self.out}.")
+        self._by_spark._formats = self._formats
+        return self._by_spark
+
+    @property
+    def spark(self) -> SparkSession:
+        return self.by_spark.spark
+
+    def _open(self, name: str) -> DeltaTable | None:
+        """The table as it is now, or None if it is one for Spark."""
+        from deltalake import DeltaTable
+
+        with suppress(Exception):  # Spark will tell what is wrong.
+            table = DeltaTable(self.label(name))
+            is_plain = table.protocol().min_reader_version == 1 and table.protocol().min_writer_version <= 2
+            has_rules = (
+                "delta.invariants" in table.schema().to_json()
+                or table.metadata().configuration.get("delta.appendOnly") == "true"
+            )
+            return table if is_plain and not has_rules else None
+        return None
+
+    def _files(self, name: str, where: Where, table: DeltaTable | None = None) -> list[dict[str, Any]] | None:
+        """`path` and the partition columns of each file that meets the condition, or None for Spark."""
+        self.require(name)
+        if not (table := table or self._open(name)):
+            return None
+        if not table.file_uris():
+            return []
+        added = pa.table(table.get_add_actions(flatten=True))
+        files = pa.table(
+            {
+                "path": added["path"],
+                "size": added["size_bytes"],
+                **{column: added[f"partition.{column}"] for column in PARTITIONS[name]},
+            }
+        )
+        files = files.cast(
+            pa.schema([(each.name, pa.string() if "string" in str(each.type) else each.type) for each in files.schema])
+        )
+        if pc.any(pc.match_substring_regex(files["path"], r"[^\w./-]|^/")).as_py():
+            return None
+        conditions = [COMPARISONS[comparison](pc.field(column), value) for column, comparison, value in where]
+        return (files.filter(reduce(operator.and_, conditions)) if where else files).sort_by("path").to_pylist()
+
+    def _paths(self, name: str, files: Iterable[Mapping[str, Any]]) -> list[str]:
+        return [f"{self.label(name)}/{file['path']}" for file in files]
+
+    def _properties(self, name: str) -> Mapping[str, str] | None:
+        if not any(Path(self.label(name), "_delta_log").glob("[0-9]*")):
+            return None
+        return table.metadata().configuration if (table := self._open(name)) else self.by_spark._properties(name)
+
+    def _holds_files(self, name: str) -> bool:
+        paths = (
+            path.relative_to(self.label(name))
+            for path in Path(self.label(name)).rglob("*")
+            if path.is_file() and path.stat().st_size
+        )
+        return os.path.isfile(self.label(name)) or any(
+            not any(part.startswith((".", "_")) for part in path.parts) for path in paths
+        )
+
+    def _schema(self, name: str) -> StructType | None:
+        from pyspark.sql.types import StructType
+
+        return StructType.fromJson(json.loads(table.schema().to_json())) if (table := self._open(name)) else None
+
+    def columns(self, name: str) -> Columns:
+        if (schema := self._schema(name)) is None:
+            return self.by_spark.columns(name)
+        return [(field.name, field.dataType.simpleString()) for field in schema]
+
+    def read(self, name: str, where: Where = ()) -> DataFrame:
+        from pyspark.sql import functions as F
+        from pyspark.sql.types import StructType
+
+        files, schema = self._files(name, where), self._schema(name)
+        slices: dict[tuple[Any, ...], list[dict[str, Any]]] = {}
+        for file in files or ():
+            slices.setdefault(tuple(file[column] for column in PARTITIONS[name]), []).append(file)
+        if schema is None or not 0 < len(slices) <= MOST_SLICES:
+            return self.by_spark.read(name, where)
+        stored, frames = StructType([field for field in schema if field.name not in PARTITIONS[name]]), []
+        for values, members in slices.items():
+            reader = (
+                self.spark.read.schema(stored)
+                .option("ignoreMissingFiles", "false")
+                .option("ignoreCorruptFiles", "false")
+            )
+            rows = reader.parquet(*(f"file:{path}" for path in self._paths(name, members)))
+            stamp = {
+                column: F.lit(str(value)).cast(schema[column].dataType)
+                for column, value in zip(PARTITIONS[name], values, strict=True)
+            }
+            frames.append(
+                rows.select(*(stamp.get(column, F.col(quoted(column))).alias(column) for column in schema.names))
+            )
+        return reduce(lambda a, b: a.union(b), frames)
+
+    def on_driver(self, name: str, where: Where) -> pa.dataset.Dataset | None:
+        import pyarrow.dataset
+
+        files = self._files(name, where)
+        return pyarrow.dataset.dataset(self._paths(name, files), format="parquet") if files else None
+
+    def fetch(
+        self, name: str, where: Where, columns: Sequence[str], matching: Matching | None = None
+    ) -> list[dict[str, Any]]:
+        if (files := self._files(name, where)) is None:
+            return self.by_spark.fetch(name, where, columns, matching)
+        rows = []
+        for file, path in zip(files, self._paths(name, files), strict=True):
+            with suppress(*[FileNotFoundError] * (name in WORKING)):
+                rows += [
+                    {column: (row | file).get(column) for column in columns} for row in rows_of(path, columns, matching)
+                ]
+        return rows
+
+    def slices(self, name: str, where: Where, columns: Sequence[str]) -> set[tuple[Any, ...]]:
+        if (files := self._files(name, where)) is None:
+            return self.by_spark.slices(name, where, columns)
+        return {tuple(file[column] for column in columns) for file in files}
+
+    def latest_date(self, name: str, where: Where) -> datetime.date | None:
+        return max((date for (date,) in self.slices(name, where, ["run_date"])), default=None)
+
+    def first_run(self, name: str, where: Where) -> str | None:
+        if (files := self._files(name, where)) is None:
+            return self.by_spark.first_run(name, where)
+        batches = (
+            batch
+            for path in self._paths(name, files)
+            for batch in pq.ParquetFile(path).iter_batches(1, columns=["run_id"])
+        )
+        return next((batch[0][0].as_py() for batch in batches), None)
+
+    def whole_runs(self, name: str, where: Where, last_column: str | None) -> list[str]:
+        if (files := self._files(name, where)) is None:
+            return self.by_spark.whole_runs(name, where, last_column)
+
+        def is_last(path: str) -> bool:
+            with pq.ParquetFile(path) as file:
+                return not last_column or bool(len(file.read([last_column])[0].drop_null()))
+
+        try:
+            return sorted(
+                {file["run_id"] for file, path in zip(files, self._paths(name, files), strict=True) if is_last(path)}
+            )
+        except (FileNotFoundError, pa.ArrowInvalid) as error:
+            raise MissingFiles(str(error)) from error
+
+    def _create(self, name: str, columns: Columns) -> None:
+        from deltalake import CommitProperties, DeltaTable, Schema
+
+        schema = self.spark.createDataFrame(
+            [], ", ".join(f"{quoted(column)} {kind}" for column, kind in columns)
+        ).schema
+        os.makedirs(self.label(name), exist_ok=True)
+        try:
+            DeltaTable.create(
+                self.label(name),
+                Schema.from_json(schema.json()),
+                partition_by=list(PARTITIONS[name]),
+                configuration=properties_of(name),
+                raise_if_key_not_exists=False,
+                commit_properties=CommitProperties(max_commit_retries=0),
+            )
+        except Exception:
+            if self._properties(name) is None:  # Otherwise another run has made it just now.
+                self.by_spark._create(name, columns)
+
+    def write(self, name: str, rows: Rows, stamp: Stamp, replace: Where = ()) -> None:
+        self.create(name, stamp.around(rows.columns))
+        if not (table := self._open(name)) or self._files(name, replace, table) is None:
+            return self.by_spark.write(name, rows, stamp, replace)
+        constants = {
+            column: value for column, value in stamp._asdict().items() if value and column not in PARTITIONS[name]
+        }
+        own = {*constants, *dict(rows.columns)}
+        schema = pa.schema(field for field in pa.schema(table.schema().to_arrow()) if field.name in own)
+        target = Target(self.label(name), schema, constants)
+        if not (written := rows.pour(write_file, target, "path string, rows long")):
+            raise FairRecError(f"There were no rows to write to {self.label(name)}, which was left alone. Run again.")
+        retrying(lambda: self._commit(name, written, stamp, replace))
+
+    def _commit(self, name: str, written: list[dict[str, Any]], stamp: Stamp, replace: Where) -> None:
+        """Any commit since the table was opened fails this one, so what it replaces is never out of date."""
+        from deltalake import CommitProperties, DeltaTable, PostCommitHookProperties
+        from deltalake.transaction import AddAction, RemoveAction
+
+        table, now = DeltaTable(self.label(name)), int(time.time() * 1_000)
+        values = {column: str(getattr(stamp, column)) for column in PARTITIONS[name]}
+        actions: list[Any] = [
+            AddAction(file["path"], os.path.getsize(path), values, now, True, json.dumps({"numRecords": file["rows"]}))
+            for file, path in zip(written, self._paths(name, written), strict=True)
+        ]
+        if (old := self._files(name, replace, table) if replace else []) is None:
+            raise FairRecError(f"Another program changed {self.label(name)} during the run. Run again.")
+        actions += [
+            RemoveAction(file["path"], True, now, file["size"], {column: str(file[column]) for column in values})
+            for file in old
+        ]
+        version = table.version() + 1
+        table.create_write_transaction(
+            actions,
+            "append",
+            table.schema(),
+            list(PARTITIONS[name]),
+            commit_properties=CommitProperties(max_commit_retries=0),
+            post_commithook_properties=PostCommitHookProperties(create_checkpoint=False, cleanup_expired_logs=False),
+        )
+        if version % CHECKPOINT_EVERY == 0:
+            with suppress(Exception):  # The commit stands, and a later one will try again.
+                Path(self.label(name), "_delta_log/._last_checkpoint.crc").unlink(missing_ok=True)  # Hadoop's checksum
+                (table := DeltaTable(self.label(name))).create_checkpoint()
+                table.cleanup_metadata()
+
+    def delete(self, name: str, where: Where) -> None:
+        self.by_spark.delete(name, where)
+
+    def vacuum(self, name: str, spare_uncommitted: bool) -> None:
+        self.by_spark.vacuum(name, spare_uncommitted)
+
+    def _remake(self, name: str, columns: Columns) -> None:
+        self.by_spark._remake(name, columns)
+
+    def _migrate(self, name: str, columns: Columns) -> None:
+        self.by_spark._migrate(name, columns)

@@ -1,0 +1,66 @@
+"""Names, paths and conditions, made safe for SQL."""
+
+from __future__ import annotations
+
+import datetime
+import os
+import re
+from typing import Any
+
+from fairrec_spark.errors import InputError
+from fairrec_spark.io.storage import has_scheme
+
+Where = tuple[tuple[str, str, Any], ...]  # all of some (column, comparison or "in", value), on partition columns
+
+
+def equals(**values: str | datetime.date) -> Where:
+    return tuple((column, "=", value) for column, value in values.items())
+
+
+def between(first: datetime.date, last: datetime.date) -> Where:
+    return ("run_date", ">=", first), ("run_date", "<=", last)
+
+
+def _value(value: Any) -> str:
+    """Text goes in as bytes, so that no quoting rule or variable can reach it."""
+    if isinstance(value, list):
+        return f"({', '.join(map(_value, value))})"
+    if isinstance(value, datetime.date):
+        return f"DATE'{value.isoformat()}'"
+    return f"'{value}'" if re.fullmatch(r"[\w .-]*", value, re.ASCII) else f"CAST(X'{value.encode().hex()}' AS STRING)"
+
+
+def as_sql(where: Where) -> str:
+    return " AND ".join(f"{column} {comparison} {_value(value)}" for column, comparison, value in where) or "true"
+
+
+def quoted(name: str) -> str:
+    return "`" + name.replace("`", "``") + "`"
+
+
+def identifier(name: str) -> str:
+    """A dotted name, whose parts may be in backticks."""
+    part = r"`(?:[^`]|``)+`|[^.`]+"
+    if not re.fullmatch(rf"({part})(\.({part})){{0,2}}", name) or "${" in name:
+        raise InputError(f"{name!r} is not a name in the catalog. Write table:catalog.schema, then .name for a table.")
+    return ".".join(piece if piece.startswith("`") else quoted(piece) for piece in re.findall(part, name))
+
+
+def at_path(path: str) -> str:
+    if "${" in path:
+        raise InputError(f"Spark would take ${{...}} in {path} for a variable. Use another folder.")
+    return f"delta.{quoted(path)}"
+
+
+def resolve_out(out: str, is_local: bool) -> str:
+    """The output as Spark must name it."""
+    if out.startswith("table:"):
+        identifier(out.removeprefix("table:"))
+        return out
+    at_path(out)
+    if has_scheme(out) or (os.path.isabs(out) and not is_local):
+        return out.rstrip("/")
+    path = os.path.abspath(os.path.expanduser(out))
+    if os.path.exists(path) and not os.path.isdir(path):
+        raise InputError(f"The output {out} is a file. Name a folder for the tables.")
+    return path

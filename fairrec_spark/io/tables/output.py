@@ -1,0 +1,241 @@
+"""The tables under an output, and what may be asked of them. This imports no Spark."""
+
+from __future__ import annotations
+
+import datetime
+import random
+import re
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from fairrec_spark.errors import FairRecError, InputError
+from fairrec_spark.io.tables.names import Where
+
+if TYPE_CHECKING:
+    import pyarrow as pa
+    from pyspark.sql import DataFrame, SparkSession
+
+    from fairrec_spark.io.transfer import Rows
+
+SLICE = ("campaign", "run_date")
+PARTITIONS = {
+    "recommendations": SLICE,
+    "exposure": (*SLICE, "run_id"),
+    "producers": (*SLICE, "run_id"),
+    "metrics": (*SLICE, "run_id"),
+    "sweeps": (*SLICE, "run_id"),
+    "runs": (*SLICE, "run_id"),
+    "factors": ("key", "run_id"),
+    "candidates": (*SLICE, "run_id", "key"),
+    "work_customers": ("key", "run_id"),
+    "work_lists": ("key", "run_id"),
+}
+FORMATS = dict.fromkeys(PARTITIONS, 1) | {"candidates": 2, "exposure": 2, "producers": 2}
+STAGE_TABLES = {"factors": "factors", "customers": "work_customers", "candidates": "candidates", "lists": "work_lists"}
+WORKING = tuple(STAGE_TABLES.values())
+REMADE = ("candidates", "work_customers", "work_lists")  # started afresh if their format or id types are not the run's
+KEPT = tuple(name for name in PARTITIONS if name not in REMADE)
+ATTEMPTS = 12
+_CONFLICTS = re.compile(
+    r"Concurrent\w+Exception|(Protocol|Metadata)Changed|DELTA_CONCURRENT|_CHANGED\]|ALREADY_EXISTS|NON_EMPTY_LOC|"
+    r"^CommitFailedError"
+)
+
+Columns = list[tuple[str, str]]  # names, and types as Spark's SQL writes them
+
+
+class MissingFiles(FairRecError):
+    """The log names files that are gone."""
+
+
+class Stamp(NamedTuple):
+    """The columns that say whose rows they are. Working data ends with its key."""
+
+    campaign: str
+    run_date: datetime.date
+    run_id: str
+    key: str | None = None
+
+    def around(self, columns: Columns) -> Columns:
+        return [
+            ("campaign", "string"),
+            ("run_date", "date"),
+            ("run_id", "string"),
+            *columns,
+            *[("key", "string")] * bool(self.key),
+        ]
+
+
+class Matching(NamedTuple):
+    """The rows whose id, written as text, is one of these."""
+
+    column: str
+    texts: Sequence[str]
+    ignores_case: bool = False
+
+
+def properties_of(name: str) -> dict[str, str]:
+    # Random prefixes keep campaign names out of paths, where not every file system can spell them.
+    properties = {"fairrec.format": str(FORMATS[name]), "fairrec.table": name, "delta.randomizeFilePrefixes": "true"}
+    # Every file spans nearly all ids, so statistics would cost time and skip nothing.
+    properties["delta.dataSkippingNumIndexedCols"] = "0"
+    return properties | ({"delta.deletedFileRetentionDuration": "interval 0 hours"} if name in WORKING else {})
+
+
+def retrying(action: Callable[[], object]) -> None:
+    """Repeat a commit that lost a race. A lost commit changed nothing."""
+    for attempt in range(1, ATTEMPTS + 1):
+        try:
+            action()
+            return
+        except Exception as error:
+            if attempt == ATTEMPTS or not _CONFLICTS.search(f"{type(error).__name__} {str(error)[:2_000]}"):
+                raise
+            time.sleep(random.uniform(0, 0.5 * attempt))
+
+
+class Output(ABC):
+    """The tables under one folder, URI or catalog schema."""
+
+    def __init__(self, out: str) -> None:
+        self.out, self.in_catalog = out, out.startswith("table:")
+        self._formats: dict[str, int] = {}  # 0 for a table that is not there
+
+    def label(self, name: str) -> str:
+        return f"{self.out}{'.' if self.in_catalog else '/'}{name}"
+
+    def exists(self, name: str) -> bool:
+        """Whether the table is there. One that is not ours, or is from a newer release, is refused."""
+        if name not in self._formats:
+            properties = self._properties(name)
+            if properties is None and self._holds_files(name):
+                properties = self._properties(name) or {}  # It may have been made just now.
+            self._formats[name] = 0 if properties is None else self._format_of(name, properties)
+        return self._formats[name] > 0
+
+    def require(self, name: str) -> None:
+        if not self.exists(name):
+            raise InputError(f"There is no table {self.label(name)}. Check --out, or publish with `fairrec run` first.")
+
+    def is_current(self, name: str) -> bool:
+        return self.exists(name) and self._formats[name] == FORMATS[name]
+
+    def _format_of(self, name: str, properties: Mapping[str, str]) -> int:
+        version = properties.get("fairrec.format", "")
+        if properties.get("fairrec.table") != name or not version.isdecimal():
+            raise InputError(f"{self.label(name)} was not made by fairrec, and was left alone. Use another --out.")
+        if int(version) > FORMATS[name]:
+            raise InputError(
+                f"{self.label(name)} has format {version}, but this release knows up to {FORMATS[name]}. "
+                "It was left alone. Upgrade fairrec-spark, or use another --out."
+            )
+        return int(version)
+
+    def check(self) -> None:
+        """Refuse an output that holds any table that we must not touch."""
+        with ThreadPoolExecutor(4) as pool:
+            list(pool.map(self.exists, PARTITIONS))
+
+    def id_types(self) -> dict[str, str]:
+        """The types in which the output holds its ids, if it holds any."""
+        held = next(filter(self.exists, ("recommendations", "factors")), None)
+        return {column: kind for column, kind in self.columns(held) if column.endswith("_id")} if held else {}
+
+    def check_ids(self, types: Mapping[str, str], tables: tuple[str, ...] = KEPT) -> None:
+        """Refuse ids of another type than the tables hold."""
+        for name in filter(self.exists, tables):
+            for column, held in self.columns(name):
+                if types.get(column, held) != held:
+                    raise InputError(
+                        f"{self.label(name)} holds {column} as {held}, but this input has {types[column]}. "
+                        f"It was left alone. Cast the ids to {held}, or use another --out."
+                    )
+
+    def producer_type(self, name: str, own: str, has_producers: bool) -> str:
+        """A table that began without producers holds them as text, and a run without any fits every table."""
+        held = dict(self.columns(name))["producer_id"] if self.exists(name) else own
+        if held != "string" and has_producers:
+            self.check_ids({"producer_id": own}, (name,))
+        return held
+
+    def create(self, name: str, columns: Columns) -> None:
+        """Make sure that there is a table of the present format with these columns."""
+        if not self.exists(name):
+            retrying(lambda: self._create(name, columns))
+        elif name in REMADE:
+            retrying(lambda: self.columns(name) == columns or self._remake(name, columns))
+        elif not self.is_current(name):
+            retrying(lambda: self._migrate(name, columns))
+        self._formats[name] = FORMATS[name]
+
+    @property
+    @abstractmethod
+    def spark(self) -> SparkSession: ...
+
+    @abstractmethod
+    def columns(self, name: str) -> Columns: ...
+
+    @abstractmethod
+    def read(self, name: str, where: Where = ()) -> DataFrame: ...
+
+    @abstractmethod
+    def fetch(
+        self, name: str, where: Where, columns: Sequence[str], matching: Matching | None = None
+    ) -> list[dict[str, Any]]:
+        """A few rows, on the driver. A column of a later format is None, and pruned working data is left out."""
+
+    @abstractmethod
+    def slices(self, name: str, where: Where, columns: Sequence[str]) -> set[tuple[Any, ...]]:
+        """The values that some partition columns have."""
+
+    @abstractmethod
+    def latest_date(self, name: str, where: Where) -> datetime.date | None: ...
+
+    @abstractmethod
+    def first_run(self, name: str, where: Where) -> str | None:
+        """The run id of any one row."""
+
+    @abstractmethod
+    def whole_runs(self, name: str, where: Where, last_column: str | None) -> list[str]:
+        """The runs with rows, and with a value in `last_column` if one is named. Raises `MissingFiles`."""
+
+    def on_driver(self, name: str, where: Where) -> pa.dataset.Dataset | None:
+        """The rows, if the driver can read them without Spark."""
+        return None
+
+    @abstractmethod
+    def write(self, name: str, rows: Rows, stamp: Stamp, replace: Where = ()) -> None:
+        """Add rows in one commit, in place of those that meet `replace` if that is given."""
+
+    @abstractmethod
+    def delete(self, name: str, where: Where) -> None: ...
+
+    @abstractmethod
+    def vacuum(self, name: str, spare_uncommitted: bool) -> None: ...
+
+    @abstractmethod
+    def _properties(self, name: str) -> Mapping[str, str] | None: ...
+
+    @abstractmethod
+    def _holds_files(self, name: str) -> bool: ...
+
+    @abstractmethod
+    def _create(self, name: str, columns: Columns) -> None: ...
+
+    @abstractmethod
+    def _remake(self, name: str, columns: Columns) -> None: ...
+
+    @abstractmethod
+    def _migrate(self, name: str, columns: Columns) -> None:
+        """Add the columns of a later format, in which earlier rows are null. It may be cut off and repeated."""
+
+
+def open_output(spark: SparkSession, out: str) -> Output:
+    from fairrec_spark.io.tables.by_spark import SparkOutput
+    from fairrec_spark.io.tables.local import LocalOutput, suits
+
+    by_spark = SparkOutput(spark, out)
+    return LocalOutput(out, by_spark) if suits(out, spark) else by_spark
