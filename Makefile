@@ -16,8 +16,9 @@ $(VENV)/.installed: pyproject.toml
 demo: install
 	$(BIN)/fairrec demo
 
+# A Spark session mostly waits on one thread, so two of them share the files.
 test: install
-	$(BIN)/pytest
+	$(BIN)/pytest -n 2 --dist loadfile
 
 test-core: install
 	$(BIN)/pytest tests/core

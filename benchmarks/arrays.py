@@ -5,6 +5,7 @@ from __future__ import annotations
 import time
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -44,7 +45,7 @@ def deep_share(customers: Array, products: Array, lists: Array) -> float:
     return float(np.mean(np.take_along_axis(scores, lists[rows], axis=1) < hundredth))
 
 
-def unrepaired(scores: Factors, alpha: float, exclude: Any = None) -> tuple[float, float, Array]:
+def unrepaired(scores: Factors, alpha: float) -> tuple[float, float, Array]:
     """Seconds, the rescored share of a scoring pass, and the lists."""
     assign, counts = arrays.assign, []
 
@@ -54,7 +55,7 @@ def unrepaired(scores: Factors, alpha: float, exclude: Any = None) -> tuple[floa
 
     arrays.assign = counting  # type: ignore[assignment]
     try:
-        seconds, result = timed(lambda: allocate(scores, K, alpha, exclude=exclude, repair=False))
+        seconds, result = timed(lambda: allocate(scores, K, alpha, repair=False))
     finally:
         arrays.assign = assign
     return seconds, counts[0][1] / len(scores.customers) / len(scores.products), result.products
@@ -106,9 +107,14 @@ def awkward_cases(m: int, n: int) -> dict[str, tuple[Factors, Any]]:
 
 
 def awkward(m: int, n: int) -> None:
-    for name, (scores, exclude) in awkward_cases(m, n).items():
-        seconds, rescored, _ = unrepaired(scores, 1, exclude)
-        print(f"  {m:,} x {n:,}, alpha 1, {name}: {seconds:.1f} s, rescoring {rescored:.1%}", flush=True)
+    """Medians of runs that take turns, with the proof."""
+    cases = awkward_cases(m, n)
+    runs = [
+        [timed(partial(allocate, scores, K, 1, exclude=exclude))[0] for scores, exclude in cases.values()]
+        for _ in range(REPEATS)
+    ]
+    for name, seconds in zip(cases, medians := np.median(runs, axis=0), strict=True):
+        print(f"  {m:,} x {n:,}, alpha 1, {name}: {seconds:.1f} s, {seconds / medians[0]:.1f}x")
 
 
 def repair() -> None:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.cluster.vq import kmeans2
 
-from benchmarks.arrays import timed
+from benchmarks.arrays import REPEATS, timed
 from benchmarks.workload import K, factors, real_factors
 from fairrec_spark import Factors, allocate, evaluate
 from fairrec_spark.core.allocation.floors import alpha_for
@@ -59,16 +59,15 @@ def all_rules(scores: Factors, exposure: Any, by_taste: bool) -> dict[str, Any]:
     }
 
 
-def against_none(m: int, n: int) -> None:
+def against_none(m: int, n: int, by_taste: bool) -> None:
+    """Medians of runs that take turns. Categories `by_taste` are clusters of the factors, and else random."""
     scores = Factors(*factors(m, n))
-    for by_taste in (False, True):
-        before, plain = timed(lambda: allocate(scores, K, 0.5))
-        rules = all_rules(scores, np.bincount(plain.products.ravel(), minlength=n), by_taste)
-        seconds, ruled = timed(partial(allocate, scores, K, 0.5, **rules))
-        assert ruled.audit
-        print(
-            f"  {m:,} x {n:,}, categories {'by taste' if by_taste else 'at random'}: "
-            f"{seconds:.1f} s against {before:.1f} s, "
-            f"{seconds / before:.1f}x; audit passed: {ruled.audit.passed}",
-            flush=True,
-        )
+    rules = all_rules(scores, np.bincount(allocate(scores, K, 0.5).products.ravel(), minlength=n), by_taste)
+    runs = [
+        (timed(partial(allocate, scores, K, 0.5))[0], *timed(partial(allocate, scores, K, 0.5, **rules)))
+        for _ in range(1 if by_taste else REPEATS)
+    ]
+    plain, ruled = (np.median([run[i] for run in runs]) for i in (0, 1))
+    print(
+        f"  {m:,} x {n:,}: {ruled:.1f} s against {plain:.1f} s, {ruled / plain:.1f}x; passed: {runs[0][2].audit.passed}"
+    )

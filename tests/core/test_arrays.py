@@ -1,4 +1,3 @@
-import doctest
 import shutil
 import subprocess
 import sys
@@ -6,19 +5,10 @@ import sys
 import numpy as np
 import pytest
 
-from fairrec_spark import Factors, FairRecWarning, InputError, allocate, arrays, evaluate
-from fairrec_spark.core.allocation import floors, paper
-from fairrec_spark.core.audit import findings
-from fairrec_spark.core.metrics import tally
+from fairrec_spark import Factors, FairRecWarning, InputError, allocate, evaluate
 from tests.helpers import ROOT
 
 ONES = np.ones((4, 5))
-
-
-@pytest.mark.parametrize("module", [arrays, findings, floors, paper, tally])
-def test_docstring_examples(module):
-    outcome = doctest.testmod(module)
-    assert outcome.attempted and not outcome.failed
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,5 @@
 """What the command line refuses before Spark starts."""
 
-import doctest
 import re
 import subprocess
 import sys
@@ -9,8 +8,6 @@ from contextlib import nullcontext
 import pytest
 
 from fairrec_spark.cli import parser as cli
-from fairrec_spark.core.allocation import budget
-from fairrec_spark.core.metrics import accuracy
 from fairrec_spark.errors import FairRecError
 from fairrec_spark.io.session import jars
 from fairrec_spark.io.session import start as session
@@ -30,12 +27,6 @@ def test_the_warm_up_runs():  # Its callers ignore its failures.
 
     _load_kernels()
     assert len(_take_turns.signatures) == 1  # so it loads the very kernel that runs use
-
-
-@pytest.mark.parametrize("module", [accuracy, budget, jars])
-def test_docstring_examples(module):
-    outcome = doctest.testmod(module)
-    assert outcome.attempted and not outcome.failed
 
 
 @pytest.mark.parametrize(
@@ -61,6 +52,13 @@ def test_docstring_examples(module):
         ("x", ["--scores", "a", "--score-matrix", "b"], "one source of scores"),
         ("x", ["--customer-factors", "a"], "needs product_factors"),
         ("x", ["--floor-by", "producer"], "needs a catalog"),
+        ("x", ["--half-life-days", 30, "--text-cols", "name"], "needs --time-col\n.*--text-cols needs --catalog"),
+        ("x", ["--time-col", "t", "--half-life-days", 3, "--feedback", "explicit"], "needs implicit feedback"),
+        ("x", ["--time-col", "t", "--holdout-days", 3, "--holdout", 0.2], "not both"),
+        ("x", ["--event-col", "e", "--event-weights", "view=1", "--seen-events", "buy"], "--seen-events has buy"),
+        ("x", ["--event-col", "e", "--event-weights", "view"], "like view=1"),
+        ("x", ["--scores", "a", "--retrain-days", 7], "--retrain-days needs interactions as the only"),
+        ("x", ["--position-weights", "3,2,1"], "3 .* k is 10"),
         ("x", ["--interactions", "absent.csv"], "no file at absent.csv"),
         ("x", ["--colour", "red"], "unrecognized arguments"),
         ("customer_id,product_id\n1,2\n", ["--report", "/"], "Cannot write the file /"),

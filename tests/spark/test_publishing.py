@@ -23,9 +23,13 @@ def first_night(spark, shop, tmp_path_factory):
 
 
 @pytest.fixture
-def out(first_night, tmp_path):
+def out(first_night, tmp_path, request):
     """An output that already has one published night."""
-    return shutil.copytree(first_night[0], tmp_path / "my `out` 100%")
+    return shutil.copytree(first_night[0], tmp_path / getattr(request, "param", "my out"))
+
+
+# The second name is one that only Spark's own Delta takes.
+by_either_writer = pytest.mark.parametrize("out", ["my out", "my `out` 100%"], ids=["delta-rs", "spark"], indirect=True)
 
 
 def nights(spark, out):
@@ -66,6 +70,7 @@ def test_an_independent_client_reads_the_tables(first_night):
     assert DeltaTable(out / "recommendations").metadata().configuration["fairrec.format"] == "1"
 
 
+@by_either_writer
 def test_a_rerun_replaces_only_its_own_night_and_a_backfill_leaves_it_alone(spark, shop, out):
     run = ["run", *shop.flags, "--out", out, "--k", 8]
     before = nights(spark, out)["default", DATE]
@@ -93,13 +98,15 @@ def test_recent_lists_are_not_repeated(spark, shop, out):
     assert all(len(new[customer]) == 8 and not set(old[customer]) & set(new[customer]) for customer in old)
 
 
-def test_runs_started_together_on_a_new_output_all_succeed(spark, shop, tmp_path):
+@pytest.mark.parametrize("scheme", ["", pytest.param("file:", marks=pytest.mark.slow)])
+def test_runs_started_together_on_a_new_output_all_succeed(spark, shop, tmp_path, scheme):
     names = ["mother's day", "50%/a=b ${env:HOME}\\", "夏", "夏"]
-
     (tmp_path / "metrics/_delta_log").mkdir(parents=True)  # as a run leaves it if killed while creating the table
 
     def publish(campaign):
-        return FairRec(k=3, out=tmp_path, campaign=campaign, run_date=DATE).publish(shop.frames(spark)).record
+        return (
+            FairRec(k=3, out=f"{scheme}{tmp_path}", campaign=campaign, run_date=DATE).publish(shop.frames(spark)).record
+        )
 
     with ThreadPoolExecutor(4) as pool:
         assert [record["status"] for record in pool.map(publish, names)] == ["published"] * 4

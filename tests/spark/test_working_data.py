@@ -15,7 +15,7 @@ from fairrec_spark.published import history
 from fairrec_spark.record import Record
 from tests import plain
 from tests.helpers import DATE, ROOT, fairrec, lists_of, record_of, table
-from tests.spark.test_publishing import files_of, first_night, out  # noqa: F401
+from tests.spark.test_publishing import by_either_writer, files_of, first_night, out  # noqa: F401
 
 # ruff: noqa: F811
 
@@ -44,6 +44,7 @@ def test_a_stage_with_missing_files_is_made_again(shop, first_night, out):
     assert record["reused"] == ["customers"] and record["stored"]["candidates"][1] == record["run_id"]
 
 
+@by_either_writer
 def test_lists_pruned_just_before_the_commit_never_erase_the_night(spark, shop, first_night, out, monkeypatch):
     gate, calls = job.gate, []
 

@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fairrec_spark.core.allocation.lists import Lists
+from fairrec_spark.core.allocation.lists import Lists, exposure_of
 from fairrec_spark.core.native.compiled import Array, inline, kernel
 from fairrec_spark.core.native.intrinsics import prefetch
 from fairrec_spark.core.native.workers import Workers, in_waves
-from fairrec_spark.core.scores.scoring import larger, list_worth, worth
+from fairrec_spark.core.scores.scoring import larger, list_worth, worth, worth_if_eligible
 from fairrec_spark.core.scores.source import Source, customer_side, owned, pieces_of, product_side, take, with_customers
 
 TOLERANCE = 1e-9  # of the customer's best k: far above rounding, far below anything that matters
@@ -19,6 +19,7 @@ LANES = 64  # customers compared with every list together
 PIECE = 4 * LANES
 AHEAD = 2  # lists whose steps are on their way from memory
 MOST_STEPS = 2**16 - 1
+STEPS_PER_WORTH = 10  # of about a nanosecond
 SHARD_BYTES = 48 << 20  # of the lists that a worker holds at once
 
 
@@ -62,6 +63,7 @@ def _at(row: Array, slot: int) -> int:
 class Tables(NamedTuple):
     """What each product is worth to LANES customers. A last row of zeros stands for padding."""
 
+    listed: Array  # the products that any of the lists holds; the other rows are never read
     worth: Array
     steps: Array  # the same, rounded up to a byte of the customer's own steps, which is small enough to stay in cache
     content: Array  # by lane: a list of at most this many steps is worth no more than the customer's own
@@ -71,10 +73,21 @@ class Tables(NamedTuple):
 
 @inline
 def _fill(source: Source, first: int, lanes: int, own: Array, step: Array, tables: Tables) -> None:
-    for product in range(source.n):
+    """Exclusions come last, which leaves the loops over all pairs without a branch that is hard to predict."""
+    own_step = step[first:]
+    for product in tables.listed:
+        values, steps = tables.worth[product], tables.steps[product]
+        if source.open_to_all[product]:
+            for lane in range(lanes):
+                values[lane] = worth_if_eligible(source, first + lane, product)
+        else:
+            for lane in range(lanes):
+                values[lane] = worth(source, first + lane, product)
         for lane in range(lanes):
-            value = tables.worth[product, lane] = worth(source, first + lane, product)
-            tables.steps[product, lane] = int(value / step[first + lane]) + 1 if value > 0 else 0
+            steps[lane] = np.int32(min(values[lane] / own_step[lane], 255.0)) + (values[lane] > 0)
+    for lane in range(lanes):
+        for entry in range(source.excluded_start[first + lane], source.excluded_start[first + lane + 1]):
+            tables.worth[source.excluded_product[entry], lane] = tables.steps[source.excluded_product[entry], lane] = 0
     tables.content[:] = MOST_STEPS
     for lane in range(lanes):
         tables.content[lane] = int(larger(own[first + lane] / step[first + lane] - 1, 0.0))  # less one, for rounding
@@ -146,7 +159,9 @@ def _compare(
         envies[first + lane] = envy[lane] / best[first + lane]
 
 
-def _envy_of_piece(products: Source, lists: Array, piece: tuple[dict[str, Array], Array, Array]) -> tuple[Array, ...]:
+def _envy_of_piece(
+    products: Source, lists: Array, listed: Array, piece: tuple[dict[str, Array], Array, Array]
+) -> tuple[Array, ...]:
     side, mine, top = piece
     source = with_customers(products, side)
     own, best = list_worth(source, mine), list_worth(source, top)
@@ -154,13 +169,13 @@ def _envy_of_piece(products: Source, lists: Array, piece: tuple[dict[str, Array]
     most_per_product = min(254, MOST_STEPS // lists.shape[1] - 1)
     step = np.maximum(list_worth(source, top[:, :1]) / most_per_product, np.finfo(float).tiny)
     shape, by_lane = (source.n + 1, LANES), np.empty((2, LANES), np.uint16)
-    tables = Tables(np.zeros(shape), np.zeros(shape, np.uint8), by_lane[0], by_lane[1], np.empty((5, LANES)))
+    tables = Tables(listed, np.zeros(shape), np.zeros(shape, np.uint8), by_lane[0], by_lane[1], np.empty((5, LANES)))
     for first in range(0, source.m, LANES):
         _compare(source, first, lists, own, best, step, tables, envies, found)
     return envies, found.number, found.excess, found.rival
 
 
-def _envy_job(shared: tuple[Source, Array]) -> partial[tuple[Array, ...]]:
+def _envy_job(shared: tuple[Source, Array, Array]) -> partial[tuple[Array, ...]]:
     return partial(_envy_of_piece, *shared)
 
 
@@ -180,8 +195,12 @@ def measure_envy(source: Source, lists: Lists, customers: Array, workers: Worker
         return customer_side(take(source, rows)), lists.products[rows], lists.top[rows]
 
     for shard in shards(len(rivals), lists.products.shape[1]):
-        shared = product_side(source), lists.products[rivals[shard]]
-        work = len(customers) * (len(shared[1]) + 10 * source.n)
+        theirs = lists.products[rivals[shard]]
+        listed = np.flatnonzero(exposure_of(theirs, source.n))
+        shared, work = (
+            (product_side(source), theirs, listed),
+            len(customers) * (len(theirs) + STEPS_PER_WORTH * len(listed)),
+        )
         for rows, (envy, count, excess, rival) in in_waves(workers, _envy_job, shared, pieces, load, work):
             at = np.searchsorted(customers, rows)
             envies[at] += envy

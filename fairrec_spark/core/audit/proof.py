@@ -8,7 +8,7 @@ import numpy as np
 
 from fairrec_spark.core.allocation.lists import STRIDE, Lists, rank
 from fairrec_spark.core.audit.bound import clear_by_turns, make_groups, make_offers
-from fairrec_spark.core.audit.envy import Violations, measure_envy, shards
+from fairrec_spark.core.audit.envy import STEPS_PER_WORTH, Violations, measure_envy, shards
 from fairrec_spark.core.audit.search import Search, make_rivals
 from fairrec_spark.core.native.compiled import Array
 from fairrec_spark.core.native.mapped import release
@@ -75,7 +75,8 @@ class Proof:
     def recheck(self, unsatisfied: Array, changed: Array) -> Violations:
         """All the violations once some lists `changed`. Only the `unsatisfied` may envy one of the other lists."""
         others = np.setdiff1d(np.flatnonzero(self.left), unsatisfied, assume_unique=True)
-        if 10 * (len(changed) + self.source.n) < STEPS_PER_CUSTOMER:  # So few are quicker compared than bounded.
+        valued = len(changed) + min(len(changed) * self.lists.products.shape[1], self.source.n)
+        if STEPS_PER_WORTH * valued < self.source.n + STEPS_PER_CUSTOMER:  # So few are quicker compared than bounded.
             new = measure_envy(self.source, self.lists, others, self.workers, changed).violations
             self.compared += len(others) * len(changed)
         else:

@@ -18,7 +18,7 @@ from fairrec_spark.core.native.intrinsics import prefetch
 from fairrec_spark.core.native.mapped import DEFAULT_BUDGET, allocate_array, release
 from fairrec_spark.core.native.workers import in_threads
 from fairrec_spark.core.scores.scoring import precedes, score
-from fairrec_spark.core.scores.source import Source, take
+from fairrec_spark.core.scores.source import FACTORS, Source, take
 
 BLOCK = 1_024  # customers handled together
 AHEAD = 3  # bands whose shortlisted factors are on their way from memory
@@ -47,6 +47,15 @@ class Lister:
 
     def __call__(self, block: Source) -> Array:
         """block.m x width product indices, padded with n."""
+        if block.kind != FACTORS or len(np.unique(block.customers32[:, 0])) >= block.m / 2:
+            return self._list(block)
+        # Equal customers, such as newcomers with the prior, are listed once. One with exclusions equals nobody.
+        apart = np.where(np.diff(block.excluded_start) > 0, np.arange(block.m), -1).astype(np.int32)
+        rows = np.column_stack([block.customers32.view(np.int32), apart])
+        _, first, twin = np.unique(rows.view(f"V{rows.strides[0]}").ravel(), return_index=True, return_inverse=True)
+        return self._list(take(block, first))[twin]
+
+    def _list(self, block: Source) -> Array:
         depth, k = self.plan.depth, self.plan.k
         lists = np.full((block.m, self.width), block.n, np.int32)
         scratch = make_ranking(block.n), make_ranking(max(depth, k)), np.empty(len(self.bands.widest), np.int64)

@@ -104,11 +104,16 @@ def _rescale(transform: int, raw: float) -> float:
 
 
 @inline
+def worth_if_eligible(source: Source, customer: int, product: int) -> float:
+    return larger(_rescale(source.transform, score(source, customer, product)), 0.0)
+
+
+@inline
 def worth(source: Source, customer: int, product: int) -> float:
     """What a product adds to a customer's utility. Padding and ineligible products add nothing."""
     if product >= source.n:
         return 0.0
-    value = _rescale(source.transform, score(source, customer, product))
+    value = worth_if_eligible(source, customer, product)
     return value if value > 0 and eligible(source, customer, product) else 0.0
 
 

@@ -106,6 +106,8 @@ class LocalOutput(Output):
         self.require(name)
         if not (table := table or self._open(name)):
             return None
+        if tuple(table.metadata().partition_columns) != PARTITIONS[name]:  # as in an earlier format
+            return None
         if not table.file_uris():
             return []
         added = pa.table(table.get_add_actions(flatten=True))

@@ -1,0 +1,63 @@
+"""The nights between two trainings."""
+
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from fairrec_spark.io.caches import Caches
+from fairrec_spark.io.transfer import download
+from fairrec_spark.settings import Settings
+from fairrec_spark.stages import train
+from fairrec_spark.stages.refresh import fixed_side, solved
+from fairrec_spark.stages.scores import training_pairs
+from tests.helpers import DATE, fairrec, lists_of, record_of, table
+from tests.spark.test_files import read
+
+
+def factors_of(rows, side):
+    return rows.dropna(subset=f"{side}_id").set_index(f"{side}_id").features.sort_index()
+
+
+@pytest.mark.parametrize("options", [{}, {"feedback": "explicit"}, {"nonnegative": True}], ids=str)
+def test_the_solve_gives_sparks_own_customer_factors(spark, shop, options):
+    settings, caches = Settings(rank=4, iterations=2, **options), Caches()
+    rows = read(spark, shop.folder / "purchases.csv")
+    (model,) = (download(part.source) for part in train.train(spark, rows, settings, 1, caches))
+    fixed = fixed_side(model.select(["product_id", "features"]).drop_null(), settings)
+    ours = download(solved(training_pairs(rows.frame, settings), "customer", fixed, settings, 1))
+    caches.release()
+    expected, found = (np.stack(factors_of(each.to_pandas(), "customer")) for each in (model, ours))
+    assert np.abs(expected).max() > 0.1
+    np.testing.assert_allclose(found, expected, atol=1e-4)
+
+
+def test_a_model_is_kept_until_it_is_old_changed_or_pruned(spark, shop, tmp_path):
+    out, source = tmp_path / "out", shutil.copy(shop.folder / "purchases.csv", tmp_path / "in.csv")
+    flags = ["--interactions", source, "--rank", 2, "--iterations", 3, "--k", 5, "--out", out, "--retrain-days", 3]
+    first = record_of("train", *flags, "--run-date", DATE)
+
+    # Even customers buy p00 to p19, and odd ones the rest.
+    news = [("newcomer", f"p{p}") for p in range(20, 26)] + [(f"c{u:03}", "novelty") for u in range(0, 60, 2)]
+    news = pd.DataFrame([*news, ("loner", "novelty"), ("stranger", "unheard")], columns=["customer_id", "product_id"])
+    pd.concat([shop.purchases, news.assign(value=1)]).to_csv(source, index=False)
+    second = record_of("run", *flags, "--run-date", "2026-03-03", "--alpha", 0, "--report", tmp_path / "report.html")
+    assert (second["model"]["trained_for"], second["model"]["age_days"]) == (DATE, 2)
+    assert "2 days" in (tmp_path / "report.html").read_text()
+    old, new = (
+        factors_of(table(out, "factors").query("run_id == @run['run_id']"), "product") for run in (first, second)
+    )
+    assert np.array_equal(np.stack(old), np.stack(new[old.index]))
+    assert new["novelty"] @ new["p00"] > 5 * abs(new["novelty"] @ new["p20"])
+    np.testing.assert_allclose(new["unheard"], np.stack(old).mean(axis=0), atol=1e-6)
+    lists = lists_of(table(out, "recommendations"))
+    assert min(lists["newcomer"]) >= "p26" and max(lists["loner"]) < "p20"
+
+    def trained_for(date, *more):
+        return record_of("train", *flags, "--run-date", date, *more)["model"]["trained_for"]
+
+    assert trained_for("2026-03-02", "--iterations", 1) == "2026-03-02"
+    assert trained_for("2026-03-04") == "2026-03-04"
+    fairrec("prune", "--out", out, "--keep-days", 0)
+    assert trained_for("2026-03-05") == "2026-03-05"
