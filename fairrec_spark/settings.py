@@ -141,7 +141,7 @@ class Settings(BaseModel):
     method: Method = option("fairrec", "allocation", "FairRec or one of the paper's baselines")
     order: Literal["shuffled", "id"] = option("shuffled", "allocation", "the order of turns")
     seed: Whole = option(0, "allocation", "for training, turns, samples and baselines", ge=0, lt=2**63)
-    repair: bool = option(True, "allocation", "mend floors and envy; without it the audit only reports")
+    repair: bool = option(True, "allocation", "only report short floors and envy, and do not mend them")
     audit: AuditMode = option(
         "auto", "allocation", "of envy: auto proves EF1, full compares all pairs, floors skips it"
     )

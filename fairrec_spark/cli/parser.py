@@ -6,12 +6,13 @@ import argparse
 import json
 import logging
 import os
+import shutil
 import sys
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from importlib import import_module
-from typing import Any, Literal, NamedTuple, get_args, get_origin
+from typing import Annotated, Any, Literal, NamedTuple, get_args, get_origin
 
 from fairrec_spark import __version__
 from fairrec_spark.errors import FairRecError, GuaranteeError, first_line
@@ -30,6 +31,7 @@ class Command(NamedTuple):
 RUN = (*RESULT_GROUPS, "output", "export", "spark")
 NIGHT = ("out", "campaign", "run_date", "print_json", "spark")
 FIND = (*NIGHT, "choice")
+USUAL = ". Most runs need only --interactions, its three columns, --k, --alpha and --out."
 COMMANDS = {
     "demo": Command(
         "demo",
@@ -65,17 +67,31 @@ def _add_option(group: Any, name: str) -> None:
     key, default = field.alias or name, field.default
     flag, options = "--" + key.replace("_", "-"), {"dest": key, "help": field.description}
     if field.annotation is bool:
-        group.add_argument(flag, action=argparse.BooleanOptionalAction, **options)
+        for each, value in ((flag, True), (f"--no-{flag[2:]}", False)):  # Only the one that changes the default shows.
+            shown = field.description if value != default else argparse.SUPPRESS
+            group.add_argument(each, action="store_const", const=value, dest=key, help=shown)
     elif name == "spark_conf":
         group.add_argument(flag, action="append", type=_key_value, metavar="KEY=VALUE", **options)
     else:
         if default not in (None, []):
-            shown = ",".join(map(str, default)) if isinstance(default, list) else default
-            options["help"] = f"{field.description} (default: {shown})"
-        choices = "|".join(get_args(field.annotation)) if get_origin(field.annotation) is Literal else None
-        group.add_argument(
-            flag, metavar=choices or ("SRC" if name in SOURCES else key.split("_")[-1].upper()), **options
-        )
+            usual = ",".join(map(str, default)) if isinstance(default, list) else default
+            options["help"] = f"{field.description} (default: {usual})"
+        group.add_argument(flag, metavar=_placeholder(name), **options)
+
+
+def _placeholder(name: str) -> str:
+    kind = Settings.model_fields[name].annotation
+    if get_origin(kind) is Literal:
+        return "|".join(get_args(kind))
+    first: Any = next(iter(get_args(kind)), kind) if get_origin(kind) is not list else list
+    number = {int: "N", float: "X"}.get(next(iter(get_args(first)), first) if get_origin(first) is Annotated else first)
+    return "SRC" if name in SOURCES else number or name.split("_")[-1].upper()
+
+
+def _wide_help(prog: str) -> argparse.HelpFormatter:
+    """One line for each option, wherever the terminal allows."""
+    width = shutil.get_terminal_size((120, 24)).columns - 2
+    return argparse.HelpFormatter(prog, max_help_position=34 if width > 100 else 24, width=width)
 
 
 def make_parser() -> argparse.ArgumentParser:
@@ -91,7 +107,8 @@ def make_parser() -> argparse.ArgumentParser:
         sub = subparsers.add_parser(
             name,
             help=command.help,
-            description=command.help,
+            description=command.help + USUAL * (name == "run"),
+            formatter_class=_wide_help,
             usage=f"fairrec {name} [options]",
             allow_abbrev=False,
             argument_default=argparse.SUPPRESS,

@@ -104,7 +104,7 @@ def test_every_setting_has_a_flag():
     assert [
         name
         for name, field in Settings.model_fields.items()
-        if f"--{(field.alias or name).replace('_', '-')}" not in helps
+        if f"--{'no-' * (field.default is True)}{(field.alias or name).replace('_', '-')}" not in helps
     ] == []
 
 

@@ -18,7 +18,20 @@ from fairrec_spark.core.scores.scoring import scores_of
 from tests import plain
 
 CASES = json.loads((Path(__file__).parents[1] / "cases/reference.json").read_text())
-FLAVOURS = ["normal", "ties", "twins", "near-ties", "negative", "zero", "tiny", "wide", "matrix", "pairs", "location"]
+FLAVOURS = [
+    "normal",
+    "ties",
+    "twins",
+    "clones",
+    "near-ties",
+    "negative",
+    "zero",
+    "tiny",
+    "wide",
+    "matrix",
+    "pairs",
+    "location",
+]
 
 
 @pytest.mark.filterwarnings("ignore::fairrec_spark.FairRecWarning")
@@ -50,6 +63,9 @@ def random_problem(random, flavour, m, n):
         elif flavour in ("twins", "near-ties"):
             products = products[random.integers(min(n, 4), size=n)]
             products *= 1 + (flavour == "near-ties") * random.normal(size=products.shape) * 1e-7
+        elif flavour == "clones":
+            customers = customers[random.integers(min(m, 4), size=m)]
+            customers[:, 0] = 1  # Some that differ begin alike.
         elif flavour == "negative":
             customers, products = abs(customers), -abs(products)
         elif flavour == "zero":

@@ -121,11 +121,12 @@ def test_violations_that_repair_leaves_are_counted_exactly(monkeypatch):
     monkeypatch.setattr(certify.EnvyRepair, "_satisfy", lambda *_: False)
     monkeypatch.setattr(certify, "TRADING_ROUNDS", 1)
     trade = certify.trade
-    monkeypatch.setattr(
-        certify,
-        "trade",
-        lambda made, floors, found, random: trade(made, floors, type(found)(*(a[::2].copy() for a in found)), random),
-    )
+
+    def for_every_other(proof, floors, found, random):
+        changed, unsatisfied = trade(proof, floors, type(found)(*(column[::2].copy() for column in found)), random)
+        return changed, np.union1d(unsatisfied, found.customers[1::2])
+
+    monkeypatch.setattr(certify, "trade", for_every_other)
     scores = Factors(*factors(2_500, 60))
     with pytest.warns(UserWarning, match="break EF1"):
         result = allocate(scores, alpha=1)

@@ -45,7 +45,6 @@ def test_lists_and_metrics_equal_the_array_path(spark, shop, monkeypatch, partit
         (method, metric, float(value))
         for method, products in lists.items()
         for metric, value in asdict(evaluate(scores, products, 1, exclude)).items()
-        if value is not None
     ]
     assert_approx_df_equality(
         run.metrics, spark.createDataFrame(expected, run.metrics.schema), 1e-12, ignore_row_order=True
@@ -108,8 +107,7 @@ def test_a_matrix_of_logits_warns_unless_transformed(spark, tmp_path):
     run = FairRec(**options, transform="sigmoid").recommend(spark=spark)
     expected = plain.fairrec(logits, 3, 10)
     assert lists_of(run.recommendations) == as_lists(expected, 9)
-    measured = {name: value for name, value in run.record["metrics"].items() if value is not None}
-    assert measured == pytest.approx(plain.metrics(1 / (1 + np.exp(-logits)), expected, 10))
+    assert run.record["metrics"] == pytest.approx(plain.metrics(1 / (1 + np.exp(-logits)), expected, 10))
 
 
 def test_locations_score_mean_rating_over_distance(spark):

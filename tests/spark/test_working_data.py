@@ -51,6 +51,8 @@ def test_lists_pruned_just_before_the_commit_never_erase_the_night(spark, shop, 
     def prune_once(*arguments):
         if not calls:
             SparkOutput(spark, str(out)).delete("work_lists", ())
+            for path in out.glob("work_lists/??/*.parquet") if out.name == "my out" else ():
+                path.unlink()  # A local run has no more need of the log, but would miss these.
         return calls.append(1) or gate(*arguments)
 
     monkeypatch.setattr(job, "gate", prune_once)

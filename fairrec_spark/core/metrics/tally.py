@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -38,9 +38,18 @@ class Metrics:
     ef1_violations: int | None
     customers_without_utility: int
     short_lists: int
-    position_weighted_utility: float | None = None
-    lists_over_limit: int | None = None
-    products_over_cap: int | None = None
+
+    # These are fields only under a rule, so that the record and the tables of other runs have no trace of them.
+    position_weighted_utility: ClassVar[float | None] = None
+    lists_over_limit: ClassVar[int | None] = None
+    products_over_cap: ClassVar[int | None] = None
+
+
+@dataclass(frozen=True)
+class RuledMetrics(Metrics):
+    position_weighted_utility: float | None  # type: ignore[misc]
+    lists_over_limit: int | None  # type: ignore[misc]
+    products_over_cap: int | None  # type: ignore[misc]
 
 
 @dataclass(frozen=True)
@@ -160,7 +169,7 @@ def summarise(
 ) -> Metrics:
     exposure, top, valued = total.exposure, total.top_exposure, total.valued > 0
     below = floors.below(total.attention)
-    return Metrics(
+    metrics = Metrics(
         satisfied_producers=float(np.mean(~below)),
         exposure_entropy=entropy(exposure),
         exposure_loss=float(np.mean(np.maximum(top - exposure, 0) / np.maximum(top, 1))),
@@ -174,6 +183,11 @@ def summarise(
         ef1_violations=ef1_violations,
         customers_without_utility=total.customers - total.valued,
         short_lists=total.short,
+    )
+    if floors.weights is None and not limits.exist:
+        return metrics
+    return RuledMetrics(
+        **vars(metrics),
         position_weighted_utility=total.weighted / total.valued if valued and floors.weights is not None else None,
         lists_over_limit=total.over_limit if len(limits.most) else None,
         products_over_cap=products_over_cap(limits, exposure) if len(limits.cap) else None,
