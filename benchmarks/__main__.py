@@ -33,7 +33,7 @@ BENCHMARKS: dict[str, Callable[[], None]] = {
     "faiss": lambda: arrays.against_faiss(M, N),
     "lookups": lambda: processes.lookups(500_000, 40_000),
     "counts": counts.count,
-    "reading": lambda: reading.against_exact_ids(20_000_000),
+    "reading": lambda: reading.against_earlier(20_000_000),
     "training": lambda: processes.training(M, N),
     "als-blocks": lambda: processes.als_blocks(M, N),
     "model-age": sales.a_week_old_model,

@@ -1,8 +1,11 @@
-"""Reading and checking clean rows, with and without the checks of the ids' spellings."""
+"""Reading and checking clean rows, against the last commit that neither checked spellings nor kept the rows."""
 
 from __future__ import annotations
 
+import subprocess
+import sys
 import tempfile
+from importlib import import_module
 from pathlib import Path
 
 import numpy as np
@@ -11,16 +14,13 @@ import pyarrow.compute as pc
 import pyarrow.csv
 import pyarrow.parquet
 
-from benchmarks.arrays import timed
+from benchmarks.arrays import REPEATS, timed
 from benchmarks.workload import PURCHASES, purchases
-from fairrec_spark.io.readers.inputs import prepare
+from fairrec_spark.io.caches import Caches
 from fairrec_spark.io.session.start import session
-from fairrec_spark.pipeline.progress import Progress
-from fairrec_spark.pipeline.steps import Steps
-from fairrec_spark.pipeline.store import MemoryStore
 from fairrec_spark.settings import Settings
-from fairrec_spark.stages.ids import reconcile
 
+BEFORE = "567039f"
 FILES = 4
 
 
@@ -34,18 +34,32 @@ def write_rows(folder: Path, rows: int) -> None:
             write(table.slice(part * rows // FILES, rows // FILES), folder / kind / f"{part}.{kind}")
 
 
-def against_exact_ids(rows: int) -> None:
+def install_earlier(folder: Path) -> None:
+    """That commit's package, as `earlier`, so that both can take turns on one JVM."""
+    archive = subprocess.check_output(["git", "archive", f"{BEFORE}:fairrec_spark"], cwd=Path(__file__).parents[1])
+    (folder / "earlier").mkdir()
+    subprocess.run(["tar", "x", "-C", folder / "earlier"], input=archive, check=True)
+    for module in folder.rglob("*.py"):
+        module.write_text(module.read_text().replace("fairrec_spark", "earlier"))
+    sys.path.append(str(folder))
+
+
+def against_earlier(rows: int) -> None:
     with tempfile.TemporaryDirectory(prefix="fairrec-bench-") as scratch, session(Settings()) as spark:
+        install_earlier(Path(scratch))
         write_rows(Path(scratch), rows)
 
-        def seconds(source: str, ids: str) -> float:
-            settings, steps = Settings.model_validate({"ids": ids}), Steps(spark, MemoryStore(spark), Progress())
-            opener = prepare("interactions", f"{scratch}/{source}", settings, must_be_local=True)
-            taken = timed(lambda: reconcile(steps.read({"interactions": opener}, settings), {}))[0]
-            steps.caches.release()
+        def seconds(package: str, kind: str) -> float:
+            settings, caches = import_module(f"{package}.settings").Settings(), Caches()
+            opener = import_module(f"{package}.io.readers.inputs").prepare(
+                "interactions", f"{scratch}/{kind}", settings, True
+            )
+            screen, more = import_module(f"{package}.stages.read").screen, [] if package == "earlier" else [caches]
+            taken = timed(lambda: screen("interactions", opener(spark), settings, *more))[0]
+            caches.release()
             return taken
 
         for kind in ("parquet", "csv"):
-            seconds(f"{kind}/0.{kind}", "tidy")  # to warm the JVM
-            exact, tidy = seconds(kind, "exact"), seconds(kind, "tidy")
-            print(f"  {rows:,} rows of {kind}: {tidy:.1f} s against {exact:.1f} s, {tidy / exact:.2f}x", flush=True)
+            runs = [(seconds("earlier", kind), seconds("fairrec_spark", kind)) for _ in range(REPEATS)]
+            before, now = np.median(runs, axis=0)
+            print(f"  {rows:,} rows of {kind}: {now:.1f} s against {before:.1f} s, {now / before:.2f}x", flush=True)

@@ -61,7 +61,7 @@ def reason_of(name: str, frame: DataFrame, where: str, settings: Settings) -> Co
             blank |= F.isnan(role)
         if kinds[role] == "string":
             blank |= F.trim(role).isin("", *(NO_ID if settings.ids == "tidy" else ()))
-            reason = reason.when(F.length(role) > MAX_ID_LENGTH, LONG_ID)
+            reason = reason.when((F.octet_length(role) > MAX_ID_LENGTH) & (F.length(role) > MAX_ID_LENGTH), LONG_ID)
         reason = reason.when(blank, f"no {role} id")
         if settings.ids == "tidy" and name != "recent":
             reason = reason.when(

@@ -15,7 +15,6 @@ from fairrec_spark.errors import InputError, first_line
 from fairrec_spark.io.caches import Caches
 from fairrec_spark.io.readers.id_columns import WHOLE_NUMBERS, is_float, may_be_odd
 from fairrec_spark.io.readers.inputs import Input
-from fairrec_spark.io.readers.text import computed_once
 from fairrec_spark.io.readers.times import with_time
 from fairrec_spark.limits import MAX_FIELD_LENGTH, MAX_RANK
 from fairrec_spark.record import Examples, InputSummary
@@ -24,6 +23,7 @@ from fairrec_spark.stages import events
 from fairrec_spark.stages.faults import NOT_OFFERED, reason_of, refuse_faults
 
 NO_ROLES = ("file", "fault", "cells", "offered")
+PART_BITS = 22
 
 
 @dataclass(frozen=True)
@@ -86,11 +86,15 @@ def _parsed(frame: DataFrame, where: str, settings: Settings) -> DataFrame:
     return events.with_events(frame) if "event" in frame.columns else frame
 
 
-def _rejected(frame: DataFrame, roles: list[str], counts: dict[str, int]) -> dict[str, Examples]:
-    texts = {role: f"{role}_text" if f"{role}_text" in frame.columns else role for role in roles}
+def _example(columns: list[str], roles: list[str]) -> Column:
+    """How a row that is set aside is shown."""
+    texts = {role: f"{role}_text" if f"{role}_text" in columns else role for role in roles}
     shown = [F.substring(F.col(text).cast("string"), 1, 60).alias(role) for role, text in texts.items()]
-    example = F.to_json(F.struct("file", *shown))
-    ends = frame.where(F.col("reason").isNotNull()).groupBy("reason").agg(F.min(example), F.max(example))
+    return F.to_json(F.struct("file", *shown))
+
+
+def _rejected(frame: DataFrame, counts: dict[str, int]) -> dict[str, Examples]:
+    ends = frame.where(F.col("reason").isNotNull()).groupBy("reason").agg(F.min("example"), F.max("example"))
     return {
         reason: Examples(rows=counts[reason], examples=list(dict.fromkeys(examples)))
         for reason, *examples in sorted(ends.collect() if counts else ())
@@ -107,24 +111,38 @@ def _signs(side: str, kind: str, settings: Settings) -> tuple[Column, Column]:
     return F.max(is_odd).alias(f"odd_{side}"), F.max(size).alias(f"largest_{side}")
 
 
+def _sum_in_parts(numbers: Column) -> Column:
+    """The sums of 64-bit numbers' parts, which cannot overflow. Spark is several times slower over a decimal."""
+    parts = [F.shiftright(numbers, PART_BITS * place) for place in range(3)]
+    return F.array(*(F.sum(part.bitwiseAND(2**PART_BITS - 1)) for part in parts[:-1]), F.sum(parts[-1]))
+
+
+def _whole(parts: list[int]) -> int:
+    """
+    >>> _whole([2**22 - 1, 2**22 - 1, -1])
+    -1
+    """
+    return sum(part << PART_BITS * place for place, part in enumerate(parts))
+
+
 def screen(name: str, opened: Input, settings: Settings, caches: Caches | None = None) -> Screened:
     where = opened.where
     with _reading(where):
         frame = _parsed(opened.frame, where, settings)
         columns = frame.columns
         roles = [column for column in columns if column not in NO_ROLES and not column.endswith("_text")]
-        frame = frame.withColumn("reason", reason_of(name, frame, where, settings))
-        if caches and opened.is_text:  # What only the examples need is dropped from the usable rows.
-            notes = [column for column in columns if column in ("file", "fault") or column.endswith("_text")]
-            frame = computed_once(frame).withColumns(
-                {note: F.when(F.col("reason").isNotNull(), F.col(note)) for note in notes}
-            )
+        whole = frame.withColumn("reason", reason_of(name, frame, where, settings))
+        kept = [*roles, *{"cells"} & {*columns}]
+        frame = whole.select(
+            *kept, "reason", F.when(F.col("reason").isNotNull(), _example(columns, roles)).alias("example")
+        )
+        if caches and opened.is_text:
             frame = caches.keep(frame)
         ids = {side: kind for side, kind in frame.dtypes if side in ("customer", "product")}
         width = F.size("features") if "features" in columns else F.lit(0)
         groups = frame.groupBy("reason").agg(
             F.count("*").alias("rows"),
-            F.sum(F.xxhash64(*roles, *map(F.isnull, roles)).cast("decimal(20,0)")).alias("hash"),
+            _sum_in_parts(F.xxhash64(*roles, *map(F.isnull, roles))).alias("hash"),
             F.approx_count_distinct(roles[0], 0.2).alias("ids"),
             F.min(width).alias("min"),
             F.max(width).alias("max"),
@@ -135,8 +153,8 @@ def screen(name: str, opened: Input, settings: Settings, caches: Caches | None =
         by_reason = {group.reason: group for group in groups.collect()}
 
     total, good = sum(group.rows for group in by_reason.values()), by_reason.pop(None, None)
-    rejected = _rejected(frame, roles, {reason: group.rows for reason, group in by_reason.items()})
-    refuse_faults(name, where, frame, rejected, total, settings)
+    rejected = _rejected(frame, {reason: group.rows for reason, group in by_reason.items()})
+    refuse_faults(name, where, whole, rejected, total, settings)
     if good is None and NOT_OFFERED in rejected:
         raise InputError(
             f"--catalog-where {settings.catalog_where!r} keeps none of the {total:,} rows of {where}. Check it."
@@ -144,7 +162,7 @@ def screen(name: str, opened: Input, settings: Settings, caches: Caches | None =
     if good is None and name not in ("exclude", "recent"):
         reasons = "".join(f" {found.rows:,} were set aside: {reason}." for reason, found in rejected.items())
         raise InputError(f"{name}: {where} has no usable rows.{reasons} Nothing was published.")
-    usable = (frame.where(F.col("reason").isNull()) if rejected else frame).select(*roles, *{"cells"} & {*columns})
+    usable = (frame.where(F.col("reason").isNull()) if rejected else frame).select(*kept)
     summary = InputSummary(
         source=where,
         version=opened.version,
@@ -163,7 +181,7 @@ def screen(name: str, opened: Input, settings: Settings, caches: Caches | None =
     if not good.has_seen:
         types = events.counted(usable, "event")
         warnings.append(f"No row of {where} is one of --seen-events, so nothing counts as seen. It has {types}.")
-    fingerprint = f"{good.rows}:{good.hash}:{usable.select(*roles).dtypes}"
+    fingerprint = f"{good.rows}:{_whole(good.hash)}:{usable.select(*roles).dtypes}"
     teaches = NOT_OFFERED in rejected and settings.text_cols
     return Screened(
         where=where,
@@ -171,7 +189,7 @@ def screen(name: str, opened: Input, settings: Settings, caches: Caches | None =
         rows=good.rows,
         customers=good.ids,
         width=good["max"],
-        fingerprint=fingerprint + (f" beside {by_reason[NOT_OFFERED].hash}" if teaches else ""),
+        fingerprint=fingerprint + (f" beside {_whole(by_reason[NOT_OFFERED].hash)}" if teaches else ""),
         summary=summary,
         warnings=warnings,
         latest=good.latest,

@@ -9,9 +9,11 @@ import numpy as np
 from fairrec_spark.core.native.compiled import Array, inline, kernel, routine
 from fairrec_spark.core.native.intrinsics import dot
 from fairrec_spark.core.native.mapped import release
+from fairrec_spark.core.native.workers import in_threads
 from fairrec_spark.core.scores.source import EXP, FACTORS, MATRIX, PAIRS, SIGMOID, WIDE_FACTORS, Limits, Source, owned
 
 EARTH_RADIUS_KM = 6371.0
+SCORES_PER_THREAD = 330_000
 
 
 @inline
@@ -131,8 +133,10 @@ def _score_grid(source: Source, customers: Array, products: Array, out: Array) -
 def scores_of(source: Source, products: Array, customers: Array | None = None) -> Array:
     """Each customer's transformed scores for a row of products; -inf for padding and ineligible products."""
     customers = np.arange(source.m) if customers is None else customers
-    out = np.empty(products.shape)
-    _score_grid(source, owned(customers, np.int64), owned(products, np.int32), out)
+    customers, products, out = owned(customers, np.int64), owned(products, np.int32), np.empty(products.shape)
+    step = max(1, SCORES_PER_THREAD // max(products.shape[1], 1))
+    parts = (slice(first, first + step) for first in range(0, max(len(out), 1), step))
+    in_threads(lambda rows: _score_grid(source, customers[rows], products[rows], out[rows]), parts)
     return out
 
 

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import operator
 import re
+from functools import reduce
 
 from pyspark.sql import Column
 from pyspark.sql import functions as F
@@ -48,5 +50,5 @@ def may_be_odd(column: Column) -> Column:
     """True for every text that is not in its fixed form, and for few others."""
     is_number = _may_be_number(column) & column.rlike(rf"{POINT_ZERO}|{SCIENTIFIC}")
     is_unusual = (F.length(column) != F.octet_length(column)) & column.rlike(r"[\p{M}\p{Z}\p{Cf}\u1100-\u11ff&&[^ ]]")
-    has_edges = (column < "(") | (F.right(column, F.lit(1)) <= " ")
+    has_edges = reduce(operator.or_, map(column.endswith, " \t\r\n"), column < "(")
     return is_number | is_unusual | has_edges | (column.contains("@") & (column != F.lower(column)))

@@ -71,6 +71,13 @@ def suits(out: str, spark: SparkSession | None) -> bool:
     return False
 
 
+def _in_log(kind: str) -> Any:
+    """A type of Spark's SQL as Delta's log writes it."""
+    if kind.startswith("array<"):
+        return {"type": "array", "elementType": _in_log(kind[len("array<") : -1]), "containsNull": True}
+    return {"bigint": "long", "int": "integer", "smallint": "short", "tinyint": "byte"}.get(kind, kind)
+
+
 class LocalOutput(Output):
     def __init__(self, out: str, by_spark: Output | None) -> None:
         super().__init__(out)
@@ -236,14 +243,12 @@ class LocalOutput(Output):
     def _create(self, name: str, columns: Columns) -> None:
         from deltalake import CommitProperties, DeltaTable, Schema
 
-        schema = self.spark.createDataFrame(
-            [], ", ".join(f"{quoted(column)} {kind}" for column, kind in columns)
-        ).schema
+        fields = [{"name": column, "type": _in_log(kind), "nullable": True, "metadata": {}} for column, kind in columns]
         os.makedirs(self.label(name), exist_ok=True)
         try:
             DeltaTable.create(
                 self.label(name),
-                Schema.from_json(schema.json()),
+                Schema.from_json(json.dumps({"type": "struct", "fields": fields})),
                 partition_by=list(PARTITIONS[name]),
                 configuration=properties_of(name),
                 raise_if_key_not_exists=False,
