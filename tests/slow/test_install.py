@@ -59,7 +59,7 @@ def test_setup_leaves_an_archive_that_later_runs_use(tmp_path, start, shop, jars
     assert "the class archive are ready" in succeeds(start([*command, "setup"], fresh))
     (archive,) = (tmp_path / "my cache/classes").iterdir()
     logged = f"spark.driver.extraJavaOptions=-Xlog:class+load:file={tmp_path}/loaded"
-    train = [*command, "train", *shop.flags, "--out", "out", "--spark-conf", logged]
+    train = [*command, "train", *shop.flags, "--out", f"file:{tmp_path}/out", "--spark-conf", logged]
     succeeds(start(train, fresh))
     assert "delta.DeltaLog source: shared objects file" in (tmp_path / "loaded").read_text()
 
