@@ -53,7 +53,8 @@ def save(output: Output, record: Record, is_new: bool) -> None:
             return datetime.datetime.fromisoformat(value)
         return json.dumps(value) if isinstance(value, dict) else value
 
-    values = record.as_json() | {"record": record.as_json()}
+    whole = record.as_json()
+    values = whole | {"record": whole}
     row = pa.table({name: [cell(values.get(name), kind)] for name, kind in COLUMNS.items()})
     output.write("runs", Rows(row, list(COLUMNS.items())), stamp_of(record), () if is_new else of_run(record))
 

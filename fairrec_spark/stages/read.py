@@ -112,7 +112,7 @@ def _signs(side: str, kind: str, settings: Settings) -> tuple[Column, Column]:
 
 
 def _sum_in_parts(numbers: Column) -> Column:
-    """The sums of 64-bit numbers' parts, which cannot overflow. Spark is several times slower over a decimal."""
+    """The sums of 64-bit numbers' parts, which cannot overflow. Spark is slower over a decimal."""
     parts = [F.shiftright(numbers, PART_BITS * place) for place in range(3)]
     return F.array(*(F.sum(part.bitwiseAND(2**PART_BITS - 1)) for part in parts[:-1]), F.sum(parts[-1]))
 

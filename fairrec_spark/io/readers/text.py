@@ -36,6 +36,7 @@ from fairrec_spark.limits import MAX_FIELD_LENGTH
 MALFORMED, UNCLOSED_QUOTE, WRONG_ENCODING = "malformed row", "unclosed quote", "wrong encoding"
 UNICODE = {"utf-8": "UTF-8", "utf-16-le": "UTF-16LE", "utf-16-be": "UTF-16BE"}
 NO_CHARACTER = "\0"
+TRIMMED = " \t\r\n\u00a0\ufeff"
 
 Held = Mapping[str, bytes]  # files that the driver holds, by name
 Files = Sequence[str] | Held
@@ -50,13 +51,13 @@ def _recode(cell: Column, encoding: str) -> Column:
 
 
 def _trim(cell: Column) -> Column:
-    return F.btrim(cell, F.lit(" \t\r\n\u00a0\ufeff"))
+    return F.btrim(cell, F.lit(TRIMMED))
 
 
 def _trim_column(name: str) -> Column:
     """The same, but quicker where a cell starts and ends with a visible ASCII character, as nearly all do."""
     cell = F.col(name)
-    is_trim = cell.between("!", "~") & ~reduce(operator.or_, map(cell.endswith, " \t\r\n\u00a0\ufeff"))
+    is_trim = cell.between("!", "~") & ~reduce(operator.or_, map(cell.endswith, TRIMMED))
     return F.when(is_trim | (cell == ""), cell).otherwise(_trim(cell))
 
 

@@ -29,7 +29,7 @@ DELTA = {
 TUNING = {
     "spark.databricks.delta.snapshotPartitions": "1",
     "spark.driver.maxResultSize": "0",
-    "spark.sql.inMemoryColumnarStorage.compressed": "false",  # Trying each codec on text costs half of parsing it.
+    "spark.sql.inMemoryColumnarStorage.compressed": "false",  # Cached rows live for one run only.
     "spark.sql.sources.parallelPartitionDiscovery.parallelism": "16",  # VACUUM would start 10,000 tasks.
     "spark.sql.maxConcurrentOutputFileWriters": "2",  # A write fills one partition, so it need not be sorted.
     # Newer releases of Delta would repeat the campaign and the date in every row of a file.

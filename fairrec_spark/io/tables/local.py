@@ -78,6 +78,12 @@ def _in_log(kind: str) -> Any:
     return {"bigint": "long", "int": "integer", "smallint": "short", "tinyint": "byte"}.get(kind, kind)
 
 
+def _schema_of(table: DeltaTable) -> StructType:
+    from pyspark.sql.types import StructType
+
+    return StructType.fromJson(json.loads(table.schema().to_json()))
+
+
 class LocalOutput(Output):
     def __init__(self, out: str, by_spark: Output | None) -> None:
         super().__init__(out)
@@ -151,25 +157,22 @@ class LocalOutput(Output):
             not any(part.startswith((".", "_")) for part in path.parts) for path in paths
         )
 
-    def _schema(self, name: str) -> StructType | None:
-        from pyspark.sql.types import StructType
-
-        return StructType.fromJson(json.loads(table.schema().to_json())) if (table := self._open(name)) else None
-
     def columns(self, name: str) -> Columns:
-        if (schema := self._schema(name)) is None:
+        if not (table := self._open(name)):
             return self.by_spark.columns(name)
-        return [(field.name, field.dataType.simpleString()) for field in schema]
+        return [(field.name, field.dataType.simpleString()) for field in _schema_of(table)]
 
     def read(self, name: str, where: Where = ()) -> DataFrame:
         from pyspark.sql import functions as F
         from pyspark.sql.types import StructType
 
-        files, schema = self._files(name, where), self._schema(name)
+        if not (table := self._open(name)):
+            return self.by_spark.read(name, where)
+        files, schema = self._files(name, where, table), _schema_of(table)
         slices: dict[tuple[Any, ...], list[dict[str, Any]]] = {}
         for file in files or ():
             slices.setdefault(tuple(file[column] for column in PARTITIONS[name]), []).append(file)
-        if schema is None or not 0 < len(slices) <= MOST_SLICES:
+        if not 0 < len(slices) <= MOST_SLICES:
             return self.by_spark.read(name, where)
         stored, frames = StructType([field for field in schema if field.name not in PARTITIONS[name]]), []
         for values, members in slices.items():
