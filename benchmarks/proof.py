@@ -12,9 +12,9 @@ from fairrec_spark import Factors, allocate
 from fairrec_spark.core.allocation.floors import floor_for, make_floors
 from fairrec_spark.core.allocation.methods import assign
 from fairrec_spark.core.allocation.pilot import make_plan
-from fairrec_spark.core.audit.certify import certify
 from fairrec_spark.core.audit.envy import measure_envy
 from fairrec_spark.core.candidates.listing import list_candidates
+from fairrec_spark.core.certify import certify
 from fairrec_spark.core.native.workers import THREADS
 from fairrec_spark.core.scores.source import Source, excluding, from_factors, from_locations
 

@@ -22,10 +22,10 @@ from fairrec_spark.core.allocation.lists import Lists, top_of
 from fairrec_spark.core.allocation.methods import METHODS, assign
 from fairrec_spark.core.allocation.pilot import make_plan, plain_plan
 from fairrec_spark.core.allocation.positions import weights_for
-from fairrec_spark.core.audit.certify import certify
 from fairrec_spark.core.audit.envy import measure_envy
 from fairrec_spark.core.audit.findings import AUDITS, Audit, conclude
 from fairrec_spark.core.candidates.listing import list_candidates
+from fairrec_spark.core.certify import certify
 from fairrec_spark.core.metrics.tally import Metrics, summarise, tally_here
 from fairrec_spark.core.native.compiled import Array
 from fairrec_spark.core.native.workers import THREADS

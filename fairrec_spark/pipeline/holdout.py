@@ -25,8 +25,8 @@ from fairrec_spark.pipeline.steps import Inputs, Steps
 from fairrec_spark.record import Accuracy, Hits
 from fairrec_spark.settings import Settings
 from fairrec_spark.stages import events
+from fairrec_spark.stages.nights import Nights
 from fairrec_spark.stages.prepare import Market
-from fairrec_spark.stages.window import Nights
 
 PRECISION = 1_000_000
 

@@ -25,15 +25,15 @@ from fairrec_spark.pipeline.progress import Progress
 from fairrec_spark.pipeline.steps import Inputs, Steps
 from fairrec_spark.pipeline.store import DeltaStore, MemoryStore
 from fairrec_spark.published import deliver, history
-from fairrec_spark.published.window import nights_around
+from fairrec_spark.published.nights import nights_around
 from fairrec_spark.record import Model, Record
 from fairrec_spark.settings import RESULT_GROUPS, Settings, idle_columns
 from fairrec_spark.stages.ids import reconcile
+from fairrec_spark.stages.nights import Nights
 from fairrec_spark.stages.publish import Tables, gate, with_producers_as
 from fairrec_spark.stages.read import screen
 from fairrec_spark.stages.scores import id_types
 from fairrec_spark.stages.stored import VANISHED
-from fairrec_spark.stages.window import Nights
 
 log = logging.getLogger(__name__)
 

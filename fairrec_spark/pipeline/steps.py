@@ -16,8 +16,8 @@ from fairrec_spark.core.allocation.lists import Lists
 from fairrec_spark.core.allocation.methods import assign
 from fairrec_spark.core.allocation.pilot import make_plan, plain_plan
 from fairrec_spark.core.allocation.positions import weights_for
-from fairrec_spark.core.audit.certify import certify
 from fairrec_spark.core.candidates.listing import Plan
+from fairrec_spark.core.certify import certify
 from fairrec_spark.core.metrics.tally import tally_here
 from fairrec_spark.core.native.compiled import Array
 from fairrec_spark.core.native.mapped import copy_array
@@ -35,13 +35,13 @@ from fairrec_spark.stages.catalogue import load_catalogue
 from fairrec_spark.stages.customers import customer_rows, load_customers
 from fairrec_spark.stages.evaluate import Evaluation, evaluate
 from fairrec_spark.stages.matching import match_side_files
+from fairrec_spark.stages.nights import Nights
 from fairrec_spark.stages.prepare import Market, count_tasks, warnings_of
 from fairrec_spark.stages.read import Screened, screen
 from fairrec_spark.stages.refresh import refresh
 from fairrec_spark.stages.scores import Scores, from_inputs, from_model, id_types
 from fairrec_spark.stages.stored import Stored
 from fairrec_spark.stages.train import check_values, train
-from fairrec_spark.stages.window import Nights
 
 log = logging.getLogger(__name__)
 

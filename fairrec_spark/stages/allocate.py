@@ -13,8 +13,8 @@ from pydantic import TypeAdapter
 from pyspark.sql import SparkSession
 
 from fairrec_spark.core.allocation.lists import Lists
-from fairrec_spark.core.audit.certify import Repair
 from fairrec_spark.core.audit.findings import EnvyFindings
+from fairrec_spark.core.certify import Repair
 from fairrec_spark.core.metrics.tally import worth_of_top
 from fairrec_spark.core.native.compiled import Array
 from fairrec_spark.core.native.mapped import release

@@ -22,9 +22,9 @@ from fairrec_spark.record import Examples
 from fairrec_spark.settings import Settings
 from fairrec_spark.stages.catalogue import Catalogue
 from fairrec_spark.stages.customers import Customers
+from fairrec_spark.stages.nights import Nights, window_of
 from fairrec_spark.stages.read import Screened
 from fairrec_spark.stages.scores import Scores
-from fairrec_spark.stages.window import Nights, window_of
 
 TASK_BYTES = 64 << 20
 CATCHING_UP = 0.8  # the share of the slots that floors may take to make up for other nights, where rules need room too

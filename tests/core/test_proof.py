@@ -5,13 +5,14 @@ import pytest
 
 from benchmarks.workload import factors
 from fairrec_spark import Factors, allocate, evaluate
+from fairrec_spark.core import certify
 from fairrec_spark.core.allocation.floors import Floors
 from fairrec_spark.core.allocation.methods import assign
 from fairrec_spark.core.allocation.pilot import make_plan
-from fairrec_spark.core.audit import bound, certify, envy, proof, search
-from fairrec_spark.core.audit.floor_repair import FloorRepair
+from fairrec_spark.core.audit import bound, envy, proof, search
 from fairrec_spark.core.candidates.listing import list_candidates
 from fairrec_spark.core.native.workers import THREADS
+from fairrec_spark.core.repair.floors import FloorRepair
 from fairrec_spark.core.scores import source as sources
 from tests import plain
 from tests.core.test_exactness import FLAVOURS, random_problem

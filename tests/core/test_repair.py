@@ -7,14 +7,14 @@ from scipy.sparse.csgraph import maximum_flow
 
 from benchmarks.workload import factors, real_factors
 from fairrec_spark import Factors, FairRecWarning, allocate, evaluate
+from fairrec_spark.core import certify
 from fairrec_spark.core.allocation.floors import Floors, make_floors
 from fairrec_spark.core.allocation.lists import REPAIR, Lists
 from fairrec_spark.core.allocation.methods import Assigned
-from fairrec_spark.core.audit import certify
 from fairrec_spark.core.audit import findings as audit
-from fairrec_spark.core.audit.floor_repair import FloorRepair
 from fairrec_spark.core.metrics.tally import tally
 from fairrec_spark.core.native.workers import THREADS
+from fairrec_spark.core.repair.floors import FloorRepair
 from fairrec_spark.core.scores import source as sources
 from tests import plain
 from tests.core.test_exactness import random_problem

@@ -7,14 +7,14 @@ import pytest
 
 from benchmarks.workload import factors
 from fairrec_spark import Factors, InputError, allocate, evaluate
+from fairrec_spark.core import certify
 from fairrec_spark.core.allocation.floors import Floors, counters_of, make_floors, zero_floor_warning
 from fairrec_spark.core.allocation.limits import make_limits
 from fairrec_spark.core.allocation.lists import FLOOR
 from fairrec_spark.core.allocation.methods import METHODS, assign
-from fairrec_spark.core.allocation.nights import Window
 from fairrec_spark.core.allocation.pilot import cut
 from fairrec_spark.core.allocation.positions import plan_positions, weights_for
-from fairrec_spark.core.audit import certify
+from fairrec_spark.core.allocation.window import Window
 from fairrec_spark.core.audit.findings import conclude
 from fairrec_spark.core.candidates.listing import Plan, list_candidates
 from fairrec_spark.core.metrics.tally import summarise, summarise_top_k, tally_here

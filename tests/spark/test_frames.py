@@ -10,7 +10,7 @@ from chispa import assert_approx_df_equality
 from pyspark.sql import functions as F
 
 from fairrec_spark import Factors, FairRec, FairRecWarning, InputError, allocate, evaluate
-from fairrec_spark.core.audit import certify
+from fairrec_spark.core import certify
 from fairrec_spark.core.native import workers
 from fairrec_spark.io import transfer
 from tests import plain

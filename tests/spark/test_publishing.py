@@ -10,7 +10,7 @@ import pytest
 from deltalake import DeltaTable
 
 from fairrec_spark import Factors, FairRec, GuaranteeError, allocate
-from fairrec_spark.core.audit.envy_repair import EnvyRepair
+from fairrec_spark.core.repair.envy import EnvyRepair
 from fairrec_spark.io import transfer
 from fairrec_spark.io.tables.by_spark import SparkOutput
 from tests.helpers import DATE, ROOT, as_lists, fairrec, lists_of, record_of, table

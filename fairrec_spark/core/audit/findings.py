@@ -12,10 +12,10 @@ from fairrec_spark.core.allocation.floors import Floors
 from fairrec_spark.core.allocation.limits import products_over_cap
 from fairrec_spark.core.allocation.lists import Lists
 from fairrec_spark.core.audit.envy import Violations
-from fairrec_spark.core.audit.filling import count_unfilled
-from fairrec_spark.core.audit.floor_repair import FloorRepair
 from fairrec_spark.core.metrics.tally import Tally
 from fairrec_spark.core.native.compiled import Array
+from fairrec_spark.core.repair.filling import count_unfilled
+from fairrec_spark.core.repair.floors import FloorRepair
 from fairrec_spark.core.scores.source import Source, rows_of
 from fairrec_spark.limits import AuditMode
 

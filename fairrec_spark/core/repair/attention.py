@@ -12,8 +12,8 @@ from fairrec_spark.core.allocation.floors import Floors
 from fairrec_spark.core.allocation.ledger import Ledger, exchange, make_ledger, put
 from fairrec_spark.core.allocation.lists import Lists
 from fairrec_spark.core.allocation.positions import heaviest_first
-from fairrec_spark.core.audit.chains import Supply, make_supply
 from fairrec_spark.core.native.compiled import Array, inline, kernel
+from fairrec_spark.core.repair.chains import Supply, make_supply
 from fairrec_spark.core.scores.scoring import eligible, fits, holds, list_worth, worth
 from fairrec_spark.core.scores.source import Source
 

@@ -11,7 +11,7 @@ from fairrec_spark.io.transfer import download
 from fairrec_spark.published import history
 from fairrec_spark.record import Record
 from fairrec_spark.settings import Settings
-from fairrec_spark.stages.window import Nights
+from fairrec_spark.stages.nights import Nights
 
 TRAILING = -1  # the window that ends tonight, whole or not
 

@@ -12,16 +12,16 @@ from fairrec_spark.core.allocation.floors import Floors
 from fairrec_spark.core.allocation.ledger import make_ledger
 from fairrec_spark.core.allocation.lists import REPAIR, Lists
 from fairrec_spark.core.allocation.methods import Assigned, put_in_order
-from fairrec_spark.core.audit.attention_repair import lift_attention
 from fairrec_spark.core.audit.envy import Violations, measure_envy
-from fairrec_spark.core.audit.envy_repair import EnvyRepair
-from fairrec_spark.core.audit.filling import fill
 from fairrec_spark.core.audit.findings import EnvyFindings, share_bound, worst_of
-from fairrec_spark.core.audit.floor_repair import FloorRepair
 from fairrec_spark.core.audit.proof import Proof
-from fairrec_spark.core.audit.trades import trade
 from fairrec_spark.core.native.compiled import Array
 from fairrec_spark.core.native.workers import Workers
+from fairrec_spark.core.repair.attention import lift_attention
+from fairrec_spark.core.repair.envy import EnvyRepair
+from fairrec_spark.core.repair.filling import fill
+from fairrec_spark.core.repair.floors import FloorRepair
+from fairrec_spark.core.repair.trades import trade
 from fairrec_spark.core.scores.source import Source
 
 log = logging.getLogger(__name__)

@@ -7,8 +7,8 @@ import numpy as np
 from fairrec_spark.core.allocation.floors import Floors
 from fairrec_spark.core.allocation.ledger import Ledger, make_ledger, put
 from fairrec_spark.core.allocation.lists import Lists
-from fairrec_spark.core.audit.chains import follow_chains, make_search, make_supply
 from fairrec_spark.core.native.compiled import Array, inline, kernel
+from fairrec_spark.core.repair.chains import follow_chains, make_search, make_supply
 from fairrec_spark.core.scores.scoring import eligible, fits, holds, list_worth, score, worth
 from fairrec_spark.core.scores.source import Source
 

@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from fairrec_spark.core.allocation.floors import TOLERANCE
-from fairrec_spark.core.allocation.nights import Window
+from fairrec_spark.core.allocation.window import Window
 from fairrec_spark.core.native.compiled import Array
 from fairrec_spark.record import Record, WindowNight, WindowSummary
 from fairrec_spark.stages.catalogue import Catalogue, holder_names

@@ -1,0 +1,1 @@
+"""What changes finished lists: floors, attention, short lists and envy."""
