@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from fairrec_spark.arrays import Factors, allocate, evaluate
     from fairrec_spark.frames import FairRec
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 __all__ = [
     "Factors",
     "FairRec",

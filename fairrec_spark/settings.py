@@ -6,6 +6,7 @@ import datetime
 import difflib
 import os
 import sys
+import zoneinfo
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -62,6 +63,14 @@ def _date(value: Any) -> Any:
     return value if isinstance(value, datetime.date) else datetime.datetime.strptime(str(value), "%Y-%m-%d").date()
 
 
+def _zone(name: str) -> str:
+    known = {zone.lower(): zone for zone in zoneinfo.available_timezones()}
+    if name.lower() not in known:
+        close = difflib.get_close_matches(name.lower(), known, 1)
+        raise ValueError(f"use a name from the tz database, like {known[close[0]] if close else 'Europe/Paris'}")
+    return known[name.lower()]
+
+
 Text = Annotated[str, BeforeValidator(_text), Field(min_length=1)]
 Place = Annotated[Text, AfterValidator(lambda path: os.path.expanduser(path))]
 Whole = Annotated[int, BeforeValidator(_no_boolean)]
@@ -70,6 +79,7 @@ Share = Annotated[Number, Field(ge=0, le=1)]
 Slots = Annotated[Whole, Field(ge=1, le=MAX_K)]
 Date = Annotated[datetime.date, BeforeValidator(_date)]
 Days = Annotated[Whole, Field(ge=1, le=36_500)]
+Zone = Annotated[Text, AfterValidator(_zone)]
 Positions = Annotated[str, BeforeValidator(_positions)]
 Names = Annotated[list[Text], BeforeValidator(_list), Field(min_length=1)]
 Events = Annotated[Names, AfterValidator(lambda names: [name.strip().lower() for name in names])]
@@ -111,6 +121,7 @@ class Settings(BaseModel):
 
     time_col: Text | None = option(None, "history", "when each interaction was; rows after the run date are set aside")
     time_format: Text | None = option(None, "history", "day-first, month-first, or a pattern (default: detected)")
+    time_zone: Zone | None = option(None, "history", "like Europe/Paris: where days end, and times with no zone are")
     half_life_days: Number | None = option(None, "history", "an interaction this much older counts half", gt=0)
     seen_days: Days | None = option(None, "history", "a product may be offered again this long after it was seen")
     event_col: Text | None = option(None, "history", "the type of each interaction")
