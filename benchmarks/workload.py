@@ -28,21 +28,31 @@ def _skewed(random: np.random.Generator, rows: int, spread: float) -> Array:
     return tastes * random.lognormal(0, spread, (rows, 1))
 
 
-def factors(m: int, n: int, seed: int = 0) -> tuple[Array, Array]:
-    """Resampled real or skewed rows, each with noise of 0.3 times its norm."""
+def _resampled(random: np.random.Generator, pool: Array, count: int) -> Array:
+    """Draw rows of the pool, and add noise of 0.3 times each row's norm."""
+    rows = pool.astype(np.float32)[random.integers(len(pool), size=count)]
+    scale = NOISE / np.sqrt(RANK) * np.linalg.norm(rows, axis=1, keepdims=True)
+    return (rows + scale * random.standard_normal(rows.shape, np.float32)).astype(np.float32)
+
+
+def skewed_factors(m: int, n: int, seed: int = 0) -> tuple[Array, Array]:
+    """Generate factors with a long tail. They are the same on every machine, so tests use these."""
     random = np.random.default_rng(seed)
-    if path := real_factors():
-        with np.load(path) as file:
-            pools = file["customers"], file["products"]
-    else:
-        pools = _skewed(random, 4_000, 0.5), _skewed(random, 4_000, 1.0)
+    customers, products = _skewed(random, 4_000, 0.5), _skewed(random, 4_000, 1.0)
+    return _resampled(random, customers, m), _resampled(random, products, n)
 
-    def resample(pool: Array, count: int) -> Array:
-        rows = pool.astype(np.float32)[random.integers(len(pool), size=count)]
-        scale = NOISE / np.sqrt(RANK) * np.linalg.norm(rows, axis=1, keepdims=True)
-        return (rows + scale * random.standard_normal(rows.shape, np.float32)).astype(np.float32)
 
-    return resample(pools[0], m), resample(pools[1], n)
+def resampled_factors(path: Path, m: int, n: int, seed: int = 0) -> tuple[Array, Array]:
+    """Resample the real factors in a file."""
+    random = np.random.default_rng(seed)
+    with np.load(path) as file:
+        return _resampled(random, file["customers"], m), _resampled(random, file["products"], n)
+
+
+def factors(m: int, n: int, seed: int = 0) -> tuple[Array, Array]:
+    """Make a benchmark's factors: resampled real ones where FAIRREC_REFERENCE names them, else generated ones."""
+    path = real_factors()
+    return resampled_factors(path, m, n, seed) if path else skewed_factors(m, n, seed)
 
 
 def purchases(m: int, n: int) -> tuple[Array, Array]:

@@ -24,6 +24,7 @@ from fairrec_spark.core.allocation.pilot import make_plan, plain_plan
 from fairrec_spark.core.allocation.positions import weights_for
 from fairrec_spark.core.audit.envy import measure_envy
 from fairrec_spark.core.audit.findings import AUDITS, Audit, conclude
+from fairrec_spark.core.audit.spot_check import check_top_lists
 from fairrec_spark.core.candidates.listing import list_candidates
 from fairrec_spark.core.certify import certify
 from fairrec_spark.core.metrics.tally import Metrics, summarise, tally_here
@@ -95,6 +96,7 @@ def allocate(
     assigned = assign(source, plan, list_candidates(source, plan), floors, k, method, seed)
     lists = assigned.lists
     if not (is_fairrec and repair):
+        check_top_lists(source, lists.top)  # Repaired lists get this check from `certify`.
         return Allocation(lists.products, floor, None)
     envy = certify(source, assigned, floors, audit, True, THREADS, seed).envy
     findings = conclude(
@@ -142,6 +144,7 @@ def evaluate(
     rules = _rules(source, k, alpha, position_weights, min_exposure, max_exposure, floor_by, groups)
     source, floors = rules.source, rules.floors
     top = top_of(list_candidates(source, plain_plan(source, k)), k)
+    check_top_lists(source, top)
     lists = Lists(owned(chosen, np.int32), np.zeros(chosen.shape, np.int8), top)
     total = tally_here(source, lists.products, top, floors.weights)
     if total.repeating:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from deltalake import DeltaTable
 
-from benchmarks.workload import factors
+from benchmarks.workload import skewed_factors
 from fairrec_spark.cli import main
 
 ROOT = Path(__file__).parents[1]
@@ -58,7 +58,7 @@ class Shop:
 
     def __init__(self, folder):
         self.folder = folder
-        self.customers, self.products = factors(300, 40)
+        self.customers, self.products = skewed_factors(300, 40)
         for name in ("customers", "products"):
             rows = getattr(self, name)
             frame = pd.DataFrame({"id": np.arange(len(rows)), "features": list(rows)})

@@ -15,6 +15,7 @@ from fairrec_spark.core.allocation.methods import Assigned, put_in_order
 from fairrec_spark.core.audit.envy import Violations, measure_envy
 from fairrec_spark.core.audit.findings import EnvyFindings, share_bound, worst_of
 from fairrec_spark.core.audit.proof import Proof
+from fairrec_spark.core.audit.spot_check import check_top_lists
 from fairrec_spark.core.native.compiled import Array
 from fairrec_spark.core.native.workers import Workers
 from fairrec_spark.core.repair.attention import lift_attention
@@ -51,6 +52,7 @@ def certify(
 ) -> Certified:
     """Establish what `audit` asks for. With `repairs`, FairRec's lists are also mended, in place."""
     lists, last_turn, short = assigned.lists, assigned.last_turn, 0
+    check_top_lists(source, lists.top)
     if repairs := repairs and last_turn is not None:
         short = _lift_floors(source, lists, floors)
 

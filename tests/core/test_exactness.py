@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from benchmarks.workload import factors
+from benchmarks.workload import skewed_factors
 from fairrec_spark import Factors, allocate
 from fairrec_spark.core.allocation import round_robin
 from fairrec_spark.core.allocation.floors import Floors
@@ -120,7 +120,7 @@ def test_wrong_predictions_and_threads_looking_ahead_give_the_dense_lists(monkey
     monkeypatch.setattr(round_robin, "LEAST_PER_THREAD", 1)
     for seed in range(12):
         random = np.random.default_rng(seed)
-        customers, products = factors(120, 160, seed)
+        customers, products = skewed_factors(120, 160, seed)
         monkeypatch.setattr(round_robin, "LOOKS_PER_BAND", 1 + seed % 4)
         source, scores = sources.from_factors(customers, products), plain.dense_scores(customers, products)
         floors = Floors(np.arange(160, dtype=np.int32), random.multinomial(120 * 40, np.ones(160) / 160))
@@ -134,7 +134,7 @@ def test_wrong_predictions_and_threads_looking_ahead_give_the_dense_lists(monkey
 
 @pytest.mark.parametrize("alpha", [0, 0.5, 1])
 def test_skewed_factors_with_a_pilot_give_the_dense_lists(alpha):
-    customers, products = factors(500, 300)
+    customers, products = skewed_factors(500, 300)
     result = allocate(Factors(customers, products), k=8, alpha=alpha, repair=False)
     assert result.products.tolist() == plain.fairrec(plain.dense_scores(customers, products), 8, result.floor).tolist()
 

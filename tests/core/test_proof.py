@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from benchmarks.workload import factors
+from benchmarks.workload import skewed_factors
 from fairrec_spark import Factors, allocate, evaluate
 from fairrec_spark.core import certify
 from fairrec_spark.core.allocation.floors import Floors
@@ -24,7 +24,7 @@ def allocated(seed, flavour):
     m, n = int(random.integers(20, 90)), int(random.integers(8, 400 if seed % 5 == 0 else 30))
     k = int(random.integers(2, 8))
     if flavour == "skewed":
-        customers, products = factors(m, n, seed)
+        customers, products = skewed_factors(m, n, seed)
         source, scores, allowed = (
             sources.from_factors(customers, products),
             plain.dense_scores(customers, products),
@@ -100,7 +100,7 @@ def test_a_large_audience_is_proved_and_mended(monkeypatch, rounds):
     monkeypatch.setattr(certify, "SAMPLE", 50)
     monkeypatch.setattr(certify, "TRADING_ROUNDS", rounds)
     for seed in range(4):
-        scores, random = Factors(*factors(2_500, 60, seed)), np.random.default_rng(seed)
+        scores, random = Factors(*skewed_factors(2_500, 60, seed)), np.random.default_rng(seed)
         exclude = np.nonzero(random.random((2_500, 60)) < 0.05 * (seed % 2))
         paper, result = (allocate(scores, alpha=1, exclude=exclude, repair=repair) for repair in (False, True))
         before, after = (evaluate(scores, each.products, 1, exclude) for each in (paper, result))
@@ -128,7 +128,7 @@ def test_violations_that_repair_leaves_are_counted_exactly(monkeypatch):
         return changed, np.union1d(unsatisfied, found.customers[1::2])
 
     monkeypatch.setattr(certify, "trade", for_every_other)
-    scores = Factors(*factors(2_500, 60))
+    scores = Factors(*skewed_factors(2_500, 60))
     with pytest.warns(UserWarning, match="break EF1"):
         result = allocate(scores, alpha=1)
     assert result.audit.ef1_violations == evaluate(scores, result.products, 1).ef1_violations > 0

@@ -5,7 +5,7 @@ import pytest
 from scipy.sparse import csr_matrix
 from scipy.sparse.csgraph import maximum_flow
 
-from benchmarks.workload import factors, real_factors
+from benchmarks.workload import resampled_factors, skewed_factors
 from fairrec_spark import Factors, FairRecWarning, allocate, evaluate
 from fairrec_spark.core import certify
 from fairrec_spark.core.allocation.floors import Floors, make_floors
@@ -20,6 +20,8 @@ from tests import plain
 from tests.core.test_exactness import random_problem
 from tests.core.test_metrics import COUNTEREXAMPLES
 
+CHEAP = 0.005  # of mean utility: half a point, which a report in whole percentages hardly shows
+
 
 def before_and_after(scores, k):
     lists = [allocate(scores, k=k, alpha=1, repair=repair).products for repair in (False, True)]
@@ -32,7 +34,7 @@ def before_and_after(scores, k):
 
 def test_the_envy_counterexample_is_mended():
     before, after = before_and_after(COUNTEREXAMPLES[0]["scores"], COUNTEREXAMPLES[0]["k"])
-    assert before.mean_utility - after.mean_utility <= 0.005
+    assert before.mean_utility - after.mean_utility <= CHEAP
 
 
 def test_the_floor_counterexample_is_mended_at_the_least_possible_loss():
@@ -47,7 +49,7 @@ def test_restaurant_scores_are_mended(reference):
     scores = np.loadtxt(reference / "cases/restaurant_scores.csv", delimiter=",")
     for k in range(1, 21):
         before, after = before_and_after(scores, k)
-        assert before.mean_utility - after.mean_utility <= 0.005
+        assert before.mean_utility - after.mean_utility <= CHEAP
 
 
 def test_small_random_inputs_are_mended():
@@ -58,15 +60,23 @@ def test_small_random_inputs_are_mended():
         scores = random.random((random.integers(n, 20), n)) * random.lognormal(size=n)
         before, _ = before_and_after(scores, random.integers(1, n))
         faulty += bool(before.ef1_violations or before.products_below_floor)
-    assert faulty > 50
+    assert faulty > 50  # Enough of the inputs needed a repair for the test to mean something.
 
 
 @pytest.mark.parametrize("seed", range(4))
 def test_skewed_factors_are_mended_cheaply(seed):
-    before, after = before_and_after(Factors(*factors(1_500, 60, seed)), 10)
+    before, after = before_and_after(Factors(*skewed_factors(1_500, 60, seed)), 10)
     assert before.ef1_violations > 0
-    # Generated factors, which stand in without the reference data, cost more to mend than real ones.
-    assert before.mean_utility - after.mean_utility <= (0.005 if real_factors() else 0.03)
+    # Nearly everybody wants the same few products, so a swap that ends envy costs up to a third of one of ten slots.
+    assert before.mean_utility - after.mean_utility <= 0.03
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_real_factors_are_mended_cheaply(seed, reference):
+    scores = Factors(*resampled_factors(reference / "cases/retail_factors.npz", 1_500, 60, seed))
+    before, after = before_and_after(scores, 10)
+    assert before.ef1_violations > 0
+    assert before.mean_utility - after.mean_utility <= CHEAP
 
 
 def most_floor_exposure(allowed, floors, k):
@@ -133,7 +143,7 @@ def test_the_audit_catches_each_way_of_spoiling_lists(lists, finding):
 
 def test_a_sample_reports_a_bound_from_before_its_repair(monkeypatch):
     monkeypatch.setattr(certify, "SAMPLE", 700)
-    scores = Factors(*factors(1_500, 60))
+    scores = Factors(*skewed_factors(1_500, 60))
     sampled, full, skipped = (allocate(scores, alpha=1, audit=mode).audit for mode in ("sample", "full", "floors"))
     assert (sampled.envy_check, sampled.customers_checked, sampled.ef1_violations) == ("sample", 700, 0)
     assert sampled.envious_share_bound > audit.share_bound(0, 700)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pytest
 
-from benchmarks.workload import factors
+from benchmarks.workload import skewed_factors
 from fairrec_spark import Factors, InputError, allocate, evaluate
 from fairrec_spark.core import certify
 from fairrec_spark.core.allocation.floors import Floors, counters_of, make_floors, zero_floor_warning
@@ -128,7 +128,7 @@ def test_baselines_keep_limits_and_caps(method):
 @pytest.mark.parametrize("weights", ["log", "geometric:0.85", [1, 3, 0, 2, 1, 1]])
 @pytest.mark.parametrize("alpha", [0.5, 0.8, 0.97])
 def test_every_product_gets_its_attention_with_every_rule_on(weights, alpha):
-    scores, random = Factors(*factors(700, 200)), np.random.default_rng(0)
+    scores, random = Factors(*skewed_factors(700, 200)), np.random.default_rng(0)
     caps = np.where(np.arange(200) % 10 == 0, np.arange(200) // 5, np.nan)
     rules = {"producers": random.integers(40, size=200), "categories": np.array(list("abcdefg"))[np.arange(200) % 7]}
     rules |= {"max_per_producer": 1, "max_per_category": 2, "max_exposure": caps, "position_weights": weights}
