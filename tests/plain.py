@@ -1,6 +1,8 @@
 """The score and the metrics written plainly on a dense matrix: what the fast paths must equal."""
 
 import itertools
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import Bounds, LinearConstraint, milp
@@ -49,31 +51,62 @@ def metrics(scores, lists, floor, allowed=None):
     }
 
 
-def round_robin(
-    scores, allowed, k, copies, counter, groupings=(), caps=None, cost=lambda customer, pick: 1, rounds=None
-):
-    """Both phases under rules: each customer's products in the order taken, and how many are floor picks."""
-    m, n = scores.shape
-    copies, room, lists = copies.copy(), np.full(n, np.inf) if caps is None else caps.copy(), [[] for _ in range(m)]
+class Rules(NamedTuple):
+    """Who may see what, the limits as (group by product, most) pairs, and the caps."""
 
-    def take(customer, on_offer):
-        held = lists[customer]
-        for p in np.argsort(-scores[customer], kind="stable"):
-            fits = all(group[p] < 0 or (group[held] == group[p]).sum() < most for group, most in groupings)
-            if on_offer[p] and room[p] > 0 and allowed[customer, p] and p not in held and fits:
-                held.append(p)
-                room[p] -= 1
-                return p
-        return None
+    allowed: np.ndarray
+    groupings: list
+    caps: np.ndarray
 
-    for pick, customer in itertools.product(range(k if rounds is None else rounds), range(m)):
-        if (p := take(customer, copies[counter] > 0)) is not None:
-            copies[counter[p]] -= cost(customer, pick)
+    def full_groups(self, held, product):
+        """The product's groups in which `held` leaves no room, each as the products that fill it."""
+        members = [([p for p in held if group[p] == group[product] >= 0], most) for group, most in self.groupings]
+        return [products for products, most in members if len(products) >= most]
+
+    def free(self, lists, customer):
+        room = exposure(np.array([p for held in lists for p in held], int), len(self.caps)) < self.caps
+        held, options = lists[customer], np.flatnonzero(room & self.allowed[customer])
+        return [p for p in options if p not in held and not self.full_groups(held, p)]
+
+
+def top_up(scores, rules, k, lists, order):
+    """Fill the lists in turns, each customer with their best free product."""
+    for _, customer in itertools.product(range(k), order):
+        if len(lists[customer]) < k and (free := rules.free(lists, customer)):
+            lists[customer].append(max(free, key=scores[customer].__getitem__))
+    return lists
+
+
+def gain(scores, rules, held, wishes, slots, product):
+    """A product's score for one customer, less what it would push out of a top-up of so many slots."""
+    completion, next_in_line = [], None
+    for next_in_line in wishes:
+        if next_in_line not in held and not rules.full_groups(held + completion, next_in_line):
+            if len(completion) >= slots:
+                break
+            completion.append(next_in_line)
+    full = [] if product in completion else rules.full_groups(held + completion, product)
+    return scores[product] - sum(scores[members[-1]] - scores[next_in_line] for members in full)
+
+
+def round_robin(scores, rules, k, copies, counter, cost=None, planned=None):
+    """Both phases under rules: each customer's products in the order taken, and how many are floor picks.
+
+    Under position weights, `cost` is m x rounds: what each pick takes from its counter. About `planned` are made.
+    """
+    m, copies, planned = len(scores), copies.copy(), copies.sum() if planned is None else planned
+    lists, wishes = [[] for _ in range(m)], top_up(scores, rules, k, [[] for _ in range(m)], range(m)[::-1])
+    for pick, customer in itertools.product(range(k if cost is None else cost.shape[1]), range(m)):
+        held, slots = lists[customer], k - max(len(range(customer, planned, m)), pick + 1)
+        if free := [p for p in rules.free(lists, customer) if copies[counter[p]] > 0]:
+            held.append(max(free, key=partial(gain, scores[customer], rules, held, wishes[customer], slots)))
+            copies[counter[held[-1]]] -= 1 if cost is None else cost[customer, pick]
+        elif cost is None:  # As in the paper, the phase ends at a customer who holds all that is left.
+            shown = exposure(np.array([p for each in lists for p in each], int), len(counter))
+            if set(np.flatnonzero((copies[counter] > 0) & (shown < rules.caps))) <= set(held):
+                break
     picks = [len(held) for held in lists]
-    for pick, customer in itertools.product(range(k), range(m)):
-        if len(lists[customer]) == pick:
-            take(customer, np.ones(n, bool))
-    return lists, picks
+    return top_up(scores, rules, k, lists, range(m)[::-1]), picks
 
 
 def attention(lists, n, weights):

@@ -14,7 +14,7 @@ from fairrec_spark.core.allocation.lists import REPAIR, Lists
 from fairrec_spark.core.allocation.methods import Assigned, put_in_order
 from fairrec_spark.core.audit.envy import Violations, measure_envy
 from fairrec_spark.core.audit.findings import EnvyFindings, share_bound, worst_of
-from fairrec_spark.core.audit.proof import Proof
+from fairrec_spark.core.audit.proof import make_proof
 from fairrec_spark.core.audit.spot_check import check_top_lists
 from fairrec_spark.core.native.compiled import Array
 from fairrec_spark.core.native.workers import Workers
@@ -59,7 +59,7 @@ def certify(
     if audit == "floors":
         before, envy = None, None
     elif audit == "auto" and source.m > ALL_PAIRS_LIMIT and last_turn is not None:
-        before, envy = _by_proof(source, lists, floors, last_turn, repairs, workers, seed)
+        before, envy = _by_proof(source, assigned, floors, repairs, workers, seed)
     else:
         most = {"auto": ALL_PAIRS_LIMIT, "sample": SAMPLE, "full": source.m}[audit]
         checked = np.arange(source.m) if source.m <= most else _sample(source.m, seed)
@@ -113,11 +113,12 @@ def _by_comparison(
 
 
 def _by_proof(
-    source: Source, lists: Lists, floors: Floors, last_turn: Array, repairs: bool, workers: Workers, seed: int
+    source: Source, assigned: Assigned, floors: Floors, repairs: bool, workers: Workers, seed: int
 ) -> tuple[Violations, EnvyFindings]:
     """Everyone's violations before repair, and the findings after it."""
-    proof, random = Proof(source, lists, last_turn, workers, floors.weights is None), np.random.default_rng(seed)
-    before = found = proof.violations()
+    lists, random = assigned.lists, np.random.default_rng(seed)
+    proof = make_proof(source, assigned, workers, is_ranked=floors.weights is None)
+    before = found = proof.violations(proof.open_customers())
     for _ in range(TRADING_ROUNDS if repairs else 0):
         if not len(found.customers):
             break

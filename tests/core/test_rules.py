@@ -13,7 +13,7 @@ from fairrec_spark.core.allocation.limits import make_limits
 from fairrec_spark.core.allocation.lists import FLOOR
 from fairrec_spark.core.allocation.methods import METHODS, assign
 from fairrec_spark.core.allocation.pilot import cut
-from fairrec_spark.core.allocation.positions import plan_positions, weights_for
+from fairrec_spark.core.allocation.positions import plan_positions, planned_picks, weights_for
 from fairrec_spark.core.allocation.window import Window
 from fairrec_spark.core.audit.findings import conclude
 from fairrec_spark.core.candidates.listing import Plan, list_candidates
@@ -78,12 +78,10 @@ def test_the_round_robin_equals_the_plain_one_under_every_rule(groupings, weight
         floors, lists, options = case.floors, case.assign().lists, {}
         if weighted:
             positions, early = plan_positions(floors, case.source.m)
-            units = floors.units(case.k)[positions]
-            options = {"cost": lambda u, pick, c=units, e=early: c[int(u >= e), pick], "rounds": positions.shape[1]}
-        copies = floors.copies * floors.unit
-        taken, picks = plain.round_robin(
-            case.scores, case.allowed, case.k, copies, floors.counter, case.groupings, case.caps, **options
-        )
+            cost = floors.units(case.k)[positions][(np.arange(case.source.m) >= early).astype(int)]
+            options = {"cost": cost, "planned": planned_picks(floors, case.source.m)}
+        rules, copies = plain.Rules(case.allowed, case.groupings, case.caps), floors.copies * floors.unit
+        taken, picks = plain.round_robin(case.scores, rules, case.k, copies, floors.counter, **options)
         for row, reasons, held, count in zip(lists.products, lists.reasons, taken, picks, strict=True):
             assert sorted(row[: len(held)]) == sorted(held) and (row[len(held) :] == case.source.n).all(), seed
             assert set(row[: len(held)][reasons[: len(held)] == FLOOR]) == set(held[:count]), seed

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from fairrec_spark.core.allocation.lists import exposure_of
-from fairrec_spark.core.candidates.counters import may_take
 from fairrec_spark.core.native.compiled import Array, inline, kernel
+from fairrec_spark.core.scores.scoring import may_take
 from fairrec_spark.core.scores.source import Source
 
 BLIND_DRAWS = 32  # after this many rejections, count the allowed products and draw among them

@@ -8,7 +8,7 @@ import numpy as np
 
 from fairrec_spark.core.allocation.floors import TOLERANCE, Floors, counters_of
 from fairrec_spark.core.native.compiled import Array
-from fairrec_spark.core.scores.source import NO_CAP, Limits, Source
+from fairrec_spark.core.scores.source import NO_CAP, NO_LIMITS, Limits, Source
 from fairrec_spark.errors import InputError
 
 Grouping = tuple[Array, int]  # each product's group from 0, or -1 for none; and how many of one a list may hold
@@ -21,6 +21,17 @@ def make_limits(n: int, groupings: Mapping[str, Grouping], caps: Array | None) -
         row[:n] = counters_of(labels)
     cap = np.empty(0) if caps is None else np.fmin(caps, NO_CAP)
     return Limits(group, np.array([most for _, most in groupings.values()], np.int64), cap.astype(np.int64))
+
+
+def binding(limits: Limits, m: int, k: int) -> Limits:
+    """Leave out the limits and caps that no m lists of k could break.
+
+    >>> binding(make_limits(3, {"producer": (np.arange(3), 1)}, np.full(3, np.nan)), m=5, k=2).exist
+    False
+    """
+    largest = np.array([np.bincount(group[:-1]).max() for group in limits.group], np.int64)
+    kept = limits.most < np.minimum(largest, k)
+    return Limits(limits.group[kept], limits.most[kept], limits.cap if (limits.cap < m).any() else NO_LIMITS.cap)
 
 
 def lists_over_limit(limits: Limits, products: Array) -> int:

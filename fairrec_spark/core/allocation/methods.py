@@ -8,9 +8,10 @@ import numpy as np
 
 from fairrec_spark.core.allocation.baselines import draw, take_poorest
 from fairrec_spark.core.allocation.floors import Floors
+from fairrec_spark.core.allocation.limits import binding
 from fairrec_spark.core.allocation.lists import BASELINE, FLOOR, TOP, Lists, rank, top_of, top_up
 from fairrec_spark.core.allocation.positions import arrange, place
-from fairrec_spark.core.allocation.round_robin import floor_phase, limited_top_up
+from fairrec_spark.core.allocation.round_robin import floor_phase, limited_top_up, wishes_of
 from fairrec_spark.core.candidates.listing import Plan
 from fairrec_spark.core.native.compiled import Array
 from fairrec_spark.core.native.mapped import DEFAULT_BUDGET, copy_array
@@ -24,6 +25,7 @@ class Assigned(NamedTuple):
     lists: Lists
     rescored: int  # scores that the floor phase computed again
     last_turn: Array | None  # by product: the turn on which it sold out. None for a baseline.
+    last_top_up: Array | None = None  # likewise, the turn of the top-up on which it reached its cap
 
 
 def assign(
@@ -37,27 +39,16 @@ def assign(
     budget: int = DEFAULT_BUDGET,
 ) -> Assigned:
     """The method's lists as the paper defines them, within the rules. FairRec uses up the candidates."""
-    top, n = top_of(candidates, k), source.n
-    spare = copy_array(candidates, budget) if source.limits.exist else None
-
-    def topped_up(picks: Array) -> tuple[Lists, int]:
-        if spare is None:
-            return top_up(picks, top, n), 0
-        reasons = np.where(picks < n, np.int8(FLOOR), np.int8(TOP))
-        return Lists(picks, reasons, top), limited_top_up(source, plan, spare, picks)
-
+    source = source._replace(limits=binding(source.limits, source.m, k))
     if method == "fairrec":
-        turns, rescored = floor_phase(source, plan, candidates, floors, k)
-        picks = None if floors.weights is None else (turns.lists < n).sum(axis=1)
-        lists, more = topped_up(turns.lists)
-        if picks is not None:
-            place(lists, picks, floors, n)
-        put_in_order(source, lists, floors)
-        return Assigned(lists, rescored + more, turns.last_turn)
+        return _fairrec(source, plan, candidates, floors, k, budget)
 
+    top, n = top_of(candidates, k), source.n
     lists = Lists(np.full(top.shape, n, np.int32), np.full(top.shape, BASELINE, np.int8), top)
     if kept := {"top-k": k, "mixed-k": (k + 1) // 2}.get(method, 0):
-        best = top[:, :kept] if spare is None else topped_up(lists.products[:, :kept].copy())[0].products
+        best = top[:, :kept]
+        if source.limits.exist:
+            best = limited_top_up(source, plan, copy_array(candidates, budget), lists.products[:, :kept].copy()).lists
         lists.products[:, :kept], lists.reasons[:, :kept] = best, TOP
     if method == "poorest-k":
         take_poorest(source, lists.products)
@@ -65,6 +56,23 @@ def assign(
         draw(source, lists.products, kept, seed)
     put_in_order(source, lists, floors._replace(copies=np.zeros_like(floors.copies)))
     return Assigned(lists, 0, None)
+
+
+def _fairrec(source: Source, plan: Plan, candidates: Array, floors: Floors, k: int, budget: int) -> Assigned:
+    top, n, wishes = top_of(candidates, k), source.n, wishes_of(source, plan, candidates, k, budget)
+    spare = copy_array(candidates, budget) if source.limits.exist else None
+    picks, last_turn, rescored = floor_phase(source, plan, candidates, floors, wishes)
+    is_pick, last_top_up = picks < n, None
+    if spare is None:
+        lists = top_up(picks, top, n)
+    else:
+        # Whoever chose first among the floors chooses last among the caps, or the two head starts would add up to envy.
+        _, last_top_up, more = limited_top_up(source, plan, spare, picks, is_reversed=True)
+        lists, rescored = Lists(picks, np.where(is_pick, np.int8(FLOOR), np.int8(TOP)), top), rescored + more
+    if floors.weights is not None:
+        place(lists, is_pick.sum(axis=1), floors, n)
+    put_in_order(source, lists, floors)
+    return Assigned(lists, rescored, last_turn, last_top_up)
 
 
 def put_in_order(source: Source, lists: Lists, floors: Floors, changed: Array | None = None) -> None:

@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from fairrec_spark.core.allocation.floors import Floors
-from fairrec_spark.core.allocation.round_robin import floor_phase
+from fairrec_spark.core.allocation.limits import binding
+from fairrec_spark.core.allocation.round_robin import floor_phase, wishes_of
 from fairrec_spark.core.candidates.listing import Plan, list_candidates
 from fairrec_spark.core.native.compiled import Array
 from fairrec_spark.core.scores.scoring import scores_of
@@ -56,8 +57,9 @@ def make_plan(source: Source, floors: Floors, k: int, bands: int | None = None) 
         return Plan(cut(_by_appeal(source), bands), DEPTH, k)
     share = min(max(round(PILOT_SHARE * floor), 1), MAX_PILOT_COPIES) / floor
     sample = take(source, _spread(source.m, max(1, round(share * source.m))))
-    sample = sample._replace(limits=sample.limits._replace(cap=NO_LIMITS.cap))
+    sample = sample._replace(limits=binding(sample.limits._replace(cap=NO_LIMITS.cap), sample.m, k))
     scaled = Floors(floors.counter, np.round(floors.copies * share).astype(np.int64))
     plan = make_plan(sample, scaled, k, bands)  # The pilot may have a pilot of its own.
-    last_turn = floor_phase(sample, plan, list_candidates(sample, plan), scaled, k)[0].last_turn
+    candidates = list_candidates(sample, plan)
+    last_turn = floor_phase(sample, plan, candidates, scaled, wishes_of(sample, plan, candidates, k)).last_turn
     return Plan(cut(np.lexsort((plan.band, last_turn)), bands), DEPTH, k)

@@ -47,6 +47,13 @@ def rounds_needed(floors: Floors, m: int) -> float:
     return float(np.interp(floors.copies.sum(), useful, np.arange(len(given)), right=np.inf))
 
 
+def planned_picks(floors: Floors, m: int) -> int:
+    """Estimate how many picks the floor phase makes in all."""
+    if floors.weights is None:
+        return int(floors.copies.sum())
+    return int(m * min(rounds_needed(floors, m), np.count_nonzero(floors.weights)))
+
+
 def plan_positions(floors: Floors, m: int) -> tuple[Array, int]:
     """The position of each round's pick, in two rows: for the customers before the number returned, and the others.
 
@@ -54,7 +61,7 @@ def plan_positions(floors: Floors, m: int) -> tuple[Array, int]:
     """
     assert floors.weights is not None
     rising = _lightest_first(floors.weights)
-    rounds, early = divmod(int(m * min(rounds_needed(floors, m), len(rising))), m)
+    rounds, early = divmod(planned_picks(floors, m), m)
     return np.array([np.append(rising[:picks][::-1], rising[picks:]) for picks in (rounds + 1, rounds)]), early
 
 

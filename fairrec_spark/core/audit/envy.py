@@ -10,7 +10,7 @@ import numpy as np
 from fairrec_spark.core.allocation.lists import Lists, exposure_of
 from fairrec_spark.core.native.compiled import Array, inline, kernel
 from fairrec_spark.core.native.intrinsics import prefetch
-from fairrec_spark.core.native.workers import Workers, in_waves
+from fairrec_spark.core.native.workers import Job, Workers, in_waves
 from fairrec_spark.core.scores.scoring import larger, list_worth, worth, worth_if_eligible
 from fairrec_spark.core.scores.source import Source, customer_side, owned, pieces_of, product_side, take, with_customers
 
@@ -44,8 +44,11 @@ class Violations(NamedTuple):
         self.rival[rows] = np.where(excess > self.excess[rows], rival, self.rival[rows])
         self.excess[rows] = np.maximum(excess, self.excess[rows])
 
+    def of(self, rows: Array | slice) -> Violations:
+        return Violations(*(column[rows] for column in self))
+
     def envious(self) -> Violations:
-        return Violations(*(column[self.number > 0] for column in self))
+        return self.of(self.number > 0)
 
 
 class Envy(NamedTuple):
@@ -53,6 +56,16 @@ class Envy(NamedTuple):
 
     mean: float | None  # None if their best k are worth nothing
     violations: Violations  # of the envious alone
+
+
+class Judges(NamedTuple):
+    """The customers who judge the lists."""
+
+    own: Array  # the worth of their list
+    best: Array  # that of their top k
+    step: Array  # the unit in which their worths are rounded up
+    envy: Array  # the result: their envy of all the lists, in shares of their best k
+    found: Violations
 
 
 @inline
@@ -72,9 +85,9 @@ class Worths(NamedTuple):
 
 
 @inline
-def _fill(source: Source, first: int, lanes: int, own: Array, step: Array, tables: Worths) -> None:
-    """Exclusions come last, which leaves the loops over all pairs without a branch that is hard to predict."""
-    own_step = step[first:]
+def _fill(source: Source, first: int, lanes: int, judges: Judges, tables: Worths) -> None:
+    """Fill the tables. Exclusions come last, which keeps a branch that is hard to predict out of the main loops."""
+    own, step, own_step = judges.own, judges.step, judges.step[first:]
     for product in tables.listed:
         values, steps = tables.worth[product], tables.steps[product]
         if source.open_to_all[product]:
@@ -110,20 +123,10 @@ def _may_be_envied(row: Array, tables: Worths) -> bool:
 
 
 @kernel
-def _compare(
-    source: Source,
-    first: int,
-    lists: Array,
-    own: Array,
-    best: Array,
-    step: Array,
-    tables: Worths,
-    envies: Array,
-    out: Violations,
-) -> None:
+def _compare(source: Source, first: int, lists: Array, judges: Judges, tables: Worths) -> None:
     """Compare LANES customers with every list, exactly unless a bound shows that none of them envies it."""
-    lanes, table = min(LANES, source.m - first), tables.worth
-    _fill(source, first, lanes, own, step, tables)
+    (own, best, _, envies, out), lanes, table = judges, min(LANES, source.m - first), tables.worth
+    _fill(source, first, lanes, judges, tables)
     total, most, envy, mine, limit = tables.sums[0], tables.sums[1], tables.sums[2], tables.sums[3], tables.sums[4]
     for lane in range(len(total)):
         envy[lane] = 0
@@ -171,7 +174,7 @@ def _envy_of_piece(
     shape, by_lane = (source.n + 1, LANES), np.empty((2, LANES), np.uint16)
     tables = Worths(listed, np.zeros(shape), np.zeros(shape, np.uint8), by_lane[0], by_lane[1], np.empty((5, LANES)))
     for first in range(0, source.m, LANES):
-        _compare(source, first, lists, own, best, step, tables, envies, found)
+        _compare(source, first, lists, Judges(own, best, step, envies, found), tables)
     return envies, found.number, found.excess, found.rival
 
 
@@ -194,14 +197,12 @@ def measure_envy(source: Source, lists: Lists, customers: Array, workers: Worker
     def load(rows: Array) -> tuple[dict[str, Array], Array, Array]:
         return customer_side(take(source, rows)), lists.products[rows], lists.top[rows]
 
-    for shard in shards(len(rivals), lists.products.shape[1]):
+    for shard in shards(len(rivals), lists.products.shape[1]) if len(customers) and len(rivals) else ():
         theirs = lists.products[rivals[shard]]
         listed = np.flatnonzero(exposure_of(theirs, source.n))
-        shared, work = (
-            (product_side(source), theirs, listed),
-            len(customers) * (len(theirs) + STEPS_PER_WORTH * len(listed)),
-        )
-        for rows, (envy, count, excess, rival) in in_waves(workers, _envy_job, shared, pieces, load, work):
+        work = len(customers) * (len(theirs) + STEPS_PER_WORTH * len(listed))
+        job = Job("Comparing lists", _envy_job, (product_side(source), theirs, listed), work)
+        for rows, (envy, count, excess, rival) in in_waves(workers, job, pieces, load):
             at = np.searchsorted(customers, rows)
             envies[at] += envy
             found.add(at, count, excess, rivals[shard][rival])

@@ -3,16 +3,23 @@
 from __future__ import annotations
 
 import logging
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
+from fairrec_spark.core.allocation.limits import binding
 from fairrec_spark.core.allocation.lists import STRIDE, Lists, rank
-from fairrec_spark.core.audit.bound import clear_by_turns, make_groups, make_offers
+from fairrec_spark.core.allocation.methods import Assigned
+from fairrec_spark.core.audit.bound import Standing, Walk, clear_by_top, clear_by_turns, make_offers
 from fairrec_spark.core.audit.envy import STEPS_PER_WORTH, Violations, measure_envy, shards
+from fairrec_spark.core.audit.groups import Grouped, make_groups
+from fairrec_spark.core.audit.ruled_bound import RuledBound
 from fairrec_spark.core.audit.search import Search, make_rivals
 from fairrec_spark.core.native.compiled import Array
 from fairrec_spark.core.native.mapped import release
-from fairrec_spark.core.native.workers import Workers, in_threads, in_waves
+from fairrec_spark.core.native.workers import Job, PieceJob, Workers, in_threads, in_waves
 from fairrec_spark.core.scores.scoring import list_worth
 from fairrec_spark.core.scores.source import Source, customer_side, pieces_of, product_side, take
 
@@ -20,70 +27,120 @@ log = logging.getLogger(__name__)
 
 PIECE = 4_096
 STEPS_PER_CUSTOMER = 30_000  # about, beside one for each product
+MOST_SLOTS_IN_PHASES = 64  # Two phases cost k squared for each product of a list, so longer lists count as one.
 
 
-class Proof:
+class Proof(ABC):
     """What is known of each customer. It stays true while lists change only within their groups' slots."""
 
-    def __init__(
-        self, source: Source, lists: Lists, last_turn: Array, workers: Workers, is_ranked: bool = True
-    ) -> None:
-        """`lists` are the lists of the round-robin in which products sold out on `last_turn`, or repairs."""
-        self.source, self.lists, self.workers = source, lists, workers
-        self.groups, self.group = make_groups(lists, last_turn)
-        self.own, self.best = list_worth(source, lists.products), list_worth(source, lists.top)
-        self.left = np.full(source.m, (1 << len(self.groups.slots)) - 1, np.int64)  # the groups not yet cleared
-        self.slack = np.full(source.m, np.inf)  # the worth that a customer can lose and still clear the others
-        self.compared = 0
-        if not is_ranked:
-            rank(source, lists := Lists(lists.products.copy(), lists.reasons.copy(), lists.top))
-        k, sold_out = lists.products.shape[1], np.sort(last_turn)
+    def __init__(self, source: Source, lists: Lists, grouped: Grouped, workers: Workers) -> None:
+        self.source, self.lists, self.workers, self.compared = source, lists, workers, 0
+        self.groups, self.group, self.phase = grouped
+        own, best = list_worth(source, lists.products), list_worth(source, lists.top)
+        every_group = np.full(source.m, (1 << len(self.groups.slots)) - 1, np.int64)
+        self.standing = Standing(own, best, every_group, slack=np.full(source.m, np.inf))
 
-        def clear(first: int) -> None:
-            rows, offers = (first, min(first + STRIDE, source.m)), make_offers(3 * k + 1, k)
-            clear_by_turns(source, lists, sold_out, self.groups, self.own, *rows, offers, self.left, self.slack)
+        def clear(rows: tuple[int, int]) -> None:
+            clear_by_top(source, lists.top, self.standing, rows)
             release(source.customers32)
 
-        in_threads(clear, range(0, source.m, STRIDE))
+        in_threads(clear, self._strides())
 
-    def violations(self, customers: Array | None = None, rivals: Array | None = None) -> Violations:
-        """Every violation of some customers against some lists; by default, of all against all."""
-        source, products = self.source, self.lists.products
-        customers = np.flatnonzero(self.left) if customers is None else customers
-        if not len(customers):
-            return Violations.none(customers)
-        rivals = np.argsort(self.group, kind="stable").astype(np.int32) if rivals is None else rivals.astype(np.int32)
-        found = Violations.none(customers)
+    @abstractmethod
+    def violations(self, customers: Array, rivals: Array | None = None) -> Violations:
+        """Find every violation of some customers, which are in order, against some lists or all."""
 
-        def load(rows: Array) -> tuple[dict[str, Array], Array, Array, Array]:
-            return customer_side(take(source, rows)), self.own[rows], self.best[rows], self.left[rows]
-
-        for shard in shards(len(rivals), products.shape[1]):
-            present = sum(1 << group for group in np.unique(self.group[rivals[shard]]).tolist())
-            if not len(open_ := customers[self.left[customers] & present != 0]):
-                continue
-            if len(open_) > PIECE:
-                log.info("  The bound leaves %s customers to check against %s lists", f"{len(open_):,}", _size(shard))
-            shared = product_side(source), self.groups, make_rivals(products, rivals[shard], self.group, self.groups)
-            work = len(open_) * (source.n + STEPS_PER_CUSTOMER)
-            for rows, part in in_waves(self.workers, Search, shared, pieces_of(source, open_, PIECE), load, work):
-                self.left[rows], self.slack[rows] = part.left, np.minimum(self.slack[rows], part.slack)
-                found.add(np.searchsorted(customers, rows), part.violations, part.excess, part.rival)
-                self.compared += int(part.compared.sum())
-        return found.envious()
+    def open_customers(self) -> Array:
+        """List those for whom the bound has left a group."""
+        return np.flatnonzero(self.standing.left)
 
     def recheck(self, unsatisfied: Array, changed: Array) -> Violations:
-        """All the violations once some lists `changed`. Only the `unsatisfied` may envy one of the other lists."""
-        others = np.setdiff1d(np.flatnonzero(self.left), unsatisfied, assume_unique=True)
+        """Find all violations once some lists `changed`. Only the `unsatisfied` may envy one of the other lists."""
+        others = np.setdiff1d(self.open_customers(), unsatisfied, assume_unique=True)
         valued = len(changed) + min(len(changed) * self.lists.products.shape[1], self.source.n)
         if STEPS_PER_WORTH * valued < self.source.n + STEPS_PER_CUSTOMER:  # So few are quicker compared than bounded.
-            new = measure_envy(self.source, self.lists, others, self.workers, changed).violations
-            self.compared += len(others) * len(changed)
+            new = self._compare(others, changed)
         else:
             new = self.violations(others, changed)
         both = Violations(*map(np.append, self.violations(unsatisfied), new))
-        return Violations(*(column[np.argsort(both.customers)] for column in both))
+        return both.of(np.argsort(both.customers))
+
+    def _compare(self, customers: Array, rivals: Array) -> Violations:
+        self.compared += len(customers) * len(rivals)
+        return measure_envy(self.source, self.lists, customers, self.workers, rivals).violations
+
+    def _strides(self) -> list[tuple[int, int]]:
+        return [(first, min(first + STRIDE, self.source.m)) for first in range(0, self.source.m, STRIDE)]
+
+    def _score_again(self, make: PieceJob, shared: Any, customers: Array) -> Iterator[tuple[Array, Any]]:
+        """Have the workers score some customers again. Yields each piece of them with its result."""
+
+        def load(rows: Array) -> tuple[dict[str, Array], Standing]:
+            return customer_side(take(self.source, rows)), self.standing.of(rows)
+
+        job = Job("Proving EF1", make, shared, work=len(customers) * (self.source.n + STEPS_PER_CUSTOMER))
+        return in_waves(self.workers, job, pieces_of(self.source, customers, PIECE), load)
 
 
-def _size(rows: slice) -> str:
-    return f"{rows.stop - rows.start:,}"
+class PlainProof(Proof):
+    """The proof for lists on which each floor pick was the customer's best product with a copy left."""
+
+    def __init__(self, source: Source, lists: Lists, last_turn: Array, workers: Workers, is_ranked: bool) -> None:
+        super().__init__(source, lists, make_groups(lists, [last_turn]), workers)
+        if not is_ranked:
+            rank(source, lists := Lists(lists.products.copy(), lists.reasons.copy(), lists.top))
+        k, walk = lists.products.shape[1], Walk(lists, np.sort(last_turn), self.groups)
+
+        def clear(rows: tuple[int, int]) -> None:
+            clear_by_turns(source, walk, self.standing, rows, make_offers(3 * k + 1, k))
+            release(source.customers32)
+
+        in_threads(clear, self._strides())
+
+    def violations(self, customers: Array, rivals: Array | None = None) -> Violations:
+        found, products, standing = Violations.none(customers), self.lists.products, self.standing
+        if not len(customers):
+            return found
+        rivals = (np.argsort(self.group, kind="stable") if rivals is None else rivals).astype(np.int32)
+        for shard in shards(len(rivals), products.shape[1]):
+            present = sum(1 << group for group in np.unique(self.group[rivals[shard]]).tolist())
+            if not len(open_ := customers[standing.left[customers] & present != 0]):
+                continue
+            if len(open_) > PIECE:
+                sizes = f"{len(open_):,}", f"{shard.stop - shard.start:,}"
+                log.info("  The bound leaves %s customers to check against %s lists", *sizes)
+            theirs = make_rivals(products, rivals[shard], self.group, self.groups)
+            for rows, part in self._score_again(Search, (product_side(self.source), self.groups, theirs), open_):
+                standing.left[rows], standing.slack[rows] = part.standing.left, part.standing.slack
+                found.add(np.searchsorted(customers, rows), *part.violations[1:])
+                self.compared += int(part.compared.sum())
+        return found.envious()
+
+
+class RuledProof(Proof):
+    """The proof for any lists within limits and caps. Whom its bound leaves is compared with the lists in question."""
+
+    def __init__(self, source: Source, lists: Lists, last_turns: list[Array], workers: Workers) -> None:
+        super().__init__(source, lists, make_groups(lists, last_turns, is_ruled=True), workers)
+        for rows, part in self._score_again(RuledBound, (product_side(source), self.groups), self.open_customers()):
+            self.standing.left[rows], self.standing.slack[rows] = part.left, part.slack
+        if (count := len(self.open_customers())) > PIECE:
+            log.info("  The bound leaves %s customers to compare with other lists", f"{count:,}")
+
+    def violations(self, customers: Array, rivals: Array | None = None) -> Violations:
+        rivals = np.arange(self.source.m) if rivals is None else rivals
+        left = np.bitwise_or.reduce(self.standing.left[customers], initial=0)
+        return self._compare(customers, rivals[left >> self.group[rivals].astype(np.int64) & 1 == 1])
+
+
+def make_proof(source: Source, assigned: Assigned, workers: Workers, is_ranked: bool = True) -> Proof:
+    """Start the proof of FairRec's lists, or of their repairs. `is_ranked` says that they are in order of score."""
+    lists, last_turn, last_top_up = assigned.lists, assigned.last_turn, assigned.last_top_up
+    assert last_turn is not None
+    source = source._replace(limits=binding(source.limits, *lists.products.shape))
+    last_turns = [last_turn]
+    if last_top_up is not None and np.isfinite(last_top_up).any() and lists.top.shape[1] <= MOST_SLOTS_IN_PHASES:
+        last_turns.append(last_top_up)
+    if len(source.limits.most) or len(last_turns) > 1:
+        return RuledProof(source, lists, last_turns, workers)
+    return PlainProof(source, lists, last_turn, workers, is_ranked)

@@ -10,15 +10,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fairrec_spark.core.candidates.band_search import Wanted, search_band
 from fairrec_spark.core.candidates.bands import Bands, Ranking, error_terms, make_bands, make_ranking, offer
-from fairrec_spark.core.candidates.counters import Counters, make_counters, search_band
+from fairrec_spark.core.candidates.counters import Counters, make_counters
 from fairrec_spark.core.candidates.shortlist import KEYS, NO_KEY, Shortlist, Shortlister, place_mask
 from fairrec_spark.core.native.compiled import Array, as_int, inline, kernel
 from fairrec_spark.core.native.intrinsics import prefetch
 from fairrec_spark.core.native.mapped import DEFAULT_BUDGET, allocate_array, release
 from fairrec_spark.core.native.workers import in_threads
 from fairrec_spark.core.scores.scoring import precedes, score
-from fairrec_spark.core.scores.source import FACTORS, Source, take
+from fairrec_spark.core.scores.source import FACTORS, Source, owned, take
 
 BLOCK = 1_024  # customers handled together
 AHEAD = 3  # bands whose shortlisted factors are on their way from memory
@@ -36,11 +37,19 @@ class Plan(NamedTuple):
         return min(len(self.band), self.k + (int(self.band.max()) + 1) * self.depth)
 
 
+class ListingSpace(NamedTuple):
+    """One thread's working space."""
+
+    merged: Ranking  # all that was found for a customer
+    found: Ranking  # in one band
+    listed: Array  # by band: a count of its products
+
+
 class Lister:
     """Makes the candidate lists of one block of customers after another."""
 
     def __init__(self, products: Source, plan: Plan) -> None:
-        self.plan, self.width = plan, plan.width
+        self.plan, self.width = Plan(owned(plan.band, np.int32), int(plan.depth), int(plan.k)), plan.width
         self.bands = make_bands(products, plan.band)
         self.counters = make_counters(products, self.bands, np.zeros(products.n, np.int32), np.ones(1, np.int64))
         self.shortlist = Shortlister(self.bands, plan.depth, plan.k)
@@ -56,35 +65,26 @@ class Lister:
         return self._list(take(block, first))[twin]
 
     def _list(self, block: Source) -> Array:
-        depth, k = self.plan.depth, self.plan.k
         lists = np.full((block.m, self.width), block.n, np.int32)
-        scratch = make_ranking(block.n), make_ranking(max(depth, k)), np.empty(len(self.bands.widest), np.int64)
-        _list_candidates(block, self.bands, self.counters, self.shortlist(block), depth, k, *scratch, lists)
+        found, listed = make_ranking(max(self.plan.depth, self.plan.k)), np.empty(len(self.bands.widest), np.int64)
+        space = ListingSpace(make_ranking(block.n), found, listed)
+        _list_candidates(block, self.counters, self.shortlist(block), self.plan, space, lists)
         return lists
 
 
 @inline
 def _keys_of(bands: Bands, short: Shortlist, customer: int, band: int) -> tuple[Array, int]:
-    """A customer's keys in a band, and the mask of the places in them."""
+    """Return a customer's keys in a band, and the mask of the places in them."""
     keys = short.keys[customer, short.start[band] : short.start[band + 1]]
     return keys, place_mask(bands.start[band + 1] - bands.start[band])
 
 
 @inline
 def _from_keys(
-    source: Source,
-    bands: Bands,
-    customer: int,
-    band: int,
-    short: Shortlist,
-    error: tuple[float, float],
-    after_score: float,
-    after: int,
-    least: float,
-    found: Ranking,
-    limit: int,
+    source: Source, bands: Bands, short: Shortlist, error: tuple[float, float], wanted: Wanted, found: Ranking
 ) -> int:
-    """`search_band` from a band's keys alone. Returns -1 if a product with no key could belong among those found."""
+    """Search a band by its keys alone. Returns -1 if a product with no key could belong among those found."""
+    customer, band, least = wanted.customer, wanted.band, wanted.least
     keys, mask = _keys_of(bands, short, customer, band)
     unit = short.customer_unit[customer] * short.band_unit[band]
     margin = short.error * unit + error[0] * bands.widest[band] + error[1]
@@ -94,12 +94,12 @@ def _from_keys(
             return size
         product = bands.product[bands.start[band] + (key & mask)]
         value = score(source, customer, product)
-        if value >= least and precedes(after_score, after, value, product):
-            size = offer(found, size, limit, value, product)
-            if size == limit:
+        if value >= least and precedes(wanted.after_score, wanted.after, value, product):
+            size = offer(found, size, wanted.limit, value, product)
+            if size == wanted.limit:
                 least = found.score[size - 1]
     hidden = (keys[len(keys) - 1] | mask) * unit + margin if len(keys) else np.inf
-    if after_score < np.inf:
+    if wanted.after_score < np.inf:
         return size if hidden < least else -1
     while size and found.score[size - 1] <= hidden:  # For a band's first few, any exact start will do.
         size -= 1
@@ -118,28 +118,18 @@ def _prefetch_factors(source: Source, bands: Bands, short: Shortlist, customer: 
 
 @kernel
 def _list_candidates(
-    source: Source,
-    bands: Bands,
-    counters: Counters,
-    short: Shortlist,
-    depth: int,
-    k: int,
-    merged: Ranking,
-    found: Ranking,
-    listed: Array,
-    lists: Array,
+    source: Source, counters: Counters, short: Shortlist, plan: Plan, space: ListingSpace, lists: Array
 ) -> None:
-    zero = as_int(0)
+    (merged, found, listed), bands, depth, k, zero = space, counters.bands, plan.depth, plan.k, as_int(0)
     for customer in range(source.m):
         size, error, empty = zero, error_terms(source, customer), lists[customer, :0]
         for band in range(len(listed)):
             if band + AHEAD < len(listed):
                 _prefetch_factors(source, bands, short, customer, band + AHEAD)
-            count = _from_keys(source, bands, customer, band, short, error, np.inf, zero, -np.inf, found, depth)
+            wanted = Wanted(customer, empty, band, after_score=np.inf, after=zero, least=-np.inf, limit=depth)
+            count = _from_keys(source, bands, short, error, wanted, found)
             if count < 0:
-                count, _ = search_band(
-                    source, bands, counters, customer, empty, band, np.inf, zero, -np.inf, found, depth
-                )
+                count, _ = search_band(source, counters, wanted, None, found)
             for i in range(count):
                 size = offer(merged, size, source.n, found.score[i], found.product[i])
             listed[band] = count
@@ -153,12 +143,10 @@ def _list_candidates(
             rank += 1
             if listed[band] == 0:
                 least = np.nextafter(merged.score[k - 1], -np.inf) if size >= k else -np.inf
-                room = k - rank
-                count = _from_keys(source, bands, customer, band, short, error, after_score, after, least, found, room)
+                wanted = Wanted(customer, empty, band, after_score, after, least, limit=k - rank)
+                count = _from_keys(source, bands, short, error, wanted, found)
                 if count < 0:
-                    count, _ = search_band(
-                        source, bands, counters, customer, empty, band, after_score, after, least, found, room
-                    )
+                    count, _ = search_band(source, counters, wanted, None, found)
                 for i in range(count):
                     size = offer(merged, size, source.n, found.score[i], found.product[i])
 

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import logging
 import os
-import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple, TypeVar
 
-log = logging.getLogger(__name__)
+from fairrec_spark.core.native.compiled import Array
+from fairrec_spark.core.native.progress import tracking
 
 Piece = TypeVar("Piece")
 Result = TypeVar("Result")
@@ -17,13 +16,19 @@ Result = TypeVar("Result")
 # Takes what all pieces share, and returns the function of one piece.
 PieceJob = Callable[[Any], Callable[[Any], Any]]
 
-QUIET_SECONDS = 10
 SMALL_WORK = 2e9  # steps of about a nanosecond, which threads finish before Spark could start a job
 
 
 class Workers(NamedTuple):
     apply: Callable[[PieceJob, Any, Sequence[Any]], list[Any]]  # (job, shared, pieces) -> the results, in order
     wave: int  # pieces handed over at once
+
+
+class Job(NamedTuple):
+    label: str  # for the display of progress
+    make: PieceJob
+    shared: Any
+    work: float  # in steps of about a nanosecond
 
 
 def cores() -> int:
@@ -42,15 +47,12 @@ THREADS = Workers(lambda job, shared, pieces: in_threads(job(shared), pieces), 3
 
 
 def in_waves(
-    workers: Workers, job: PieceJob, shared: Any, keys: Sequence[Piece], load: Callable[[Piece], Any], work: float
-) -> Iterator[tuple[Piece, Any]]:
-    """Each key with the result of its piece. Only one wave is loaded at a time, and long work shows its progress."""
-    workers = THREADS if work < SMALL_WORK else workers
-    started = told = time.perf_counter()
-    for first in range(0, len(keys), workers.wave):
-        wave = keys[first : first + workers.wave]
-        yield from zip(wave, workers.apply(job, shared, [load(key) for key in wave]), strict=True)
-        done, now = (first + len(wave)) / len(keys), time.perf_counter()
-        if done < 1 and now - told > QUIET_SECONDS:
-            log.info("  %.0f%% done, about %.0f s to go", 100 * done, (now - started) * (1 - done) / done)
-            told = now
+    workers: Workers, job: Job, pieces: Sequence[Array], load: Callable[[Array], Any]
+) -> Iterator[tuple[Array, Any]]:
+    """Yield each piece of customers with the job's result for it. Only one wave of pieces is loaded at a time."""
+    workers = THREADS if job.work < SMALL_WORK else workers
+    with tracking(job.label, sum(map(len, pieces))) as advance:
+        for first in range(0, len(pieces), workers.wave):
+            wave = pieces[first : first + workers.wave]
+            yield from zip(wave, workers.apply(job.make, job.shared, [load(rows) for rows in wave]), strict=True)
+            advance(sum(map(len, wave)))

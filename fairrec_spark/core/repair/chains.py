@@ -13,9 +13,8 @@ import numpy as np
 from fairrec_spark.core.allocation.floors import Floors
 from fairrec_spark.core.allocation.ledger import Ledger, put
 from fairrec_spark.core.allocation.lists import Lists
-from fairrec_spark.core.candidates.counters import may_take
 from fairrec_spark.core.native.compiled import Array, as_int, inline, kernel, routine
-from fairrec_spark.core.scores.scoring import eligible, fits, holds
+from fairrec_spark.core.scores.scoring import eligible, fits, holds, may_take
 from fairrec_spark.core.scores.source import Source, offsets, rows_of
 
 UNSEEN, ROOT = -1, -2

@@ -7,10 +7,9 @@ import numpy as np
 from fairrec_spark.core.allocation.floors import Floors
 from fairrec_spark.core.allocation.ledger import Ledger, make_ledger, put
 from fairrec_spark.core.allocation.lists import Lists
-from fairrec_spark.core.candidates.counters import may_take
 from fairrec_spark.core.native.compiled import Array, as_int, inline, kernel, routine
 from fairrec_spark.core.repair.chains import UNSEEN, follow_chains, length_of, make_search, make_supply
-from fairrec_spark.core.scores.scoring import eligible, has_room, holds
+from fairrec_spark.core.scores.scoring import eligible, has_room, holds, may_take
 from fairrec_spark.core.scores.source import Source
 
 

@@ -87,6 +87,21 @@ def fits(limits: Limits, row: Array, product: int, leaving: int) -> bool:
 
 
 @inline
+def charge_of(limits: Limits, charges: Array | None, product: int) -> float:
+    """Add up the charges of a product's groups. `charges` has a row for each grouping, or is None for no charges."""
+    total = 0.0
+    if charges is not None:
+        for kind in range(len(charges)):
+            total += charges[kind, np.uint32(limits.group[kind, np.uint32(product)])]
+    return total
+
+
+@inline
+def may_take(source: Source, customer: int, held: Array, product: int) -> bool:
+    return not holds(held, product) and fits(source.limits, held, product, -1) and eligible(source, customer, product)
+
+
+@inline
 def precedes(score_a: float, product_a: int, score_b: float, product_b: int) -> bool:
     """The order of preference: the higher score, then the lower index."""
     return score_a > score_b or (score_a == score_b and product_a < product_b)

@@ -1,0 +1,123 @@
+"""A customer's best free product by score, found with a cursor that only moves forward in their candidates."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fairrec_spark.core.candidates.band_search import Wanted, search_band
+from fairrec_spark.core.candidates.bands import Bands, Ranking, make_ranking
+from fairrec_spark.core.candidates.counters import Counters, is_live
+from fairrec_spark.core.native.compiled import Array, as_int, inline
+from fairrec_spark.core.scores.scoring import fits, holds, precedes, score
+from fairrec_spark.core.scores.source import PAIRS, Source
+
+NEARLY_GONE = 4  # a band with fewer live products than one in this many
+CACHE_LINE = 16  # numbers of padding, so that no two threads write to one line
+
+
+class Turn(NamedTuple):
+    """The customer who is choosing."""
+
+    customer: int
+    candidates: Array
+    held: Array  # their list so far, padded with n
+
+
+class WalkSpace(NamedTuple):
+    """One thread's working space."""
+
+    found: Ranking
+    seen_by: Array  # by band
+    waiting: Array  # at most one bound for each band
+    rescored: Array  # a count
+
+
+def make_walk_space(bands: Bands, refill: int) -> WalkSpace:
+    """Make room for searches that bring up to `refill` products."""
+    by_band = np.full(len(bands.widest) + CACHE_LINE, -1, np.int64)
+    return WalkSpace(make_ranking(refill), by_band, by_band.copy(), np.zeros(CACHE_LINE, np.int64))
+
+
+@inline
+def mark_bounds(bands: Bands, row: Array, seen_by: Array, customer: int) -> None:
+    """Complement the last candidate of each band: passing it means that the band must be searched."""
+    for place in range(len(row) - 1, -1, -1):
+        if row[place] < len(bands.band) and seen_by[bands.band[row[place]]] != customer:
+            seen_by[bands.band[row[place]]] = customer
+            row[place] = ~row[place]
+
+
+@inline
+def _merge(source: Source, customer: int, row: Array, cursor: int, found: Ranking, count: int) -> int:
+    """Merge found products into row[cursor:], growing into the `count` spent places before the cursor.
+
+    Returns how many scores that took.
+    """
+    write, low, probes = cursor - count, cursor, 0
+    for i in range(count):
+        high, step = len(row), 1
+        while low < high:  # Gallop, then bisect: most land near the front.
+            probe = min(low + step - 1, (low + high) >> 1)
+            listed = ~row[probe] if row[probe] < 0 else row[probe]
+            probes += 1
+            if listed < source.n and precedes(
+                score(source, customer, listed), listed, found.score[i], found.product[i]
+            ):
+                low, step = probe + 1, 4 * step
+            else:
+                high = probe
+        while cursor < low:
+            row[write] = row[cursor]
+            write, cursor = write + 1, cursor + 1
+        row[write] = ~found.product[i] if i == count - 1 else found.product[i]
+        write += 1
+    return probes
+
+
+@inline
+def best_by_score(source: Source, counters: Counters, turn: Turn, cursors: Array, space: WalkSpace) -> int:
+    """Find the customer's best free product, or -1. Their cursor comes to rest on it.
+
+    It stays there once the product is taken, so that a band is searched only if it is still live a turn later.
+    """
+    (customer, row, held), bands, found = turn, counters.bands, space.found
+    cursor, pick, waiting, hidden, hidden_score, hidden_at = as_int(cursors[customer]), -1, 0, -1, -np.inf, 0
+    while cursor < len(row) and row[cursor] != source.n:
+        is_bound = row[cursor] < 0
+        product = as_int(~row[cursor] if is_bound else row[cursor])
+        if is_live(counters, product) and not holds(held, product) and fits(source.limits, held, product, -1):
+            pick = product
+            break
+        cursor += 1
+        band = as_int(bands.band[product])
+        if is_bound and counters.packed[band]:
+            bound, room = score(source, customer, product), min(len(found.score), cursor)
+            wanted = Wanted(customer, held, band, after_score=bound, after=product, least=-np.inf, limit=room)
+            count, scored = search_band(source, counters, wanted, None, found)
+            space.rescored[0] += scored + 1
+            is_nearly_gone = counters.packed[band] * NEARLY_GONE < bands.start[band + 1] - bands.start[band]
+            if count and is_nearly_gone and source.kind != PAIRS:
+                # This band will probably be gone by the next turn, so keep its bound and spare the merge.
+                if precedes(found.score[0], found.product[0], hidden_score, hidden):
+                    hidden, hidden_score, hidden_at = found.product[0], found.score[0], waiting
+                space.waiting[waiting] = product
+                waiting += 1
+            else:
+                space.rescored[0] += _merge(source, customer, row, cursor, found, count)
+                cursor -= count
+    if waiting:
+        # The waiting bounds go back right behind the pick, out of order. No merge is misled by that: their bands
+        # stay nearly gone and never merge, and all that another band may bring comes after every one of them.
+        if pick < 0 or precedes(hidden_score, hidden, score(source, customer, pick), pick):
+            pick, entry, waiting, cursor = hidden, ~hidden, waiting - 1, cursor - 1
+            space.waiting[hidden_at] = space.waiting[waiting]
+        else:
+            entry = row[cursor]
+        for i in range(waiting):
+            row[cursor - i] = ~space.waiting[i]
+        cursor -= waiting
+        row[cursor] = entry
+    cursors[customer] = cursor
+    return pick
