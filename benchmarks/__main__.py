@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 from collections.abc import Callable
 
-from benchmarks import arrays, counts, nights, processes, proof, reading, rules, sales
+from benchmarks import arrays, counts, nights, processes, proof, rules, sales
 from benchmarks.workload import real_factors
 from fairrec_spark.core.native.workers import cores
 
@@ -33,7 +33,6 @@ BENCHMARKS: dict[str, Callable[[], None]] = {
     "faiss": lambda: arrays.against_faiss(M, N),
     "lookups": lambda: processes.lookups(500_000, 40_000),
     "counts": counts.count,
-    "reading": lambda: reading.against_earlier(20_000_000),
     "training": lambda: processes.training(M, N),
     "als-blocks": lambda: processes.als_blocks(M, N),
     "model-age": sales.a_week_old_model,

@@ -10,14 +10,14 @@ from pyspark.sql import functions as F
 
 from benchmarks.processes import factor_files, timed
 from fairrec_spark.io.session.start import session
-from fairrec_spark.settings import Settings
+from fairrec_spark.settings import SessionSettings
 
 NIGHT, NIGHTS = datetime.date(2026, 3, 1), 365
 
 
 def add_earlier_nights(out: Path) -> None:
     """Copy the one night to earlier dates, each with files, run id and keys of its own."""
-    with session(Settings()) as spark:
+    with session(SessionSettings()) as spark:
         days = spark.range(1, NIGHTS).select(F.col("id").cast("int").alias("days"))
         for table in filter(Path.is_dir, out.iterdir()):
             night, date = spark.read.format("delta").load(str(table)), F.date_sub("run_date", F.col("days"))

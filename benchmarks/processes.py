@@ -134,7 +134,7 @@ def packing() -> None:
     """Writing and reading 200,000 candidate lists as arrays of numbers, and as one binary cell each."""
     from fairrec_spark.io.session.start import session
     from fairrec_spark.io.transfer import download
-    from fairrec_spark.settings import Settings
+    from fairrec_spark.settings import SessionSettings
     from fairrec_spark.stages.packing import pack
 
     def rows(is_packed: bool, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
@@ -143,7 +143,7 @@ def packing() -> None:
             plain = pa.ListArray.from_arrays(np.arange(len(batch) + 1, dtype=np.int32) * 180, lists.ravel())
             yield pa.record_batch([pack(lists.astype(np.uint16)) if is_packed else plain], ["cell"])
 
-    with session(Settings()) as spark, tempfile.TemporaryDirectory(prefix="fairrec-bench-") as scratch:
+    with session(SessionSettings()) as spark, tempfile.TemporaryDirectory(prefix="fairrec-bench-") as scratch:
         for number, kind in enumerate(["binary", "array<int>"] * 2):  # The first two warm up.
             start, frame = time.perf_counter(), spark.range(200_000)
             frame = frame.mapInArrow(partial(rows, kind == "binary"), f"cell {kind}")

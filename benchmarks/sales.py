@@ -15,7 +15,7 @@ from pyspark.sql import SparkSession
 
 from fairrec_spark import FairRec, FairRecWarning
 from fairrec_spark.io.session.start import session
-from fairrec_spark.settings import Settings
+from fairrec_spark.settings import SessionSettings
 
 DATES = [pd.Timestamp(date) for date in ("2011-06-01", "2011-09-10", "2011-11-09")]
 MONTH = pd.Timedelta(days=30)
@@ -70,7 +70,7 @@ def time_and_text() -> None:
         return
     warnings.simplefilter("ignore", FairRecWarning)
     totals: dict[str, Counter[str]] = {name: Counter() for name in OPTIONS}
-    with session(Settings()) as spark:
+    with session(SessionSettings()) as spark:
         for date in DATES:
             with tempfile.TemporaryDirectory(prefix="fairrec-bench-") as scratch:
                 inputs = write_inputs(rows, date, Path(scratch))
@@ -92,7 +92,7 @@ def a_week_old_model() -> None:
         return
     warnings.simplefilter("ignore", FairRecWarning)
     fresh, old = Counter[str](), Counter[str]()
-    with session(Settings()) as spark:
+    with session(SessionSettings()) as spark:
         for date in DATES:
             with tempfile.TemporaryDirectory(prefix="fairrec-bench-") as scratch:
                 tonight = write_inputs(rows, date, Path(scratch)) | OPTIONS["half-life 30 and text"]

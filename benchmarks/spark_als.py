@@ -13,11 +13,12 @@ from pyspark.ml.recommendation import ALS
 
 from fairrec_spark.io.session.size import sized
 from fairrec_spark.io.session.start import session
-from fairrec_spark.settings import Settings
+from fairrec_spark.settings import make_settings
 
 if __name__ == "__main__":
-    same = Settings(interactions=sys.argv[1])
-    with session(sized(same) if sys.argv[4] == "same" else same) as spark:
+    settings = make_settings({"interactions": sys.argv[1]})
+    same = settings.training
+    with session(sized(settings) if sys.argv[4] == "same" else settings.session) as spark:
         plays = spark.read.csv(sys.argv[1], "user int, item int, plays double", sep="\t", header=True)
         als = ALS(rank=same.rank, maxIter=same.iterations, regParam=same.regularization, alpha=same.confidence)
         als.setParams(implicitPrefs=True, numUserBlocks=2, numItemBlocks=2, seed=same.seed)

@@ -8,8 +8,8 @@ from __future__ import annotations
 import sys
 
 from fairrec_spark.io.session.start import session
-from fairrec_spark.settings import Settings
+from fairrec_spark.settings import SessionSettings
 
 if __name__ == "__main__":
-    with session(Settings()) as spark:
+    with session(SessionSettings()) as spark:
         print(spark.read.format("delta").load(sys.argv[1]).first())

@@ -14,7 +14,7 @@ from pyspark.ml.recommendation import ALSModel
 
 from benchmarks.workload import RANK
 from fairrec_spark.io.session.start import session
-from fairrec_spark.settings import Settings
+from fairrec_spark.settings import SessionSettings
 
 
 def save_as_model(folder: Path) -> None:
@@ -38,6 +38,6 @@ def save_as_model(folder: Path) -> None:
 
 if __name__ == "__main__":
     folder = Path(sys.argv[1])
-    with session(Settings()):  # the same session settings that fairrec gets
+    with session(SessionSettings()):  # the same session settings that fairrec gets
         lists = ALSModel.load(str(folder / "model")).recommendForAllUsers(int(sys.argv[2]))
         lists.write.format("delta").save(str(folder / "top-k"))

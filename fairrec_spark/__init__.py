@@ -1,6 +1,7 @@
 """Recommendations with a checked minimum exposure for every product.
 
-The names below are the public interface. Every submodule is private and may change.
+`FairRec` works on Spark DataFrames, and `allocate` and `evaluate` on arrays. The names below are the public
+interface. Every submodule is private and may change.
 """
 
 from __future__ import annotations
@@ -11,26 +12,35 @@ from typing import TYPE_CHECKING, Any
 from fairrec_spark.errors import FairRecError, FairRecWarning, GuaranteeError, InputError
 
 if TYPE_CHECKING:
-    from fairrec_spark.arrays import Factors, allocate, evaluate
-    from fairrec_spark.frames import FairRec
+    from fairrec_spark.arrays import Allocation, Audit, Factors, Metrics, allocate, evaluate
+    from fairrec_spark.frames import FairRec, Recommendations, Sweep
 
 __version__ = "0.3.0"
 __all__ = [
+    "Allocation",
+    "Audit",
     "Factors",
     "FairRec",
     "FairRecError",
     "FairRecWarning",
     "GuaranteeError",
     "InputError",
+    "Metrics",
+    "Recommendations",
+    "Sweep",
     "allocate",
     "evaluate",
 ]
 
-# Imported on first use, so that `fairrec --help` and the executors load only what they need.
-_HOMES = {"Factors": "arrays", "allocate": "arrays", "evaluate": "arrays", "FairRec": "frames"}
+if not TYPE_CHECKING:  # A type checker would accept any name beside a module's __getattr__.
+
+    def __getattr__(name: str) -> Any:
+        """Import on first use, so that `fairrec --help` and the executors load only what they need."""
+        if name not in __all__:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        home = "frames" if name in ("FairRec", "Recommendations", "Sweep") else "arrays"
+        return getattr(import_module(f"{__name__}.{home}"), name)
 
 
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from pydantic import BaseModel
 
 Measures = dict[str, int | float | None]  # by the name of the metric
+LIMITS = ("max_per_producer", "max_per_category", "max_exposure_col")
 
 
 class Entry(NamedTuple):
@@ -38,6 +39,7 @@ class InputSummary(BaseModel):
     rows: int
     used: int
     rejected: dict[str, Examples]  # by reason
+    still_seen: int = 0  # of the unreadable rows
     unmatched: Examples | None = None
     respelt: Examples | None = None  # `rows` counts ids here
     columns: list[str] | None = None  # of a catalog
@@ -109,6 +111,7 @@ class Accuracy(BaseModel):
     holdout: float  # the share of the pairs, or 0 for the last `days`
     days: int | None = None
     since: datetime.date | None = None
+    model_age_days: int = 0  # of the second model's product factors
     customers: int
     pairs: int
     methods: dict[str, Measures]
@@ -172,6 +175,7 @@ class Record(BaseModel):
     settings: dict[str, Any]
     versions: dict[str, str | int]
     staged: bool = False  # made by one command for each stage
+    dry_run: bool = False
 
     # Whenever it is saved
     finished_at: str | None = None
@@ -218,6 +222,16 @@ class Record(BaseModel):
 
     def as_json(self) -> dict[str, Any]:
         return self.model_dump(mode="json", exclude_unset=True)
+
+    @property
+    def limits_top_k(self) -> bool:
+        """Whether the lists are those of the method top-k under limits, and so differ from the plain top k."""
+        return self.method == "top-k" and any(map(self.settings.get, LIMITS))
+
+    @property
+    def name_of_plain(self) -> str:
+        """What the plain top k is called beside this run's method."""
+        return "plain top-k" if self.limits_top_k else "top-k"
 
     @property
     def findings(self) -> AuditSummary:

@@ -17,10 +17,10 @@ def reference():
 def spark(tmp_path_factory):
     """One real session with Delta for all tests. The command line finds it active and uses it."""
     from fairrec_spark.io.session.start import SHORT_JOB, session
-    from fairrec_spark.settings import Settings
+    from fairrec_spark.settings import SessionSettings
 
     conf = {"spark.sql.warehouse.dir": str(tmp_path_factory.mktemp("warehouse")), "spark.sql.shuffle.partitions": 2}
-    with session(Settings(spark_conf=SHORT_JOB | conf | {"spark.master": "local[2]"})) as started:
+    with session(SessionSettings(spark_conf=SHORT_JOB | conf | {"spark.master": "local[2]"})) as started:
         yield started
 
 

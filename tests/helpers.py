@@ -15,6 +15,7 @@ from fairrec_spark.cli import main
 
 ROOT = Path(__file__).parents[1]
 EXPORTS = ROOT / "tests/cases/exports"
+SHOPS = ROOT / "tests/cases/shops"
 DATE = "2026-03-01"
 
 

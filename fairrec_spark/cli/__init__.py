@@ -1,5 +1,5 @@
 """The command line."""
 
-from fairrec_spark.cli.parser import main, task
+from fairrec_spark.cli.entry import main, task
 
 __all__ = ["main", "task"]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import logging
 import tempfile
 from functools import partial
@@ -20,54 +21,52 @@ from fairrec_spark.io.session.start import JVM, SHORT_JOB
 from fairrec_spark.io.tables.names import resolve_out
 from fairrec_spark.pipeline.progress import Progress
 from fairrec_spark.published import deliver, history
+from fairrec_spark.record import Record
 from fairrec_spark.report import text
-from fairrec_spark.settings import Settings, check_sources, make_settings, merge
+from fairrec_spark.settings import Settings, check_run, make_settings, merge
 
 log = logging.getLogger(__name__)
 
 
-def _openers(settings: Settings, command: str) -> dict[str, inputs.Opener]:
-    check_sources(settings, sweeps=command == "sweep")
-    is_local = starts_here(settings)
-    return {name: inputs.prepare(name, source, settings, is_local) for name, source in settings.sources.items()}
+def _openers(settings: Settings) -> dict[str, inputs.Opener]:
+    check_run(settings)
+    is_local = starts_here(settings.session)
+    return {name: inputs.prepare(name, source, settings, is_local) for name, source in settings.sources.named.items()}
+
+
+def _continuing(last: Record | None, settings: Settings, values: Values) -> Settings:
+    """Take the settings of the unfinished run, under those that this command gives."""
+    if not last:
+        raise InputError(
+            f"Campaign {settings.night.campaign!r} has no unfinished run. "
+            "Start with `fairrec train`, or give the inputs."
+        )
+    merged = make_settings(merge(last.settings, values) | {"run_date": last.run_date}, command=settings.command)
+    return dataclasses.replace(merged, given=settings.given)
 
 
 def run(values: Values, command: str) -> Outcome:
     """`run`, `sweep`, or one stage. A stage after `train` continues the campaign's unfinished run."""
-    settings, progress = make_settings(values), Progress()
+    settings, progress = make_settings(values, command=command), Progress()
     continues = command not in ("run", "sweep", "train")
-    openers = None if continues and not settings.sources else _openers(settings, command)
+    openers = None if continues and not settings.sources.named else _openers(settings)
     with opened(settings, progress, for_run=True) as output:
         from fairrec_spark.pipeline.job import Job  # Bad input is refused before the slow imports.
         from fairrec_spark.pipeline.run import run
         from fairrec_spark.pipeline.sweep import sweep
 
-        last = history.unfinished(output, settings) if continues else None
-        if last and openers is None:
-            settings = make_settings(merge(last.settings, values) | {"run_date": last.run_date})
-        elif openers is None:
-            raise InputError(
-                f"Campaign {settings.campaign!r} has no unfinished run. Start with `fairrec train`, or give the inputs."
-            )
+        last = history.unfinished(output, settings.night) if continues else None
+        settings = _continuing(last, settings, values) if openers is None else settings
         # Only a run that rests between two stages hands on its id.
-        rests = (
-            last
-            and last.run_date == (settings.run_date or history.now().date())
-            and last.status in history.STAGES.values()
-        )
-        job = Job(
-            output.spark,
-            settings,
-            openers or _openers(settings, command),
-            output,
-            progress,
-            last.run_id if last and rests else None,
-        )
+        rests = last and last.run_date == settings.night.date and last.status in history.STAGES.values()
+        resumed = last.run_id if last and rests else None
+        job = Job(output.spark, settings, openers or _openers(settings), output, progress, resumed)
         record, until = job.record, "publish" if command == "run" else command
         record.staged = command not in ("run", "sweep")
         if command == "sweep":
             job.execute(sweep, "swept")
         else:
+            until = "evaluate" if until == "publish" and record.dry_run else until
             job.execute(partial(run, until=until), history.STAGES.get(until, "published"))
         written = deliver.write_files(output.spark, output, settings, record)
     return record.as_json(), "\n".join([(text.sweep_summary if command == "sweep" else text.summary)(record), *written])
@@ -81,7 +80,7 @@ def demo(values: Values, _: str) -> Outcome:
     folder = Path(resolve_out(out, is_local=True) if is_folder else tempfile.mkdtemp(prefix="fairrec-demo-"))
     defaults = {"out": out, "campaign": "demo", "report": str(folder / "report.html"), "spark_conf": SHORT_JOB}
     defaults |= {"rank": 12, "iterations": 5}  # enough for its ten kinds of product
-    today = make_settings(values).run_date or history.now().date()
+    today = make_settings(values).night.date
     return run(merge(defaults | write_marketplace(folder / "demo-input", today), values), "run")
 
 
@@ -90,20 +89,20 @@ def prune(values: Values, _: str) -> Outcome:
 
     settings = make_settings(values).replace(export=None, report=None)
     with opened(settings) as output:
-        done = prune(output, settings)
+        done = prune(output, settings.prune, settings.night.campaign, settings.output.dry_run)
     return done, text.pruning(done)
 
 
 def setup(values: Values, _: str) -> Outcome:
     """Run the demo in a temporary folder. That fetches the jars, compiles the kernels and loads the classes."""
-    settings = make_settings(values)
-    if not launches_here(settings):
+    whole = make_settings(values)
+    if not launches_here(settings := whole.session):
         raise InputError("setup is for the local Spark that fairrec starts. Run it without a session or a master.")
     archive = classes.archive_path(check_java(), delta_jars(settings))
     with classes.archiving(archive) as option, tempfile.TemporaryDirectory(prefix="fairrec-setup-") as scratch:
         conf = settings.spark_conf | {JVM: f"{settings.spark_conf.get(JVM, SHORT_JOB[JVM])} {option}"}
         # As a URI, so that Spark's own Delta is among the classes.
-        demo(settings.group("spark") | {"out": f"file:{scratch}", "spark_conf": conf}, "demo")
+        demo(whole.flat("spark") | {"out": f"file:{scratch}", "spark_conf": conf}, "demo")
         log.info("Archiving Java's classes")
     if not archive.exists():
         return {
@@ -114,5 +113,5 @@ def setup(values: Values, _: str) -> Outcome:
 
 def jars(values: Values, _: str) -> Outcome:
     check_java()
-    found = [str(jar) for jar in delta_jars(make_settings(values))]
+    found = [str(jar) for jar in delta_jars(make_settings(values).session)]
     return {"jars": found}, ",".join(found)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
@@ -16,19 +17,21 @@ from fairrec_spark.published import deliver, history
 from fairrec_spark.report import text
 from fairrec_spark.settings import Settings, make_settings
 
+log = logging.getLogger(__name__)
+
 Values = dict[str, Any]
 Outcome = tuple[dict[str, Any], str]
 
 
 def _needs_spark(settings: Settings) -> bool:
     """Whether the files that are asked for do, wherever the tables are."""
-    return bool(settings.export or has_scheme(settings.report or ""))
+    return bool(settings.export.export or has_scheme(settings.output.report or ""))
 
 
 def _answer(settings: Settings, question: Callable[[Output], Outcome]) -> Outcome:
     deliver.check_targets(settings)
-    is_local = launches_here(settings) and not _needs_spark(settings)
-    if settings.out and is_local and suits(out := resolve_out(settings.out, is_local=True), None):
+    is_local = launches_here(settings.session) and not _needs_spark(settings)
+    if settings.output.out and is_local and suits(out := resolve_out(settings.output.out, is_local=True), None):
         with suppress(NeedsSpark):
             return question(LocalOutput(out, None))
     from fairrec_spark.cli.opening import opened
@@ -39,13 +42,13 @@ def _answer(settings: Settings, question: Callable[[Output], Outcome]) -> Outcom
 
 def status(values: Values, _: str) -> Outcome:
     settings = make_settings(values).replace(export=None, report=None)
-    date = settings.run_date or history.now().date()
+    campaign, date = settings.night.campaign, settings.night.date
 
     def question(output: Output) -> Outcome:
-        record = history.published_run(output, settings.campaign, date)
-        latest = history.latest_run(output, settings.campaign, date)
+        record = history.published_run(output, campaign, date)
+        latest = history.latest_run(output, campaign, date)
         found = {
-            "campaign": settings.campaign,
+            "campaign": campaign,
             "run_date": date.isoformat(),
             "published": record is not None,
             "run_id": record and record.run_id,
@@ -64,9 +67,11 @@ def deliver_file(values: Values, command: str) -> Outcome:
     settings = settings.replace(**{"export" if command == "report" else "report": None})
 
     def question(output: Output) -> Outcome:
-        record = history.find(output, settings)
+        record = history.find(output, settings.night, settings.lookup.run_id)
         if command == "export" and record.status != "published":
             raise InputError(f"Run {record.run_id} has status {record.status}, so it has no lists to export.")
+        if command == "export" and settings.output.dry_run:
+            log.warning("dry_run does nothing here: these lists are already published, and are exported as asked.")
         written = deliver.write_files(output.spark if _needs_spark(settings) else None, output, settings, record)
         return record.as_json(), "\n".join(written)
 
@@ -77,11 +82,11 @@ def explain(values: Values, _: str) -> Outcome:
     from fairrec_spark.published.explain import explain
 
     settings = make_settings(values).replace(export=None, report=None)
-    if sum(map(bool, (settings.customer, settings.product, settings.producer))) != 1:
+    if sum(map(bool, (settings.lookup.customer, settings.lookup.product, settings.lookup.producer))) != 1:
         raise InputError("Give exactly one of --customer, --product and --producer.")
 
     def question(output: Output) -> Outcome:
-        found = explain(output, history.find(output, settings), settings)
+        found = explain(output, history.find(output, settings.night, settings.lookup.run_id), settings.lookup)
         return found, text.explanation(found)
 
     return _answer(settings, question)

@@ -22,15 +22,16 @@ def opened(settings: Settings, progress: Progress | None = None, for_run: bool =
     from fairrec_spark.io.session.size import sized
     from fairrec_spark.io.session.start import session
 
-    if not settings.out:
+    if not settings.output.out:
         raise InputError("Name the output with --out: a folder, a URI or table:catalog.schema.")
     check_targets(settings)
-    out = resolve_out(settings.out, starts_here(settings))
+    out = resolve_out(settings.output.out, starts_here(settings.session))
     with ExitStack() as stack:
         with (progress or Progress()).step("start", "Starting Spark"):
-            warms_up = for_run and launches_here(settings)
+            warms_up = for_run and launches_here(settings.session)
             with warm_up.loading_kernels() if warms_up else nullcontext():
-                spark = stack.enter_context(session(sized(settings) if warms_up else settings))
+                chosen = sized(settings) if warms_up else settings.session
+                spark = stack.enter_context(session(chosen, out, settings.sources.named.values()))
         if warms_up:
-            stack.enter_context(warm_up.starting_workers(spark, draws=bool(settings.report)))
+            stack.enter_context(warm_up.starting_workers(spark, draws=bool(settings.output.report)))
         yield open_output(spark, out)

@@ -28,10 +28,10 @@ from fairrec_spark.record import (
 )
 from fairrec_spark.report.verdict import printed
 from fairrec_spark.stages.allocate import Facts
-from fairrec_spark.stages.catalogue import RARE, Catalogue
 from fairrec_spark.stages.evaluate import Evaluation
-from fairrec_spark.stages.nights import count_window
-from fairrec_spark.stages.prepare import Market
+from fairrec_spark.stages.prepare.catalogue import RARE, Catalogue
+from fairrec_spark.stages.prepare.market import Market
+from fairrec_spark.stages.prepare.nights import count_window
 
 LORENZ_POINTS = 101
 MOVERS = 8

@@ -21,23 +21,27 @@ from fairrec_spark.io.readers.inputs import Opener, prepare
 from fairrec_spark.io.tables.names import equals
 from fairrec_spark.io.tables.output import FORMATS, Output, open_output
 from fairrec_spark.io.transfer import Rows
+from fairrec_spark.pipeline.display import showing_progress
 from fairrec_spark.pipeline.progress import Progress
-from fairrec_spark.pipeline.steps import Inputs, Steps
+from fairrec_spark.pipeline.steps import Inputs, Keeping, Steps
 from fairrec_spark.pipeline.store import DeltaStore, MemoryStore
 from fairrec_spark.published import deliver, history
 from fairrec_spark.published.nights import nights_around
-from fairrec_spark.record import Model, Record
-from fairrec_spark.settings import RESULT_GROUPS, Settings, idle_columns
-from fairrec_spark.stages.ids import reconcile
-from fairrec_spark.stages.nights import Nights
+from fairrec_spark.record import Record
+from fairrec_spark.settings import RECORDED, Settings, idle_warnings, make_settings
+from fairrec_spark.stages.prepare.market import count_tasks
+from fairrec_spark.stages.prepare.nights import Nights
 from fairrec_spark.stages.publish import Tables, gate, with_producers_as
-from fairrec_spark.stages.read import screen
-from fairrec_spark.stages.scores import id_types
+from fairrec_spark.stages.read.ids import reconcile
+from fairrec_spark.stages.read.screen import Screened, screen
+from fairrec_spark.stages.read.screening import Screening
 from fairrec_spark.stages.stored import VANISHED
+from fairrec_spark.stages.train.scores import Scores, from_inputs, id_types
 
 log = logging.getLogger(__name__)
 
 Result = TypeVar("Result")
+MODEL_READING = ("customer_col", "product_col", "value_col", "time_col", "event_col", "ids")
 
 
 class Job:
@@ -52,24 +56,29 @@ class Job:
         progress: Progress,
         resumed: str | None = None,
     ) -> None:
-        started, recorded = history.now(), settings.group(*RESULT_GROUPS)
-        del recorded["min_utility" if settings.min_utility is None else "alpha"]
+        started, recorded = history.now(), settings.flat(*RECORDED)
+        del recorded["min_utility" if settings.allocation.min_utility is None else "alpha"]
         versions = {"fairrec": __version__, "spark": spark.version, "python": platform.python_version()}
         self.record = Record(
             run_id=resumed or f"{started:%Y%m%dT%H%M%S}-{secrets.token_hex(4)}",
-            campaign=settings.campaign,
-            run_date=settings.run_date or started.date(),
+            campaign=settings.night.campaign,
+            run_date=settings.night.date,
             status="running",
             started_at=started.isoformat(),
             out=output.out if output else None,
-            method=settings.method,
-            k=settings.k,
+            method=settings.allocation.method,
+            k=settings.allocation.k,
             settings=recorded,
             versions={**versions, "format": max(FORMATS.values()), "numpy": np.__version__, "numba": numba.__version__},
         )
+        self.record.dry_run = settings.output.dry_run
         self.settings, self.openers, self.output = settings.replace(run_date=self.record.run_date), openers, output
         store = DeltaStore(output, self.record, self.record.run_id, bool(resumed)) if output else MemoryStore(spark)
-        self.steps, self.progress, self._is_saved = Steps(spark, store, progress), progress, bool(resumed)
+        self.steps, self.progress, self._is_saved = (
+            Steps(spark, store, progress, settings.resources),
+            progress,
+            bool(resumed),
+        )
         self._is_repeat = bool(resumed)  # whether the tables may hold rows of this run
 
     def execute(self, body: Callable[[Job], Result], status: str) -> Result:
@@ -78,11 +87,14 @@ class Job:
             with self.progress.step("open", f"Opening {self.output.out}"):
                 self.output.check()
         try:
-            result = self._twice_if_pruned(body)
+            with showing_progress():
+                result = self._twice_if_pruned(body)
         except (Exception, KeyboardInterrupt) as error:
             ours = re.search(r"fairrec_spark\.errors\.InputError: (.*)", str(error))  # raised on an executor
             known = InputError(ours[1]) if ours else error
-            self.record.error = str(known) if isinstance(known, FairRecError) else first_line(error)
+            self.record.error = (
+                self.progress.wording(str(known)) if isinstance(known, FairRecError) else first_line(error)
+            )
             try:
                 self._save(self._now("failed"))
             except Exception as second:
@@ -132,43 +144,53 @@ class Job:
     def read(self) -> Inputs:
         """Record the start, and check the inputs, with the campaign's recent lists among them."""
         settings, spark = self.settings, self.steps.spark
-        self.progress.warn(*idle_columns(settings))
+        self.progress.warn(*idle_warnings(settings))
         # A new JVM is slow both to write Delta and to parse files, so let it learn the two at once.
         with ThreadPoolExecutor(1) as pool:
             saving = pool.submit(self._save, self._now("running"))
-            inputs = dict(self.steps.read(self.openers, settings))
+            inputs = dict(self.steps.read(self.openers, Screening.of(settings)))
             saving.result()
-        if settings.no_repeat_days:
-            if not settings.out:
-                raise InputError("no_repeat_days needs `out`, where the earlier lists were published.")
-            if (recent := history.recent_pairs(self.output or open_output(spark, settings.out), settings)) is not None:
-                plain = Settings(ids=settings.ids)
-                inputs["recent"] = screen("recent", prepare("exclude", recent, plain, False)(spark), plain)
-                self.record.recently_published = inputs["recent"].rows
-        with self.progress.step("read"):
-            inputs = (
-                reconcile(inputs, self.output.id_types() if self.output else {}) if settings.ids == "tidy" else inputs
-            )
+        if settings.night.no_repeat_days and (recent := self._recent_lists()):
+            inputs["recent"], self.record.recently_published = recent, recent.rows
+        if settings.files.ids == "tidy":
+            with self.progress.step("read"):
+                inputs = reconcile(inputs, self.output.id_types() if self.output else {})
         self.record.inputs = {name: screened.summary for name, screened in inputs.items() if name != "recent"}
         if self.output:
             self.output.check_ids(id_types(inputs))
+        sizes = settings.training.rank, settings.allocation.k
+        self.steps.tasks = settings.resources.partitions or count_tasks(spark, inputs, *sizes)
         return inputs
 
+    def _earlier_output(self) -> Output | None:
+        """Open `out` for its earlier nights, which even a run that writes nothing may read."""
+        out = self.settings.output.out
+        return self.output or (open_output(self.steps.spark, out) if out else None)
+
+    def _recent_lists(self) -> Screened | None:
+        if not (output := self._earlier_output()):
+            raise InputError("no_repeat_days needs `out`, where the earlier lists were published.")
+        if (pairs := history.recent_pairs(output, self.settings.night)) is None:
+            return None
+        plain = make_settings({"ids": self.settings.files.ids})
+        return screen("recent", prepare("exclude", pairs, plain, False)(self.steps.spark), Screening.of(plain))
+
+    def scores(self, inputs: Inputs) -> Scores:
+        settings, days = self.settings, self.settings.retraining.retrain_days
+        if not settings.sources.trains:
+            return from_inputs(self.steps.spark, inputs, settings.values)
+        if days and not self.output:
+            raise InputError("retrain_days keeps the model under `out`, so it needs publish and out.")
+        models = history.recent_models(self.output, settings.night, days) if days and self.output else []
+        keeping = Keeping(settings.night.date, [settings.value(name) for name in MODEL_READING], models)
+        return self.steps.train(inputs, settings.training, keeping)
+
     def nights(self) -> Nights | None:
-        """The published nights around this one, if the floors span several."""
-        if self.settings.floor_nights == 1:
+        """Read the published nights around this one, if the floors span several."""
+        if self.settings.rules.floor_nights == 1:
             return None
         with self.progress.step("read", "Reading the exposure of the nights around this one"):
-            output = self.output or (open_output(self.steps.spark, self.settings.out) if self.settings.out else None)
-            return nights_around(output, self.settings)
-
-    def recent_models(self) -> list[Model]:
-        """Those whose product factors tonight may keep."""
-        if not self.settings.retrain_days:
-            return []
-        if not self.output:
-            raise InputError("retrain_days keeps the model under `out`, so it needs publish and out.")
-        return history.recent_models(self.output, self.settings)
+            return nights_around(self._earlier_output(), self.settings.night, self.settings.rules)
 
     def write(self, name: str, rows: Rows) -> None:
         """Write this run's rows of a table that keeps those of every run."""
@@ -184,7 +206,7 @@ class Job:
         """Write the tables that are keyed by run, whatever the gate says, and then perhaps the lists."""
         output, record = self.output, self.record
         if not output:
-            return self.progress.warn(gate(record, self.settings))
+            return self.progress.warn(gate(record, self.settings.output.publish_anyway))
         lists = (others := tables._asdict()).pop("recommendations")
         with self.progress.step("publish", "Writing the exposure and the metrics"), ThreadPoolExecutor() as pool:
             # All these come first, so that published lists always have them, whenever the process dies.
@@ -192,7 +214,7 @@ class Job:
             try:
                 if self.steps.store.has_lost_data(others_only=True):
                     raise FairRecError(VANISHED)
-                self.progress.warn(gate(record, self.settings))
+                self.progress.warn(gate(record, self.settings.output.publish_anyway))
                 if with_lists:
                     commits.append(pool.submit(self._save, self._now("publishing")))
                     output.create("recommendations", history.stamp_of(record).around(lists.columns))

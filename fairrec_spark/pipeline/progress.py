@@ -4,14 +4,17 @@ from __future__ import annotations
 
 import logging
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 log = logging.getLogger(__name__)
 
 
 class Progress:
-    def __init__(self) -> None:
+    """`wording` rewrites each warning for its reader. One that `is_silent` keeps its warnings to itself."""
+
+    def __init__(self, wording: Callable[[str], str] = str, is_silent: bool = False) -> None:
+        self.wording, self._is_silent = wording, is_silent
         self.timings: dict[str, float] = {}
         self.warnings: list[str] = []
         self.reused: list[str] = []
@@ -32,10 +35,10 @@ class Progress:
             self.timings[name] = self.timings.get(name, 0) + time.perf_counter() - start - inner
 
     def warn(self, *messages: str | None) -> None:
-        for message in messages:
-            if message and message not in self.warnings:
+        for message in map(self.wording, filter(None, messages)):
+            if message not in self.warnings:
                 self.warnings.append(message)
-                log.warning("%s", message)
+                log.log(logging.DEBUG if self._is_silent else logging.WARNING, "%s", message)
 
     def reuse(self, stage: str, run_id: str) -> None:
         self.reused.append(stage)

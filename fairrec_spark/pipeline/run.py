@@ -9,28 +9,28 @@ from fairrec_spark.stages.publish import Tables, tables_of
 
 
 def run(job: Job, until: str = "publish") -> Tables | None:
-    """The stages in order, up to the one named. `Job.execute` calls this, and records how it ends."""
+    """Run the stages in order, up to the one named. `Job.execute` calls this, and records how it ends."""
     steps, settings, record = job.steps, job.settings, job.record
 
     inputs = job.read()
-    scores = steps.train(inputs, settings, job.recent_models())  # or the scores that were given
+    scores = job.scores(inputs)  # trained by ALS, or as they were given
     if until == "train":
         return None
 
     market = steps.prepare(scores, inputs, settings, job.nights())  # tonight's products, customers and rules
-    candidates = steps.shortlist(market, settings)  # executors -> Delta
+    candidates = steps.shortlist(market, settings.allocation)  # executors -> Delta
     if until == "candidates":
         return None
 
-    allocation = steps.allocate(market, candidates, settings)  # the driver's round-robin; check, repair, check
+    allocation = steps.allocate(market, candidates, settings.allocation)  # the round-robin; check, repair, check
     describe.allocation(record, allocation.facts)
     if until == "allocate":
         return None
 
-    evaluation = steps.evaluate(market, allocation, settings)  # executors
+    evaluation = steps.evaluate(market, allocation)  # executors
     describe.evaluation(record, market, allocation.lists, evaluation)
-    if settings.holdout or settings.holdout_days:
-        record.accuracy = measure_accuracy(steps, inputs, settings, record.alpha)
+    if settings.holdout.is_on:
+        record.accuracy = measure_accuracy(job, inputs, record.alpha)
 
     tables = tables_of(market, allocation, evaluation, record)
     job.publish(tables, with_lists=until == "publish")  # the gate, then one commit

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-import hashlib
+import datetime
 import logging
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Generator, Mapping, Sequence
+from contextlib import closing
 from dataclasses import dataclass, field
 from functools import partial
+from typing import NamedTuple
 
 from pyspark.sql import SparkSession
 
@@ -15,198 +17,199 @@ from fairrec_spark.core.allocation.floors import alpha_for, zero_floor_warning
 from fairrec_spark.core.allocation.lists import Lists
 from fairrec_spark.core.allocation.methods import assign
 from fairrec_spark.core.allocation.pilot import make_plan, plain_plan
-from fairrec_spark.core.allocation.positions import weights_for
 from fairrec_spark.core.candidates.listing import Plan
 from fairrec_spark.core.certify import certify
 from fairrec_spark.core.metrics.tally import tally_here
 from fairrec_spark.core.native.compiled import Array
 from fairrec_spark.core.native.mapped import copy_array
+from fairrec_spark.core.scores.source import NO_LIMITS
 from fairrec_spark.errors import InputError
 from fairrec_spark.io.caches import Caches
 from fairrec_spark.io.readers.inputs import Opener
 from fairrec_spark.io.transfer import Rows, spark_workers
+from fairrec_spark.pipeline.display import following_als, following_tasks
 from fairrec_spark.pipeline.progress import Progress
 from fairrec_spark.pipeline.store import Store, key_of
 from fairrec_spark.record import Entry, Model
-from fairrec_spark.settings import SOURCES, Settings
-from fairrec_spark.stages.allocate import Allocation, Facts, list_rows, load_allocation
-from fairrec_spark.stages.candidates import Candidates, candidate_rows, load_candidates
-from fairrec_spark.stages.catalogue import load_catalogue
-from fairrec_spark.stages.customers import customer_rows, load_customers
+from fairrec_spark.settings import AllocationSettings, ResourceSettings, Settings, TrainingSettings
+from fairrec_spark.stages.allocate import Facts, StoredLists, list_rows, load_allocation
 from fairrec_spark.stages.evaluate import Evaluation, evaluate
-from fairrec_spark.stages.matching import match_side_files
-from fairrec_spark.stages.nights import Nights
-from fairrec_spark.stages.prepare import Market, count_tasks, warnings_of
-from fairrec_spark.stages.read import Screened, screen
-from fairrec_spark.stages.refresh import refresh
-from fairrec_spark.stages.scores import Scores, from_inputs, from_model, id_types
+from fairrec_spark.stages.prepare.catalogue import CatalogReading, load_catalogue
+from fairrec_spark.stages.prepare.customers import READS, Tonight, customer_rows, load_customers
+from fairrec_spark.stages.prepare.market import Market, warnings_of
+from fairrec_spark.stages.prepare.matching import match_side_files
+from fairrec_spark.stages.prepare.nights import Nights
+from fairrec_spark.stages.read.screen import Screened, screen
+from fairrec_spark.stages.read.screening import Screening
+from fairrec_spark.stages.shortlist import Candidates, candidate_rows, load_candidates
 from fairrec_spark.stages.stored import Stored
-from fairrec_spark.stages.train import check_values, train
+from fairrec_spark.stages.train.als import check_values, checkpoints, train
+from fairrec_spark.stages.train.refresh import refresh
+from fairrec_spark.stages.train.scores import Scores, from_model, id_types
 
 log = logging.getLogger(__name__)
 
 Inputs = Mapping[str, Screened]
-MODEL_COLUMNS = ("customer_col", "product_col", "value_col", "time_col", "event_col", "ids")
+Parts = Generator[Rows, None, None]  # of a stage's result; each is stored before the next is asked for
 
 
-def _digest(array: Array) -> str:
-    return hashlib.sha256(array.tobytes()).hexdigest()
+class Keeping(NamedTuple):
+    """What decides whether tonight keeps the product factors of an earlier night."""
 
-
-def _training_settings(settings: Settings) -> list[object]:
-    """All that the factors depend on, besides the rows."""
-    options = settings.group("training") | settings.given("half_life_days", "event_weights")
-    del options["holdout"], options["holdout_days"], options["checkpoint_dir"], options["retrain_days"]
-    return [options, settings.seed, settings.combine]
+    date: datetime.date
+    reading: object  # the options by which the rows were read; a model is not kept across a change in them
+    models: Sequence[Model] = ()  # young enough, the newest first
 
 
 @dataclass
 class Steps:
+    """Each step gives its stage the settings that it reads, and hashes the same into the stage's reuse key."""
+
     spark: SparkSession
     store: Store
     progress: Progress
+    resources: ResourceSettings
+    tasks: int = 1  # set once the inputs are read
     caches: Caches = field(default_factory=Caches)
     model: Model | None = None
     entries: dict[str, Entry] = field(default_factory=dict)  # by stage
 
-    def _stored(
-        self, stage: str, ingredients: Sequence[object], make: Callable[[], Iterable[Rows]], doing: str
-    ) -> Stored:
-        """The stored result that came from these ingredients, or a new one."""
+    def _stored(self, stage: str, ingredients: Sequence[object], make: Callable[[], Parts]) -> Stored:
+        """Find the stored result of these ingredients, or make and store it."""
         key = key_of(stage, *ingredients)
         with self.progress.step({"factors": "train", "customers": "prepare", "lists": "store"}.get(stage, stage)):
             if stored := self.store.find(stage, key):
                 self.progress.reuse(stage, stored.entry.run_id)
             else:
-                if doing:
-                    log.info("%s", doing)
-                stored = self.store.put(stage, key, make())
+                with closing(make()) as parts:
+                    stored = self.store.put(stage, key, parts)
         self.entries[stage] = stored.entry
         return stored
 
-    def read(self, openers: Mapping[str, Opener], settings: Settings) -> Inputs:
+    def read(self, openers: Mapping[str, Opener], screening: Screening) -> Inputs:
         inputs = {}
         for name, opener in openers.items():
             with self.progress.step("read", f"Reading the {name.replace('_', ' ')}"):
-                inputs[name] = screen(name, opener(self.spark), settings, self.caches)
+                inputs[name] = screen(name, opener(self.spark), screening, self.caches)
             self.progress.warn(*inputs[name].warnings)
         return inputs
 
-    def train(self, inputs: Inputs, settings: Settings, recent: Sequence[Model] = ()) -> Scores:
-        """ALS's scores, or those that were given. The product factors of one of the `recent` models may be kept."""
-        if not settings.trains:
-            return from_inputs(self.spark, inputs, settings)
-        rows, tasks = inputs["interactions"], count_tasks(self.spark, inputs, settings)
-        self.progress.warn(check_values(rows, settings))
-        ingredients, date = [rows.fingerprint, *_training_settings(settings)], settings.run_date
-        shape = key_of("factors", _training_settings(settings), id_types(inputs), settings.given(*MODEL_COLUMNS))
-        assert date
-        model, kept = self._newest_kept([model for model in recent if model.settings == shape])
+    def train(self, inputs: Inputs, training: TrainingSettings, keeping: Keeping) -> Scores:
+        """Train ALS, or solve the customers against the product factors of a model that is kept."""
+        rows = inputs["interactions"]
+        self.progress.warn(check_values(rows, training))
+
+        def anew() -> Parts:
+            log.info("Training ALS on %s rows", f"{rows.summary.used:,}")
+            with (
+                checkpoints(self.spark, self.resources.checkpoint_dir, training.iterations),
+                following_als(self.spark, training.iterations),
+            ):
+                yield train(self.spark, rows, training, self.tasks, self.caches)
+
+        def refreshed(kept: Stored, date: datetime.date) -> Parts:
+            log.info("Solving %s rows against the product factors of %s", f"{rows.summary.used:,}", date)
+            yield from refresh(from_model(kept).products, rows, training, self.tasks, self.caches)
+
+        ingredients, shape = (
+            [rows.fingerprint, training],
+            key_of("factors", training, id_types(inputs), keeping.reading),
+        )
+        model, kept = self._kept_model(keeping, shape)
         if model and kept and model.entry.key != key_of("factors", *ingredients):
-            make = partial(refresh, from_model(kept).products, rows, settings, tasks, self.caches)
-            doing = f"Solving {rows.rows:,} rows against the product factors of {model.trained_for}"
-            stored = self._stored("factors", [rows.fingerprint, model.entry], make, doing)
+            stored = self._stored("factors", [*ingredients, model.entry], partial(refreshed, kept, model.trained_for))
         else:
-            make = partial(train, self.spark, rows, settings, tasks, self.caches)
-            stored = self._stored("factors", ingredients, make, f"Training ALS on {rows.rows:,} rows")
-        model = model or Model(entry=stored.entry, trained_for=date, age_days=0, settings=shape)
-        self.model = model.model_copy(update={"age_days": (date - model.trained_for).days})
+            stored = self._stored("factors", ingredients, anew)
+        model = model or Model(entry=stored.entry, trained_for=keeping.date, age_days=0, settings=shape)
+        self.model = model.model_copy(update={"age_days": (keeping.date - model.trained_for).days})
         return from_model(stored)
 
-    def _newest_kept(self, models: Sequence[Model]) -> tuple[Model, Stored] | tuple[None, None]:
-        """The first of them whose factors were not pruned."""
-        for model in models:
-            if kept := self.store.reopen("factors", model.entry):
+    def _kept_model(self, keeping: Keeping, shape: str) -> tuple[Model, Stored] | tuple[None, None]:
+        """Find the newest model of this shape that is not pruned. A rerun of the night that trained keeps none."""
+        for model in keeping.models:
+            if model.settings == shape and model.trained_for == keeping.date:
+                break
+            if model.settings == shape and (kept := self.store.reopen("factors", model.entry)):
                 return model, kept
         return None, None
 
     def prepare(self, scores: Scores, inputs: Inputs, settings: Settings, nights: Nights | None) -> Market:
+        is_tidy, night, budget = settings.files.ids == "tidy", settings.night, self.resources.memory_budget << 20
         with self.progress.step("prepare", "Collecting the products"):
-            inputs, unmatched, warning = match_side_files(scores, inputs, settings.ids == "tidy")
+            inputs, unmatched, warning = match_side_files(scores, inputs, is_tidy)
             self.progress.warn(warning)
-            catalogue = load_catalogue(scores, inputs, settings)
-        tasks, budget = count_tasks(self.spark, inputs, settings), settings.memory_budget << 20
+            reading = CatalogReading(is_tidy, settings.export.export_cols or (), settings.values)
+            catalogue = load_catalogue(scores, inputs, reading, settings.scoring, settings.rules)
         has_newcomers = "audience" in unmatched and unmatched["audience"].rows > 0
-        ingredients = [
-            scores.model,
-            {name: screened.fingerprint for name, screened in inputs.items()},
-            {name: value for name, value in settings.group("scores").items() if name not in SOURCES},
-            [settings.include_seen, settings.combine, settings.partitions],
-            settings.order == "id" or [settings.seed, settings.run_date],
-            [settings.ids, settings.event_weights],
-            [settings.seen_events, settings.seen_days and [settings.seen_days, settings.run_date]],
-        ]
-        stored = self._stored(
-            "customers",
-            ingredients,
-            lambda: [customer_rows(scores, catalogue, inputs, has_newcomers, tasks, settings)],
-            "Putting the customers in turn order",
-        )
+        tonight = Tonight(settings.seen, settings.seen.since(night), settings.turns.salt(night.date))
+
+        def make() -> Parts:
+            log.info("Putting the customers in turn order")
+            yield customer_rows(scores, catalogue, inputs, has_newcomers, tonight, self.tasks)
+
+        fingerprints = {name: inputs[name].fingerprint for name in READS if name in inputs}
+        products = catalogue.ids, catalogue.columns, catalogue.source.kind
+        stored = self._stored("customers", [scores.key, fingerprints, products, tonight], make)
         with self.progress.step("prepare", "Loading the customers"):
-            market = Market(
-                scores, catalogue, load_customers(scores, catalogue, stored, budget), unmatched, tasks, budget, nights
-            )
-            self.progress.warn(*warnings_of(market, settings))
+            customers = load_customers(scores, catalogue, stored, budget)
+            market = Market(scores, catalogue, customers, settings.rules, unmatched, self.tasks, budget, nights)
+            self.progress.warn(*warnings_of(market, settings.scoring, is_tidy))
         return market
 
-    def shortlist(self, market: Market, settings: Settings) -> Candidates:
-        source, k = market.source, settings.k
-        market.check_rules(floors := market.floors(market.floor(settings), settings), settings)
+    def shortlist(self, market: Market, settings: AllocationSettings) -> Candidates:
+        """Score every pair. The settings reach the key through the plan, so that equal plans share their scoring."""
+        source, floors = market.source, market.checked_floors(settings)
         with self.progress.step("pilot", "Predicting the order in which products sell out"):
-            plan = make_plan(source, floors, k) if settings.method == "fairrec" else plain_plan(source, k)
-        ingredients = [market.customers.entry, plan.k, plan.depth, _digest(plan.band)]
-        doing = f"Scoring {source.m:,} customers x {source.n:,} products"
-        return Candidates(plan, self._stored("candidates", ingredients, lambda: [candidate_rows(market, plan)], doing))
+            is_fair = settings.method == "fairrec"
+            plan = make_plan(source, floors, settings.k) if is_fair else plain_plan(source, settings.k)
+
+        def make() -> Parts:
+            log.info("Scoring %s customers x %s products", f"{source.m:,}", f"{source.n:,}")
+            with following_tasks(self.spark, "Scoring"):
+                yield candidate_rows(market, plan)
+
+        products = market.catalogue.source._replace(limits=NO_LIMITS)
+        return Candidates(plan, self._stored("candidates", [market.customers.entry, products, plan], make))
 
     def load(self, market: Market, candidates: Candidates) -> Array:
         with self.progress.step("load", "Streaming the candidates to the driver"):
             return load_candidates(market, candidates)
 
-    def allocate(self, market: Market, candidates: Candidates, settings: Settings) -> Allocation:
-        """The certified lists, at alpha's floor or at the highest within the budget of utility."""
-        made: list[tuple[Lists, Facts]] = []
+    def allocate(self, market: Market, candidates: Candidates, settings: AllocationSettings) -> StoredLists:
+        """Make the certified lists, at alpha's floor or at the highest within the budget of utility."""
+        floor, made = market.floor(settings), []
 
-        def make() -> Iterable[Rows]:
+        def make() -> Parts:
             choose = self.certified if settings.min_utility is None else self._within_budget
-            made.append(
-                choose(market, candidates.plan, self.load(market, candidates), market.floor(settings), settings)
-            )
+            made.append(choose(market, candidates.plan, self.load(market, candidates), floor, settings))
             log.info("Storing the lists")
-            return list_rows(self.spark, market, *made[0], weights_for(settings.position_weights, settings.k))
+            yield from list_rows(self.spark, market, *made[0], market.weights(settings.k))
 
-        copies = market.floors(market.floor(settings), settings).copies  # which other nights may have changed
-        options = settings.replace(publish_anyway=False).group("allocation")
-        stored = self._stored("lists", [candidates.stored.entry, options, _digest(copies)], make, "")
+        # The floors and limits hold what the catalogue and the other nights add to the rules.
+        rules = market.rules, market.floors(floor, settings.k), market.catalogue.minimums, market.source.limits
+        stored = self._stored("lists", [candidates.stored.entry, settings, rules], make)
         with self.progress.step("load"):
-            allocation = Allocation(*made[0], stored) if made else load_allocation(market, stored, settings.k)
+            allocation = StoredLists(*made[0], stored) if made else load_allocation(market, stored, settings.k)
         if settings.method == "fairrec" and allocation.facts.floor == 0:
-            source, budget = market.source, settings.min_utility
-            if budget is not None:
-                self.progress.warn(f"The floor is 0: no higher one fits the slots and keeps utility at {budget}.")
-            else:
-                self.progress.warn(
-                    zero_floor_warning(
-                        settings.alpha, source.m, settings.k, source.n, market.catalogue.counters, settings.floor_nights
-                    )
-                )
+            self.progress.warn(_why_no_floor(market, settings))
         return allocation
 
     def certified(
-        self, market: Market, plan: Plan, candidates: Array, floor: int, settings: Settings
+        self, market: Market, plan: Plan, candidates: Array, floor: int, settings: AllocationSettings
     ) -> tuple[Lists, Facts]:
-        """The round-robin, which uses up the candidates, and then: check, repair, check."""
-        source, floors, k = market.source, market.floors(floor, settings), settings.k
+        """Run the round-robin, which uses up the candidates, and then check, repair and check again."""
+        source, floors, k = market.source, market.floors(floor, settings.k), settings.k
         with self.progress.step("allocate", f"Allocating with a floor of {floor:,}"):
             assigned = assign(source, plan, candidates, floors, k, settings.method, settings.seed, market.budget)
         with self.progress.step("audit", "Checking the floors" + " and the envy" * (settings.audit != "floors")):
             workers = spark_workers(self.spark, market.tasks)
             found = certify(source, assigned, floors, settings.audit, settings.repair, workers, settings.seed)
-        slots = source.m * k * settings.floor_nights
+        slots = source.m * k * market.rules.floor_nights
         alpha = settings.alpha if settings.min_utility is None else alpha_for(floor, slots, len(floors.copies))
         return assigned.lists, Facts(floor, alpha, assigned.rescored / (source.m * source.n), *found)
 
     def _within_budget(
-        self, market: Market, plan: Plan, candidates: Array, most: int, settings: Settings
+        self, market: Market, plan: Plan, candidates: Array, most: int, settings: AllocationSettings
     ) -> tuple[Lists, Facts]:
         """Search on unrepaired lists, then confirm on the finished ones."""
         source, k, target = market.source, settings.k, settings.min_utility or 0.0
@@ -219,7 +222,7 @@ class Steps:
         def utility_at(floor: int) -> float:
             fresh = copy_array(candidates, market.budget)
             utility = utility_of(
-                assign(source, plan, fresh, market.floors(floor, settings), k, "fairrec", 0, market.budget).lists
+                assign(source, plan, fresh, market.floors(floor, k), k, "fairrec", 0, market.budget).lists
             )
             log.info("  floor %s gives a mean utility of %.4f", f"{floor:,}", utility)
             return utility
@@ -236,9 +239,18 @@ class Steps:
             "Relax them, or lower --min-utility."
         )
 
-    def evaluate(self, market: Market, allocation: Allocation, settings: Settings) -> Evaluation:
+    def evaluate(self, market: Market, allocation: StoredLists) -> Evaluation:
         with self.progress.step("evaluate", "Computing the metrics"):
-            evaluation = evaluate(market, allocation, market.floors(allocation.facts.floor, settings))
+            evaluation = evaluate(
+                market, allocation, market.floors(allocation.facts.floor, allocation.lists.products.shape[1])
+            )
         if evaluation.metrics.mean_utility is None:
             self.progress.warn("No score is above 0, so the lists may not reflect anyone's taste. Check the values.")
         return evaluation
+
+
+def _why_no_floor(market: Market, settings: AllocationSettings) -> str | None:
+    if settings.min_utility is not None:
+        return f"The floor is 0: no higher one fits the slots and keeps utility at {settings.min_utility}."
+    source, counters = market.source, market.catalogue.counters
+    return zero_floor_warning(settings.alpha, source.m, settings.k, source.n, counters, market.rules.floor_nights)

@@ -9,8 +9,11 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.dataset as ds
+from pydantic import BaseModel
 from pyspark.sql import SparkSession
 
 from fairrec_spark import __version__
@@ -25,8 +28,19 @@ log = logging.getLogger(__name__)
 LAYOUTS = {"factors": 1, "customers": 2, "candidates": 2, "lists": 3}  # Raising one leaves older entries unused.
 
 
+def _as_json(value: Any) -> Any:
+    if isinstance(value, BaseModel):
+        return value.model_dump(mode="json")
+    if isinstance(value, pa.Array):
+        return str(value.type), pd.util.hash_array(value.to_numpy(zero_copy_only=False), categorize=False)
+    if isinstance(value, np.ndarray):
+        return str(value.dtype), value.shape, hashlib.sha256(value.tobytes()).hexdigest()
+    return str(value)
+
+
 def key_of(stage: str, *ingredients: Any) -> str:
-    text = json.dumps([__version__, LAYOUTS[stage], *ingredients], sort_keys=True, default=str)
+    """Hash what a stage was given: models of settings, the keys of its inputs, and arrays."""
+    text = json.dumps([__version__, LAYOUTS[stage], *ingredients], sort_keys=True, default=_as_json)
     return hashlib.sha256(text.encode()).hexdigest()[:24]
 
 

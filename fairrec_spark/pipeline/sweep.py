@@ -23,20 +23,18 @@ COLUMNS = columns_of(method="string", k="bigint", alpha="double", floor="bigint"
 def sweep(job: Job) -> None:
     """Measure every (k, alpha, method). Nothing is published."""
     steps, settings, record = job.steps, job.settings.replace(min_utility=None), job.record
-    ks, alphas = sorted(set(settings.ks or [settings.k])), sorted(set(map(float, settings.alphas)))
-
-    if job.settings.min_utility is not None:
-        job.progress.warn("A sweep measures --alphas, so it ignores --min-utility.")
+    ks, alphas = sorted(set(settings.sweep.ks or [record.k])), sorted(set(map(float, settings.sweep.alphas)))
+    methods = list(dict.fromkeys(settings.sweep.methods))
 
     inputs = job.read()
-    market = steps.prepare(steps.train(inputs, settings, job.recent_models()), inputs, settings, job.nights())
+    market = steps.prepare(job.scores(inputs), inputs, settings, job.nights())
     # Candidates are exact for any floor and any smaller k.
-    candidates = steps.shortlist(market, settings.replace(k=ks[-1], alpha=alphas[-1], method="fairrec"))
+    candidates = steps.shortlist(market, settings.replace(k=ks[-1], alpha=alphas[-1], method="fairrec").allocation)
     loaded, points, rows, checks = steps.load(market, candidates), [], [], []
-    with steps.progress.step("sweep", f"Sweeping {len(ks) * len(alphas) * len(set(settings.methods))} settings", True):
-        for k, method, alpha in itertools.product(ks, dict.fromkeys(settings.methods), alphas):
-            floor = market.floor(point := settings.replace(k=k, method=method, alpha=alpha))
-            market.check_rules(floors := market.floors(floor, point), point)
+    with steps.progress.step("sweep", f"Sweeping {len(ks) * len(alphas) * len(methods)} settings", True):
+        for k, method, alpha in itertools.product(ks, methods, alphas):
+            point = settings.replace(k=k, method=method, alpha=alpha).allocation
+            floor, floors = market.floor(point), market.checked_floors(point)
             if alpha == alphas[0]:
                 log.info("  %s at k = %d", method, k)
             if method == "fairrec" or alpha == alphas[0]:  # A baseline's lists do not depend on alpha.
@@ -52,7 +50,8 @@ def sweep(job: Job) -> None:
     record.sweep, record.customers, record.products = points, market.source.m, market.source.n
     record.envy_customers_checked = min((envy.customers_checked for envy in checks), default=0)
     record.mean_envy_customers = min((envy.mean_customers for envy in checks), default=0)
-    if settings.holdout or settings.holdout_days:
-        record.alpha, record.accuracy = settings.alpha, measure_accuracy(steps, inputs, settings, settings.alpha)
+    if settings.holdout.is_on:
+        record.alpha = settings.allocation.alpha
+        record.accuracy = measure_accuracy(job, inputs, record.alpha)
     if job.output:
         job.write("sweeps", Rows(pa.Table.from_pylist(rows), COLUMNS))

@@ -12,6 +12,7 @@ from fairrec_spark.io.tables.output import Output
 from fairrec_spark.published import history
 from fairrec_spark.record import Record
 from fairrec_spark.settings import Settings
+from fairrec_spark.settings.keywords import as_keywords
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
@@ -20,7 +21,7 @@ log = logging.getLogger(__name__)
 
 
 def check_targets(settings: Settings) -> None:
-    for path in filter(None, (settings.export, settings.report)):
+    for path in filter(None, (settings.export.export, settings.output.report)):
         check_writable(path)
 
 
@@ -41,32 +42,35 @@ def write_files(spark: SparkSession | None, output: Output | None, settings: Set
 
     A report on this machine needs no session.
     """
-    written = []
+    written, report = [], settings.output.report
     try:
-        if settings.export and output and record.status == "published":
+        if settings.export.export and output and record.status == "published":
             written += [f"Export: {_in_full(file)}" for file in _export(output, settings, record)]
     except InputError as error:
         raise InputError(f"The export failed, and what is published stays so. {error}") from error
     finally:
-        if settings.report and (record.metrics or record.sweep):
+        if report and (record.metrics or record.sweep):
             log.info("Writing the report")
-            with replacing(spark, settings.report) as file:
+            with replacing(spark, report) as file:
                 file.write(page_of(output, record).encode())
-            written.append(f"Report: {_in_full(settings.report)}")
+            written.append(f"Report: {_in_full(report)}")
     return written
 
 
 def _export(output: Output, settings: Settings, record: Record) -> list[str]:
+    from fairrec_spark.pipeline.display import showing_progress
     from fairrec_spark.published.export import export
 
     log.info("Exporting the lists")
-    exposure = output.read("exposure", history.of_run(record)) if settings.export_cols else None
-    files, guarded = export(history.lists_of(output, record), exposure, record, settings)
+    exposure = output.read("exposure", history.of_run(record)) if settings.export.export_cols else None
+    with showing_progress():
+        files, guarded = export(history.lists_of(output, record), exposure, record, settings.export)
     if guarded:
         warning = (
             f"Cells of the export that a spreadsheet would run as formulas, and so gained an apostrophe: {guarded:,}. "
             "For a file that goes straight to a mail tool, give --export-raw."
         )
+        warning = as_keywords(warning) if settings.from_python else warning
         log.warning("%s", warning)
         record.warnings = [*record.warnings, warning]
     return files

@@ -13,7 +13,7 @@ from fairrec_spark.io.tables.names import Where, equals
 from fairrec_spark.io.tables.output import Matching, Output
 from fairrec_spark.published.history import of_run
 from fairrec_spark.record import Record
-from fairrec_spark.settings import Settings
+from fairrec_spark.settings import LookupSettings
 
 WHY = {
     "floor": "the best product that still needed exposure",
@@ -28,7 +28,7 @@ PRODUCTS_SHOWN = 50
 Found = dict[str, Any]
 
 
-def explain(output: Output, record: Record, settings: Settings) -> Found:
+def explain(output: Output, record: Record, settings: LookupSettings) -> Found:
     about = record.model_dump(mode="json", include={"run_id", "campaign", "run_date"})
     about["floor_by"] = record.settings["floor_by"]
     about["rules"] = [column for column, name in RULES.items() if record.settings.get(name)]

@@ -17,13 +17,14 @@ import pyarrow.csv
 from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 
+from fairrec_spark.core.native.progress import tracking
 from fairrec_spark.errors import InputError
 from fairrec_spark.io.readers.columns import export_columns
 from fairrec_spark.io.readers.id_columns import id_text
 from fairrec_spark.io.storage import remove_file, replacing
 from fairrec_spark.limits import MAX_KEPT_CELL
 from fairrec_spark.record import Record
-from fairrec_spark.settings import Settings
+from fairrec_spark.settings import ExportSettings
 
 ROWS_PER_PART = 500_000
 STAMP = ("campaign", "run_date", "run_id")
@@ -35,12 +36,12 @@ class Exported(NamedTuple):
     guarded: int  # cells that gained an apostrophe
 
 
-def _details(exposure: DataFrame, record: Record, settings: Settings) -> DataFrame:
-    """product_id and `d0`, `d1` and so on: the asked columns of the night's catalog."""
+def _details(exposure: DataFrame, record: Record, settings: ExportSettings) -> DataFrame:
+    """Select product_id and the asked columns of the night's catalog, as `d0`, `d1` and so on."""
     if "catalog" not in record.inputs:
         raise InputError(f"Run {record.run_id} had no catalog, so there are no columns to add. Drop --export-cols.")
     kept = record.inputs["catalog"].columns or []
-    found = export_columns(kept, settings, f"The catalog of {record.run_date}").values()
+    found = export_columns(kept, settings.export_cols or (), f"The catalog of {record.run_date}").values()
     row = F.from_json("catalog_row", "map<string,string>") if kept else F.create_map()
     for name in set(found) & set(kept):
         if not exposure.where(F.map_contains_key(row, name) & row[name].isNull()).isEmpty():
@@ -52,8 +53,8 @@ def _details(exposure: DataFrame, record: Record, settings: Settings) -> DataFra
     return exposure.select("product_id", *cells)
 
 
-def _laid_out(rows: DataFrame, record: Record, settings: Settings) -> tuple[DataFrame, list[str], dict[str, str]]:
-    """The rows, the columns that order them, and the header of each column to write."""
+def _laid_out(rows: DataFrame, record: Record, settings: ExportSettings) -> tuple[DataFrame, list[str], dict[str, str]]:
+    """Lay the rows out. Also returns the columns that order them, and the header of each column to write."""
     asked = {f"d{i}": name for i, name in enumerate(settings.export_cols or ())}
     header = {name: name for name in STAMP} | {"customer_id": settings.export_id_col}
     if settings.export_layout == "long":
@@ -65,11 +66,13 @@ def _laid_out(rows: DataFrame, record: Record, settings: Settings) -> tuple[Data
         for column, suffix in {"product_id": "", **{column: f"_{name}" for column, name in asked.items()}}.items():
             slots.append(F.max(F.when(F.col("rank") == rank, F.col(column))).alias(f"{column}_{rank}"))
             header[f"{column}_{rank}"] = f"product_{rank}{suffix}"
+    if settings.export_layout == "contacts":
+        header = dict(sorted(header.items(), key=lambda column: column[0] in STAMP))
     return rows.groupBy(*STAMP, "customer_id").agg(*slots), ["customer_id"], header
 
 
 def _cells(
-    rows: DataFrame, names: Iterable[str], is_exact: bool, settings: Settings
+    rows: DataFrame, names: Iterable[str], is_exact: bool, settings: ExportSettings
 ) -> Iterator[tuple[Column, Column]]:
     """Each cell, and whether a leading apostrophe has to stop a spreadsheet from running it."""
     kinds = dict(rows.dtypes)
@@ -114,7 +117,7 @@ def part_name(path: str, number: int) -> str:
 
 
 def _write(spark: SparkSession, pieces: Iterable[Any], header: bytes, path: str, most: float | None) -> Exported:
-    """No file appears before all are written."""
+    """Write the pieces into files of at most `most` bytes. No file appears before all are written."""
     files: list[str] = []
     guarded, room = 0, 0.0
     file: IO[bytes]
@@ -142,7 +145,7 @@ def _write(spark: SparkSession, pieces: Iterable[Any], header: bytes, path: str,
     return Exported(files, guarded)
 
 
-def export(rows: DataFrame, exposure: DataFrame | None, record: Record, settings: Settings) -> Exported:
+def export(rows: DataFrame, exposure: DataFrame | None, record: Record, settings: ExportSettings) -> Exported:
     """Write in order of customer and rank. The executors make the text, and the driver only appends it."""
     if exposure is not None:
         rows = rows.join(_details(exposure, record, settings), "product_id", "left")
@@ -161,4 +164,11 @@ def export(rows: DataFrame, exposure: DataFrame | None, record: Record, settings
     csv.writer(line := io.StringIO(), lineterminator="\n").writerow(names)
     pieces = ordered.mapInArrow(_encode, "text binary, ends binary, guarded long").toLocalIterator()
     most = settings.export_max_mb and settings.export_max_mb * 1e6
-    return _write(rows.sparkSession, pieces, line.getvalue().encode(), str(settings.export), most)
+    return _write(rows.sparkSession, _counted(pieces, record), line.getvalue().encode(), str(settings.export), most)
+
+
+def _counted(pieces: Iterable[Any], record: Record) -> Iterator[Any]:
+    with tracking("Exporting", record.customers) as advance:
+        for piece in pieces:
+            yield piece
+            advance(len(np.frombuffer(piece.ends, np.int64)))

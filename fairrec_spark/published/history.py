@@ -13,7 +13,8 @@ from fairrec_spark.errors import InputError
 from fairrec_spark.io.tables.names import Where, between, equals
 from fairrec_spark.io.tables.output import Output, Stamp
 from fairrec_spark.record import Model, Record
-from fairrec_spark.settings import Settings
+from fairrec_spark.settings import NightSettings
+from fairrec_spark.settings.history import days_from
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame
@@ -30,10 +31,6 @@ TREND_NIGHTS = 60
 
 def now() -> datetime.datetime:
     return datetime.datetime.now(datetime.timezone.utc)
-
-
-def days_from(date: datetime.date, days: int) -> datetime.date:
-    return datetime.date.fromordinal(min(max(date.toordinal() + days, 1), datetime.date.max.toordinal()))
 
 
 def stamp_of(record: Record) -> Stamp:
@@ -73,7 +70,7 @@ def latest_run(output: Output, campaign: str, date: datetime.date | None) -> Rec
     return max(records(output, (*where, ("run_id", "in", runs[-20:]))), key=lambda run: run.started_at)
 
 
-def unfinished(output: Output, settings: Settings) -> Record | None:
+def unfinished(output: Output, settings: NightSettings) -> Record | None:
     """The campaign's latest run, if it was made a stage at a time and is not yet published."""
     record = latest_run(output, settings.campaign, settings.run_date)
     return record if record and record.staged and record.status != "published" else None
@@ -89,12 +86,12 @@ def published_run(output: Output, campaign: str, date: datetime.date) -> Record 
     return record
 
 
-def find(output: Output, settings: Settings) -> Record:
+def find(output: Output, settings: NightSettings, run_id: str | None) -> Record:
     """The run with the given id, or else the one published for the date, or else for the latest date."""
-    if settings.run_id:
-        found = records(output, equals(run_id=settings.run_id))
+    if run_id:
+        found = records(output, equals(run_id=run_id))
         if not found or not (found[0].metrics or found[0].sweep):
-            raise InputError(f"{output.label('runs')} has no evaluated run {settings.run_id!r}. Check --run-id.")
+            raise InputError(f"{output.label('runs')} has no evaluated run {run_id!r}. Check --run-id.")
         return found[0]
     date = settings.run_date or output.latest_date("recommendations", equals(campaign=settings.campaign))
     if date and (record := published_run(output, settings.campaign, date)):
@@ -120,7 +117,7 @@ def published_nights(output: Output, campaign: str, date: datetime.date, count: 
 
 
 def _winners(output: Output, runs: list[Record]) -> list[Record]:
-    """Only the lists themselves tell which of several runs won, or whether one that died got as far as its commit."""
+    """Keep the runs whose lists are published. Where a night has several runs, or one that died, ask the lists."""
     by_night: dict[datetime.date, list[Record]] = defaultdict(list)
     for run in runs:
         if run.status in ("published", "publishing"):
@@ -146,10 +143,9 @@ def lists_of(output: Output, record: Record) -> DataFrame:
     return rows.where(rows["run_id"] == record.run_id)
 
 
-def recent_pairs(output: Output, settings: Settings) -> DataFrame | None:
+def recent_pairs(output: Output, settings: NightSettings) -> DataFrame | None:
     """What the campaign published on the `no_repeat_days` dates before the run date."""
-    assert settings.run_date
-    dates = between(days_from(settings.run_date, -settings.no_repeat_days), days_from(settings.run_date, -1))
+    dates = between(days_from(settings.date, -settings.no_repeat_days), days_from(settings.date, -1))
     if not output.exists("recommendations"):
         return None
     return output.read("recommendations", (*equals(campaign=settings.campaign), *dates)).select(
@@ -157,14 +153,12 @@ def recent_pairs(output: Output, settings: Settings) -> DataFrame | None:
     )
 
 
-def recent_models(output: Output, settings: Settings) -> list[Model]:
-    """Those that the campaign trained in the `retrain_days` dates up to the run date, the newest first."""
-    assert settings.run_date and settings.retrain_days
-    first = days_from(settings.run_date, 1 - settings.retrain_days)
-    runs = (
-        records(output, (*equals(campaign=settings.campaign), *between(first, settings.run_date)))
-        if output.exists("runs")
-        else []
-    )
-    models = [run.model for run in runs if run.model and run.model.trained_for >= first and run.status != "failed"]
-    return sorted(models, key=lambda model: (model.trained_for, model.entry.run_id), reverse=True)
+def recent_models(output: Output, night: NightSettings, days: int) -> list[Model]:
+    """List the models that the campaign trained on the last so many dates, the newest first."""
+    if not output.exists("runs"):
+        return []
+    runs = records(output, (*equals(campaign=night.campaign), *between(days_from(night.date, 1 - days), night.date)))
+    runs.sort(key=lambda run: (run.run_date, run.started_at), reverse=True)
+    return [
+        run.model for run in runs if run.model and not (run.model.age_days or run.dry_run or run.status == "failed")
+    ]

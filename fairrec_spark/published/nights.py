@@ -10,33 +10,33 @@ from fairrec_spark.io.tables.output import Output
 from fairrec_spark.io.transfer import download
 from fairrec_spark.published import history
 from fairrec_spark.record import Record
-from fairrec_spark.settings import Settings
-from fairrec_spark.stages.nights import Nights
+from fairrec_spark.settings import NightSettings, RuleSettings
+from fairrec_spark.settings.history import days_from
+from fairrec_spark.stages.prepare.nights import Nights
 
 TRAILING = -1  # the window that ends tonight, whole or not
 
 
-def _in_a_row(records: list[Record], settings: Settings) -> list[Record]:
-    """The first of these nights, as far as they were made for the same promise."""
+def _in_a_row(records: list[Record], rules: RuleSettings) -> list[Record]:
+    """Keep these nights up to the first that was made for another promise."""
     for count, record in enumerate(records):
         if not record.window or (record.window.nights, record.settings["floor_by"]) != (
-            settings.floor_nights,
-            settings.floor_by,
+            rules.floor_nights,
+            rules.floor_by,
         ):
             return records[:count]
     return records
 
 
-def nights_around(output: Output | None, settings: Settings) -> Nights:
-    """Nights are counted as they were published, so a missed one shifts nothing."""
-    assert settings.run_date
-    date, span = settings.run_date, settings.floor_nights - 1
+def nights_around(output: Output | None, tonight: NightSettings, rules: RuleSettings) -> Nights:
+    """Read the nights before and after tonight. They are counted as published, so a missed one shifts nothing."""
+    date, span = tonight.date, rules.floor_nights - 1
     if not (output and output.exists("runs")):
         return Nights(date.toordinal())
-    before = _in_a_row(history.published_nights(output, settings.campaign, date, -span), settings)
-    later = history.published_nights(output, settings.campaign, history.days_from(date, -1), span + 1)
-    own = _in_a_row([night for night in later if night.run_date == date], settings)
-    after = _in_a_row([night for night in later if night.run_date > date][:span], settings)
+    before = _in_a_row(history.published_nights(output, tonight.campaign, date, -span), rules)
+    later = history.published_nights(output, tonight.campaign, days_from(date, -1), span + 1)
+    own = _in_a_row([night for night in later if night.run_date == date], rules)
+    after = _in_a_row([night for night in later if night.run_date > date][:span], rules)
     numbers = [
         run.window.number + step for runs, step in ((own, 0), (before, 1), (after, -1)) for run in runs if run.window
     ]
@@ -44,24 +44,28 @@ def nights_around(output: Output | None, settings: Settings) -> Nights:
     if not (nights := [*before[::-1], *after]):
         return Nights(number)
     return Nights(
-        number, tuple(before[::-1]), min(night.floor for night in nights), _sums(output, before, after, settings)
+        number, tuple(before[::-1]), min(night.floor for night in nights), _sums(output, before, after, rules)
     )
 
 
-def _sums(output: Output, before: list[Record], after: list[Record], settings: Settings) -> pa.Table:
-    """By holder: `others`, its least sum over a whole window; `earlier` and `present`, over the nights `before`."""
-    nights, span = [*before[::-1], *after], settings.floor_nights - 1
+def _sums(output: Output, before: list[Record], after: list[Record], rules: RuleSettings) -> pa.Table:
+    """Sum the attention of each holder of a floor over the other nights.
+
+    `others` is its least sum over the other nights of any whole window that holds tonight. `earlier` is its sum over
+    the nights `before`, and `present` the number of those on which it was in the catalogue.
+    """
+    nights, span = [*before[::-1], *after], rules.floor_nights - 1
     windows = [(night.run_id, TRAILING) for night in before]
     windows += [
         (night.run_id, first) for first in range(len(nights) - span + 1) for night in nights[first : first + span]
     ]
     rows = output.read(
-        "exposure", (*equals(campaign=settings.campaign), ("run_id", "in", [night.run_id for night in nights]))
+        "exposure", (*equals(campaign=nights[0].campaign), ("run_id", "in", [night.run_id for night in nights]))
     )
     rows = rows.join(
         F.broadcast(output.spark.createDataFrame(windows or [("", 0)], "run_id string, window int")), "run_id"
     )
-    producer = F.when(F.lit(settings.floor_by == "producer"), F.col("producer_id"))
+    producer = F.when(F.lit(rules.floor_by == "producer"), F.col("producer_id"))
     holder = producer.alias("producer_id"), F.when(producer.isNull(), F.col("product_id")).alias("product_id")
     sums = rows.groupBy(*holder, "window").agg(
         F.sum("attention").alias("sum"), F.count_distinct("run_id").alias("nights")

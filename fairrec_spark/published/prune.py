@@ -9,7 +9,7 @@ from typing import Any
 from fairrec_spark.io.tables.names import Where, equals
 from fairrec_spark.io.tables.output import WORKING, Output
 from fairrec_spark.published.history import now
-from fairrec_spark.settings import Settings
+from fairrec_spark.settings import PruneSettings
 
 LONGEST_RUN = datetime.timedelta(hours=24)  # a run that still says "running" after this is taken for dead
 
@@ -23,7 +23,7 @@ def _hours_in_flight(output: Output) -> int:
     return math.ceil(max((age + 60 for age in ages if age < LONGEST_RUN.total_seconds()), default=0) / 3600)
 
 
-def prune(output: Output, settings: Settings) -> dict[str, Any]:
+def prune(output: Output, settings: PruneSettings, campaign: str, dry_run: bool) -> dict[str, Any]:
     output.check()
     hours = _hours_in_flight(output)
     # Run ids start with their time, so they sort by it.
@@ -36,15 +36,15 @@ def prune(output: Output, settings: Settings) -> dict[str, Any]:
         entries = len(output.slices(table, old, ["key", "run_id"]))
         kind = "factors" if table == "factors" else "candidates"
         stages[kind] = stages.get(kind, 0) + entries
-        if not settings.dry_run:
+        if not dry_run:
             output.delete(table, old)
             hours = _hours_in_flight(output)
             output.vacuum(table, spare_uncommitted=hours > 0)
 
     nights = []
     if settings.published_before and output.exists("recommendations"):
-        old = (*equals(campaign=settings.campaign), ("run_date", "<", settings.published_before))
+        old = (*equals(campaign=campaign), ("run_date", "<", settings.published_before))
         nights = sorted(str(date) for (date,) in output.slices("recommendations", old, ["run_date"]))
-        if nights and not settings.dry_run:
+        if nights and not dry_run:
             output.delete("recommendations", old)
-    return {"dry_run": settings.dry_run, "stages": stages, "nights": nights, "hours_in_flight": hours}
+    return {"dry_run": dry_run, "stages": stages, "nights": nights, "hours_in_flight": hours}

@@ -44,12 +44,7 @@ def _axes(x: str, y: str) -> tuple[Figure, Any]:
 
 def style_of(record: Record) -> tuple[str, str, str]:
     """The name, colour and marker of a run's own lists."""
-    is_limited = any(map(record.settings.get, ("max_per_producer", "max_per_category", "max_exposure_col")))
-    return (
-        ("Top-k within the rules", *STYLES["fairrec"][1:])
-        if record.method == "top-k" and is_limited
-        else STYLES[record.method]
-    )
+    return ("Top-k within the rules", *STYLES["fairrec"][1:]) if record.limits_top_k else STYLES[record.method]
 
 
 def svg(figure: Figure) -> str:
@@ -90,7 +85,7 @@ def utility(record: Record) -> Figure:
 def attention(record: Record) -> Figure:
     figure, axes = _axes(f"{record.settings['floor_by'].capitalize()}s, from least to most", "Times their floor")
     assert record.view
-    curves, colour = record.view.against_floor, STYLES[record.method][1]
+    curves, colour = record.view.against_floor, style_of(record)[1]
     axes.axhline(1, color="#777777", linestyle=":", label="The floor")
     for name, label, style in (
         ("exposure", "Lists that show them", {"color": colour, "linestyle": "--"}),

@@ -72,6 +72,7 @@ def _accuracy(record: Record) -> list[str]:
         (method, each["recall_at_k"], each["ndcg_at_k"], each.get("hits")) for method, each in found.methods.items()
     ]
     title = f"On {count(found.pairs, 'held-out pair')}" + (f" from {found.since}" if found.since else "")
+    title += f", by a model {count(found.model_age_days, 'day')} old" if found.model_age_days else ""
     slots = [(SLOT_KINDS[kind], hits.slots, hits.bought, hits.rate) for kind, hits in found.slots.items()]
     return [
         *("", *table([title, f"recall@{record.k}", f"NDCG@{record.k}", "found"], rows)),
@@ -94,6 +95,8 @@ def _notes(record: Record) -> list[str]:
 
 def summary(record: Record) -> str:
     lines = [f"Run {record.run_id} of campaign {record.campaign!r} for {record.run_date}: {record.status}"]
+    if record.dry_run:
+        lines.append("This is a dry run: no lists were published or exported.")
     if record.metrics:
         lines += [
             f"{count(record.customers, 'customer')}, {count(record.products, 'product')}, k {record.k}, "

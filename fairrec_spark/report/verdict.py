@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from typing import Any, Literal, NamedTuple
 
-from fairrec_spark.record import Record
+from fairrec_spark.record import InputSummary, Record
 
 ENVY = "Fairness to customers"
 
@@ -187,12 +187,20 @@ def process(record: Record) -> list[str]:
 UNMATCHED = {"catalog": "new product, with no history", "audience": "new customer, given the prior"}
 
 
+def _fate(reason: str, summary: InputSummary, record: Record) -> str:
+    if summary.still_seen and reason.startswith(("unreadable", "malformed")):
+        return f"{reason}, set aside for training but still counted as seen"
+    if reason == "after the run date" and not record.settings.get("time_zone"):
+        return f"{reason}, set aside (it ends at midnight UTC, unless --time-zone says otherwise)"
+    return f"{reason}, set aside"
+
+
 def input_notes(record: Record) -> list[dict[str, Any]]:
     """Rows that were set aside or matched nothing: input, reason, rows, examples."""
     notes = []
     for name, summary in record.inputs.items():
         notes += [
-            {"input": name, "reason": f"{reason}, set aside"} | found.model_dump()
+            {"input": name, "reason": _fate(reason, summary, record)} | found.model_dump()
             for reason, found in summary.rejected.items()
         ]
         if summary.respelt:

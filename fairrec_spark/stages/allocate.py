@@ -22,7 +22,7 @@ from fairrec_spark.core.scores.scoring import scores_of
 from fairrec_spark.errors import FairRecError
 from fairrec_spark.io.transfer import Rows, columns_of, cuts
 from fairrec_spark.stages.packing import index_type, pack, unpack
-from fairrec_spark.stages.prepare import Market
+from fairrec_spark.stages.prepare.market import Market
 from fairrec_spark.stages.stored import VANISHED, Stored
 
 
@@ -37,7 +37,7 @@ class Facts:
     repair: Repair | None
 
 
-class Allocation(NamedTuple):
+class StoredLists(NamedTuple):
     lists: Lists
     facts: Facts
     stored: Stored
@@ -66,7 +66,7 @@ def list_rows(spark: SparkSession, market: Market, lists: Lists, facts: Facts, w
         yield Rows(pa.table(columns), kinds)
 
 
-def load_allocation(market: Market, stored: Stored, k: int) -> Allocation:
+def load_allocation(market: Market, stored: Stored, k: int) -> StoredLists:
     (m, n), note = (market.source.m, market.source.n), None
     lists = Lists(np.empty((m, k), np.int32), np.empty((m, k), np.int8), np.empty((m, k), np.int32))
     for rows, part in stored.by_turn(m, 9 * k + 24, *Lists._fields, "facts"):
@@ -75,4 +75,4 @@ def load_allocation(market: Market, stored: Stored, k: int) -> Allocation:
         note = note or next(iter(part["facts"].drop_null().to_pylist()), None)
     if note is None:
         raise FairRecError(VANISHED)
-    return Allocation(lists, TypeAdapter(Facts).validate_json(note), stored)
+    return StoredLists(lists, TypeAdapter(Facts).validate_json(note), stored)

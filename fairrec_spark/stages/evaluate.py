@@ -15,10 +15,10 @@ from fairrec_spark.core.metrics.tally import Metrics, Rules, Tally, summarise, s
 from fairrec_spark.core.scores.source import NO_CAP, Limits
 from fairrec_spark.errors import FairRecError
 from fairrec_spark.io.transfer import Batches, binary_row, map_with
-from fairrec_spark.stages.allocate import Allocation
-from fairrec_spark.stages.catalogue import Catalogue
+from fairrec_spark.stages.allocate import StoredLists
 from fairrec_spark.stages.packing import index_type, unpack
-from fairrec_spark.stages.prepare import Market
+from fairrec_spark.stages.prepare.catalogue import Catalogue
+from fairrec_spark.stages.prepare.market import Market
 from fairrec_spark.stages.stored import VANISHED
 
 
@@ -37,7 +37,7 @@ def metrics_of(total: Tally, floors: Floors, limits: Limits, envy: EnvyFindings 
     return summarise(total, floors, limits, *((envy.mean, envy.violations) if envy else ()))
 
 
-def evaluate(market: Market, allocation: Allocation, floors: Floors) -> Evaluation:
+def evaluate(market: Market, allocation: StoredLists, floors: Floors) -> Evaluation:
     source, cells = market.source, allocation.stored.frame.select("products", "top", "scores", "best")
     rules = Rules(source.n, source.limits, floors.weights)
     parts = [pickle.loads(row[0]) for row in map_with(cells, _tally, rules, "payload binary", market.tasks).collect()]

@@ -15,11 +15,10 @@ from fairrec_spark.errors import GuaranteeError, InputError
 from fairrec_spark.io.transfer import Batches, Rows, columns_of
 from fairrec_spark.record import Record
 from fairrec_spark.report import verdict
-from fairrec_spark.settings import Settings
-from fairrec_spark.stages.allocate import Allocation
+from fairrec_spark.stages.allocate import StoredLists
 from fairrec_spark.stages.evaluate import Evaluation
 from fairrec_spark.stages.packing import index_type, unpack
-from fairrec_spark.stages.prepare import Market
+from fairrec_spark.stages.prepare.market import Market
 from fairrec_spark.stages.stored import VANISHED
 
 
@@ -30,7 +29,7 @@ class Tables(NamedTuple):
     producers: Rows | None
 
 
-def tables_of(market: Market, allocation: Allocation, found: Evaluation, record: Record) -> Tables:
+def tables_of(market: Market, allocation: StoredLists, found: Evaluation, record: Record) -> Tables:
     kinds = dict.fromkeys(("products", "floor", "exposure", "top_k_exposure", "cap"), "bigint")
     kinds |= {"product_id": market.scores.id_type("product"), "producer_id": market.catalogue.producer_type}
     kinds |= {"attention": "double", "value": "double"}
@@ -39,7 +38,7 @@ def tables_of(market: Market, allocation: Allocation, found: Evaluation, record:
         return Rows(table, [(name, kinds.get(name, "string")) for name in table.column_names])
 
     producers = None if found.producers is None else rows(found.producers)
-    metrics = rows(_metrics(record, market.name_of_plain(record.method)))
+    metrics = rows(_metrics(record))
     return Tables(_recommendations(market, allocation), rows(found.exposure), metrics, producers)
 
 
@@ -48,8 +47,8 @@ def with_producers_as(rows: Rows, kind: str, spark: SparkSession) -> Rows:
     return Rows(frame, frame.dtypes)
 
 
-def _metrics(record: Record, plain: str) -> pa.Table:
-    by_method = {plain: record.top_k_metrics, record.method: record.metrics}
+def _metrics(record: Record) -> pa.Table:
+    by_method = {record.name_of_plain: record.top_k_metrics, record.method: record.metrics}
     for method, found in record.accuracy.methods.items() if record.accuracy else ():
         by_method[method] = by_method.get(method, {}) | found
     for kind, hits in record.accuracy.slots.items() if record.accuracy else ():
@@ -64,7 +63,7 @@ def _metrics(record: Record, plain: str) -> pa.Table:
     )
 
 
-def _recommendations(market: Market, allocation: Allocation) -> Rows:
+def _recommendations(market: Market, allocation: StoredLists) -> Rows:
     customer, product = market.scores.id_type("customer"), market.scores.id_type("product")
     columns = columns_of(customer_id=customer, rank="int", product_id=product, score="double", reason="string")
     lists = allocation.stored.frame.select("customer_id", "products", "reasons", "scores")
@@ -92,17 +91,17 @@ def _rows(ids: pa.Array, batches: Batches) -> Iterator[pa.RecordBatch]:
         yield pa.RecordBatch.from_pydict(columns)
 
 
-def gate(record: Record, settings: Settings) -> str | None:
+def gate(record: Record, publish_anyway: bool) -> str | None:
     """Raise unless the lists may be published. Returns a warning if that was overridden."""
     audit = record.findings
     if not record.recommendations:
         raise InputError(
             "No customer may see any product, so nothing was published. Check exclusions, or use --include-seen."
         )
-    if audit.passed or (audit.lists_valid and not (settings.method == "fairrec" and settings.repair)):
+    if audit.passed or (audit.lists_valid and not (record.method == "fairrec" and record.settings["repair"])):
         return None
     failures = " ".join(check.text for check in verdict.checks(record) if check.state == "failed")
-    if not (settings.publish_anyway and audit.lists_valid):
+    if not (publish_anyway and audit.lists_valid):
         remedy = f"Lower alpha, raise k or relax the rules{'; --publish-anyway overrides' * audit.lists_valid}."
         raise GuaranteeError(f"The audit failed, so nothing was published. {failures} {remedy}")
     return f"The audit failed, and was overridden. {failures}"

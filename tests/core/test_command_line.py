@@ -7,13 +7,14 @@ from contextlib import nullcontext
 
 import pytest
 
+from fairrec_spark import cli
 from fairrec_spark.cache import cache_folder
-from fairrec_spark.cli import parser as cli
+from fairrec_spark.cli.parser import COMMANDS, make_parser
 from fairrec_spark.errors import FairRecError
 from fairrec_spark.io.session import jars
 from fairrec_spark.io.session import start as session
 from fairrec_spark.io.session.size import JVM, sized
-from fairrec_spark.settings import Settings, check_sources, make_settings, merge, read_config
+from fairrec_spark.settings import OPTIONS, check_run, make_settings, merge, read_config
 from tests.helpers import ROOT, fairrec
 
 
@@ -54,7 +55,7 @@ def test_the_warm_up_runs():  # Its callers ignore its failures.
         ("x", ["--scores", "a", "--score-matrix", "b"], "one source of scores"),
         ("x", ["--customer-factors", "a"], "needs product_factors"),
         ("x", ["--floor-by", "producer"], "needs a catalog"),
-        ("x", ["--half-life-days", 30, "--text-cols", "name"], "needs --time-col\n.*--text-cols needs --catalog"),
+        ("x", ["--half-life-days", 30, "--text-cols", "name"], "--text-cols needs --catalog\n.*needs --time-col"),
         ("x", ["--time-col", "t", "--half-life-days", 3, "--feedback", "explicit"], "needs implicit feedback"),
         ("x", ["--time-col", "t", "--holdout-days", 3, "--holdout", 0.2], "not both"),
         ("x", ["--event-col", "e", "--event-weights", "view=1", "--seen-events", "buy"], "--seen-events has buy"),
@@ -86,8 +87,8 @@ def test_the_settings_file_survives_marks_and_crlf_and_flags_win(tmp_path, encod
         'k = 5\r\nmin-utility = 0.9\r\nno_repair = true\r\ncampaign = "夏"\r\nrun_date = 2026-03-01'.encode(encoding)
     )
     settings = make_settings(merge(read_config(path), {"alpha": "0.25", "k": "7"}))
-    assert (settings.k, settings.alpha, settings.min_utility, settings.repair) == (7, 0.25, None, False)
-    assert (settings.campaign, str(settings.run_date)) == ("夏", "2026-03-01")
+    assert list(map(settings.value, ("k", "alpha", "min_utility", "repair"))) == [7, 0.25, None, False]
+    assert (settings.night.campaign, str(settings.night.date)) == ("夏", "2026-03-01")
 
 
 def test_all_faults_of_a_settings_file_are_named_at_once(tmp_path):
@@ -98,16 +99,25 @@ def test_all_faults_of_a_settings_file_are_named_at_once(tmp_path):
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("conf/*.toml")), ids=lambda path: path.name)
 def test_the_example_settings_are_valid(path):
-    assert make_settings(read_config(path)).out
+    assert make_settings(read_config(path)).output.out
 
 
 def test_every_setting_has_a_flag():
-    helps = "".join(fairrec(command, "--help").out for command in cli.COMMANDS)
+    helps = "".join(fairrec(command, "--help").out for command in COMMANDS)
     assert [
         name
-        for name, field in Settings.model_fields.items()
-        if f"--{'no-' * (field.default is True)}{(field.alias or name).replace('_', '-')}" not in helps
+        for name, option in OPTIONS.items()
+        if f"--{'no-' * (option.field.default is True)}{option.key.replace('_', '-')} " not in helps
     ] == []
+
+
+@pytest.mark.parametrize("name", COMMANDS)
+def test_the_help_opens_with_an_example_that_parses_and_the_most_used_options(name):
+    opening = fairrec(name, "--help").out.partition("--config")[0]
+    example = re.search(r"^  fairrec (.*)", opening, re.M)[1].split()
+    assert make_parser().parse_args(example).command == name
+    assert len(re.findall("^  --", opening, re.M)) <= 11
+    assert ("  --out OUT" in opening) == (name not in ("setup", "jars"))
 
 
 def test_the_wheel_task_returns_on_success_and_raises_on_failure(monkeypatch):
@@ -161,7 +171,7 @@ def test_a_library_too_old_for_pyspark_is_named(monkeypatch, tmp_path, library):
 )
 def test_only_small_local_work_goes_without_the_optimising_compiler(tmp_path, name, size, options, expected):
     (tmp_path / name).write_bytes(bytes(size))
-    settings = Settings(interactions=str(tmp_path), **options)
+    settings = make_settings({"interactions": str(tmp_path), **options})
     assert ("TieredStopAtLevel" in sized(settings).spark_conf.get(JVM, "")) == expected
     assert sized(settings.replace(spark_conf={JVM: "-Xss2m"})).spark_conf == {JVM: "-Xss2m"}
 
@@ -170,16 +180,16 @@ def test_a_tilde_is_the_home_folder(tmp_path, monkeypatch):
     monkeypatch.setenv("HOME", str(tmp_path))
     monkeypatch.chdir(tmp_path)
     settings = make_settings({"report": "~/r.html", "export": "~/e.csv"})
-    assert (settings.report, settings.export) == (f"{tmp_path}/r.html", f"{tmp_path}/e.csv")
+    assert (settings.output.report, settings.export.export) == (f"{tmp_path}/r.html", f"{tmp_path}/e.csv")
     for given, expected in (("~/c", tmp_path / "c"), (".", tmp_path)):
         monkeypatch.setenv("FAIRREC_CACHE", given)
         assert cache_folder.__wrapped__() == expected
 
 
 def test_position_weights_must_fit_the_lists_that_the_command_makes():
-    settings = Settings(interactions="in.csv", k=3, ks=[2], position_weights="3,2,1")
-    check_sources(settings)
-    check_sources(settings := settings.replace(k=10, ks=[3]), sweeps=True)
-    for each, sweeps in ((settings, False), (settings.replace(holdout=0.2), True)):
+    values = {"interactions": "in.csv", "position_weights": "3,2,1"}
+    check_run(make_settings(values | {"k": 3, "ks": [2]}))
+    check_run(make_settings(values | {"ks": [3]}, command="sweep"))
+    for more, command in (({}, "run"), ({"holdout": 0.2}, "sweep")):
         with pytest.raises(FairRecError, match="k is 10"):
-            check_sources(each, sweeps)
+            check_run(make_settings(values | {"ks": [3]} | more, command=command))

@@ -9,6 +9,7 @@ import pytest
 from tests.helpers import ROOT
 
 WITH_EXAMPLES = [path for path in sorted(ROOT.glob("fairrec_spark/**/*.py")) if ">>>" in path.read_text()]
+WITH_EXAMPLES.remove(ROOT / "fairrec_spark/frames.py")  # Its examples need Spark, and are tested with it.
 
 
 @pytest.mark.parametrize("path", WITH_EXAMPLES, ids=lambda path: path.stem)

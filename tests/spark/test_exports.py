@@ -16,9 +16,10 @@ from pyspark.sql import functions as F
 from fairrec_spark import InputError
 from fairrec_spark.io.readers import id_columns, packed
 from fairrec_spark.io.readers.inputs import prepare
-from fairrec_spark.settings import Settings
-from fairrec_spark.stages.ids import reconcile
-from fairrec_spark.stages.read import screen
+from fairrec_spark.settings import make_settings
+from fairrec_spark.stages.read.ids import reconcile
+from fairrec_spark.stages.read.screen import screen
+from fairrec_spark.stages.read.screening import Screening
 from tests.core.test_spelling import APART, TWINS
 from tests.helpers import DATE, EXPORTS, fairrec, record_of, table
 from tests.spark.test_files import HEADER, ROWS, assert_clean, european, read, written
@@ -36,10 +37,10 @@ def inputs_of(spark, interactions, held=None, **options):
     names = {"interactions": interactions} | {
         name: options[name] for name in ("catalog", "audience", "exclude") if name in options
     }
-    settings = Settings(**options | {name: EXPORTS / file for name, file in names.items()})
-    opened = {name: prepare(name, getattr(settings, name), settings, True)(spark) for name in names}
-    screened = {name: screen(name, each, settings) for name, each in opened.items()}
-    return reconcile(screened, held or {}) if settings.ids == "tidy" else screened
+    settings = make_settings(options | {name: EXPORTS / file for name, file in names.items()})
+    opened = {name: prepare(name, settings.value(name), settings, True)(spark) for name in names}
+    screened = {name: screen(name, each, Screening.of(settings)) for name, each in opened.items()}
+    return reconcile(screened, held or {}) if settings.files.ids == "tidy" else screened
 
 
 @pytest.mark.parametrize(
@@ -176,7 +177,7 @@ def test_a_packed_or_nested_file_gives_the_clean_rows(spark, tmp_path, name):
 def test_json_numbers_beside_quoted_ones_take_no_decimal_comma(tmp_path):
     (tmp_path / "in.json").write_text(json.dumps([RECORDS[0] | {"value": value} for value in (1.125, "1.125")]))
     with pytest.raises(InputError, match="both JSON numbers"):
-        prepare("interactions", str(tmp_path / "in.json"), Settings(decimal="comma"), True)
+        prepare("interactions", str(tmp_path / "in.json"), make_settings({"decimal": "comma"}), True)
 
 
 def test_packed_files_are_refused_above_the_limit_or_when_unclear(tmp_path, monkeypatch):
@@ -189,7 +190,7 @@ def test_packed_files_are_refused_above_the_limit_or_when_unclear(tmp_path, monk
     ):
         (tmp_path / "in").write_bytes(content)
         with pytest.raises(InputError, match=message):
-            prepare("interactions", str(tmp_path / "in"), Settings(), True)
+            prepare("interactions", str(tmp_path / "in"), make_settings({}), True)
 
 
 @pytest.mark.parametrize(

@@ -8,8 +8,9 @@ from chispa import assert_df_equality
 
 from fairrec_spark.errors import InputError
 from fairrec_spark.io.readers.inputs import prepare
-from fairrec_spark.settings import Settings
-from fairrec_spark.stages.read import screen
+from fairrec_spark.settings import make_settings
+from fairrec_spark.stages.read.screen import screen
+from fairrec_spark.stages.read.screening import Screening
 
 HEADER = ("customer_id", "product_id", "value")
 ROWS = [("007", "Zoë €", 1.5), ("7", "NA", 2.0), ("a@b.c", 'x,"y";z|', 1250.25), ("9007199254740993", "nil", 0.0)]
@@ -48,8 +49,8 @@ VARIANTS = {
 
 
 def read(spark, source, name="interactions", **options):
-    settings = Settings(**options)
-    return screen(name, prepare(name, str(source), settings, must_be_local=True)(spark), settings)
+    settings = make_settings(options)
+    return screen(name, prepare(name, str(source), settings, must_be_local=True)(spark), Screening.of(settings))
 
 
 def assert_clean(spark, screened, copies=1):

@@ -1,6 +1,7 @@
 """The DataFrame interface gives the array interface's lists from every source of scores."""
 
 import datetime
+import doctest
 import re
 from dataclasses import asdict
 
@@ -9,7 +10,7 @@ import pytest
 from chispa import assert_approx_df_equality
 from pyspark.sql import functions as F
 
-from fairrec_spark import Factors, FairRec, FairRecWarning, InputError, allocate, evaluate
+from fairrec_spark import Factors, FairRec, FairRecWarning, InputError, allocate, evaluate, frames
 from fairrec_spark.core import certify
 from fairrec_spark.core.native import workers
 from fairrec_spark.io import transfer
@@ -214,3 +215,18 @@ def test_a_budget_of_utility_finds_the_highest_floor(spark, shop):
     chosen, higher = (allocate(scores, 8, alpha) for alpha in (record["alpha"], (record["floor"] + 1.5) / 60))
     assert (chosen.floor, higher.floor) == (record["floor"], record["floor"] + 1)
     assert record["metrics"]["mean_utility"] >= 0.9 > evaluate(scores, higher.products).mean_utility
+
+
+def test_the_examples_in_the_docstrings(spark):
+    outcome = doctest.testmod(frames, extraglobs={"spark": spark})
+    assert outcome.attempted and not outcome.failed
+
+
+def test_a_column_named_score_holds_ratings_if_the_settings_train_on_it(spark, shop):
+    ratings = spark.createDataFrame(shop.purchases.rename(columns={"value": "score"}))
+    trained = FairRec(value_col="score", feedback="explicit", rank=2, iterations=1).recommend(ratings).record
+    assert (list(trained["inputs"]), trained["factors_from"]) == (["interactions"], {"history": 40})
+    with pytest.warns(match="^iterations does nothing without ALS"):
+        assert list(FairRec(iterations=1).recommend(ratings).record["inputs"]) == ["scores"]
+    with pytest.raises(InputError, match="Name it with customer_col, or"):
+        FairRec().recommend(ratings.withColumnRenamed("customer_id", "who"))

@@ -8,8 +8,8 @@ import pytest
 
 from fairrec_spark import FairRec, InputError
 from fairrec_spark.io.readers.times import with_time
-from fairrec_spark.settings import Settings
-from fairrec_spark.stages import events
+from fairrec_spark.settings import make_settings
+from fairrec_spark.stages.read import events
 from tests.helpers import DATE, EXPORTS, fairrec, lists_of, record_of, table
 from tests.spark.test_files import read
 
@@ -74,9 +74,9 @@ def test_event_types_weigh_rows_and_choose_what_is_seen(spark):
     with pytest.raises(InputError, match=r"no weight: 'click' \(200 rows\)"):
         read(spark, path, **columns, event_col="event_type", event_weights="purchase=10")
     options = columns | {"event_col": "event_type", "event_weights": "Click=2,purchase=10", "seen_events": "purchase"}
-    frame, settings = read(spark, path, **options).frame, Settings(**options)
-    assert events.weighted(frame, settings).toPandas().value.sum() == 2 * 200 + 10 * rows.EVENT_VALUE.sum()
-    assert events.seen(frame, settings).count() == 40
+    frame, settings = read(spark, path, **options).frame, make_settings(options)
+    assert events.weighted(frame, settings.values).toPandas().value.sum() == 2 * 200 + 10 * rows.EVENT_VALUE.sum()
+    assert events.seen(frame, settings.seen, None).count() == 40
     ignoring = read(spark, path, **options | {"event_weights": "click=0,purchase=1"})
     assert (ignoring.rows, ignoring.summary.rejected["event type of weight 0"].rows) == (40, 200)
     with pytest.raises(InputError, match=r"are words: ('\w+' \(\d+ rows\),? ?){4}\. .*--event-weights"):

@@ -12,7 +12,7 @@ from fairrec_spark import Factors, allocate, evaluate
 from fairrec_spark.published import export
 from fairrec_spark.record import Record
 from fairrec_spark.report import verdict
-from fairrec_spark.settings import Settings
+from fairrec_spark.settings import ExportSettings
 from tests.helpers import DATE, fairrec, lists_of, record_of, table
 
 SCRIPT = "<script>alert(1)</script>"
@@ -75,7 +75,7 @@ def test_a_failed_export_leaves_the_old_file(spark, published, tmp_path):
     (tmp_path / "out.csv").write_text("old")
     rows = spark.read.format("delta").load(str(published[0] / "recommendations")).where("rank = 9")
     with pytest.raises(export.InputError):
-        export.export(rows, None, Record(**published[1]), Settings(export=tmp_path / "out.csv"))
+        export.export(rows, None, Record(**published[1]), ExportSettings(export=tmp_path / "out.csv"))
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
 
 

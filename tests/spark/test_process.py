@@ -34,9 +34,9 @@ def test_a_small_run_has_quick_java_and_workers_on_the_installed_pyspark(shop):
     script = """
 import sys
 from fairrec_spark.cli.opening import opened
-from fairrec_spark.settings import Settings
+from fairrec_spark.settings import make_settings
 
-with opened(Settings(interactions=sys.argv[1], out=sys.argv[2]), for_run=True) as output:
+with opened(make_settings(dict(interactions=sys.argv[1], out=sys.argv[2])), for_run=True) as output:
     context = output.spark.sparkContext
     print(context._jvm.System.getProperty("java.vm.info"))
     print(context.range(1, numSlices=1).map(lambda _: __import__("pyspark").__file__).first())

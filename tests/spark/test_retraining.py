@@ -6,12 +6,13 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from fairrec_spark import FairRec
 from fairrec_spark.io.caches import Caches
 from fairrec_spark.io.transfer import download
-from fairrec_spark.settings import Settings
-from fairrec_spark.stages import train
-from fairrec_spark.stages.refresh import fixed_side, refresh, solved
-from fairrec_spark.stages.scores import training_pairs
+from fairrec_spark.settings import TrainingSettings
+from fairrec_spark.stages.train.als import train
+from fairrec_spark.stages.train.refresh import fixed_side, refresh, solved
+from fairrec_spark.stages.train.scores import training_pairs
 from tests.helpers import DATE, fairrec, lists_of, record_of, table
 from tests.spark.test_files import read
 
@@ -22,9 +23,9 @@ def factors_of(rows, side):
 
 @pytest.mark.parametrize("options", [{}, {"feedback": "explicit"}, {"nonnegative": True}], ids=str)
 def test_the_solve_gives_sparks_own_customer_factors(spark, shop, options):
-    settings, caches = Settings(rank=4, iterations=2, **options), Caches()
+    settings, caches = TrainingSettings(rank=4, iterations=2, **options), Caches()
     rows = read(spark, shop.folder / "purchases.csv")
-    (model,) = (download(part.source) for part in train.train(spark, rows, settings, 1, caches))
+    model = download(train(spark, rows, settings, 1, caches).source)
     fixed = fixed_side(model.select(["product_id", "features"]).drop_null(), settings)
     ours = download(solved(training_pairs(rows.frame, settings), "customer", fixed, settings, 1))
     caches.release()
@@ -34,7 +35,7 @@ def test_the_solve_gives_sparks_own_customer_factors(spark, shop, options):
 
 
 def test_a_new_product_is_solved_against_all_customers(spark, tmp_path):
-    random, settings, caches = np.random.default_rng(0), Settings(rank=3), Caches()
+    random, settings, caches = np.random.default_rng(0), TrainingSettings(rank=3), Caches()
     kept, bought = random.normal(size=(6, 3)).astype(np.float32), random.random((40, 7)) < 0.4
     bought[:, 0], bought[0] = True, np.arange(7) == 6  # Product 6 is new, and customer 0 has no other.
     pd.DataFrame(np.argwhere(bought), columns=["customer_id", "product_id"]).to_parquet(tmp_path / "in.parquet")
@@ -83,3 +84,34 @@ def test_a_model_is_kept_until_it_is_old_changed_or_pruned(spark, shop, tmp_path
     assert trained_for("2026-03-04") == "2026-03-04"
     fairrec("prune", "--out", out, "--keep-days", 0)
     assert trained_for("2026-03-05") == "2026-03-05"
+
+
+def test_a_rerun_of_the_night_that_trained_trains_again(spark, shop, tmp_path):
+    def model(rows, date, *more):
+        shop.purchases[:rows].to_csv(tmp_path / "in.csv", index=False)
+        flags = ["--interactions", tmp_path / "in.csv", "--rank", 2, "--iterations", 1, "--retrain-days", 7]
+        return record_of("train", *flags, "--out", tmp_path / "out", "--run-date", date, *more)["model"]["entry"]
+
+    whole, truncated = model(3_000, DATE), model(100, DATE)
+    assert truncated != whole == model(3_000, DATE)
+    assert model(100, DATE, "--dry-run") == truncated
+    assert model(2_999, "2026-03-02") == whole
+
+
+def test_the_holdout_measures_a_model_of_the_kept_age_and_refuses_no_valid_night(spark, shop, tmp_path):
+    # Customers from c200 on came in the last days, so the second model has a third fewer slots than the minimums need.
+    days = np.where(shop.purchases.customer_id >= "c200", 28, np.arange(3_000) % 28 + 1)
+    shop.purchases.assign(at=[f"2026-02-{day:02}" for day in days]).to_csv(tmp_path / "in.csv", index=False)
+    catalog = pd.DataFrame({"product_id": shop.purchases.product_id.unique(), "min_exposure": 12})
+    options = {"k": 2, "alpha": 0, "rank": 2, "iterations": 1, "time_col": "at", "retrain_days": 7, "audit": "floors"}
+    options |= {"out": tmp_path / "out", "interactions": tmp_path / "in.csv"}
+    record_of("train", *(f"--{name.replace('_', '-')}={value}" for name, value in options.items()), "--run-date", DATE)
+    with pytest.warns(match="count as newcomers"):
+        night = FairRec(**options, run_date="2026-03-06", holdout_days=3)
+        record = night.publish(catalog=spark.createDataFrame(catalog)).record
+    assert (record["status"], record["model"]["age_days"], record["accuracy"]["model_age_days"]) == ("published", 5, 5)
+
+    factors = table(tmp_path / "out", "factors")
+    older, second = (factors[factors.run_id == f"{record['run_id']}-{name}"] for name in ("older-holdout", "holdout"))
+    assert np.array_equal(np.stack(factors_of(older, "product")), np.stack(factors_of(second, "product")))
+    assert not np.array_equal(factors_of(older, "customer")["c000"], factors_of(second, "customer")["c000"])

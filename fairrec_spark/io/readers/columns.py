@@ -102,10 +102,10 @@ def listing(names: Sequence[str]) -> str:
     return ", ".join(repr(name[:40]) for name in names[:40]) + (", ..." if len(names) > 40 else "")
 
 
-def export_columns(found: Sequence[str], settings: Settings, where: str) -> dict[str, str]:
+def export_columns(found: Sequence[str], asked: Sequence[str], where: str) -> dict[str, str]:
     """The catalog's column for each of `export_cols`. The names and producers also answer to their roles."""
     chosen, others = {}, ("name", "producer_id")
-    for name in settings.export_cols or ():
+    for name in asked:
         index = find_column(Wanted("", (name,)), found, where)
         if index is None and name not in others:
             raise InputError(

@@ -100,8 +100,8 @@ def _unpacker(name: str, sheet: str | None, settings: Settings) -> Unpacker:
 
 
 def _main_workbook(settings: Settings) -> str | None:
-    books = [name for name, source in settings.sources.items() if re.search(r"(?i)\.xls[xm]$", source)]
-    return [*books, *settings.sources, "interactions"][0]
+    books = [name for name, source in settings.sources.named.items() if re.search(r"(?i)\.xls[xm]$", source)]
+    return [*books, *settings.sources.named, "interactions"][0]
 
 
 def _from_disk(name: str, source: str, found: list[str], unpacker: Unpacker, settings: Settings) -> Opener:

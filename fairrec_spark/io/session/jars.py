@@ -17,7 +17,7 @@ import pyspark
 
 from fairrec_spark.cache import cache_folder
 from fairrec_spark.errors import FairRecError, InputError
-from fairrec_spark.settings import Settings
+from fairrec_spark.settings import SessionSettings
 
 log = logging.getLogger(__name__)
 
@@ -86,7 +86,7 @@ def maven_mirror() -> str | None:
     return None
 
 
-def delta_jars(settings: Settings) -> list[Path]:
+def delta_jars(settings: SessionSettings) -> list[Path]:
     """The jars to add: those of the given folder, none if Spark has its own, or a copy fetched once."""
     if given := settings.delta_jars or os.environ.get("FAIRREC_DELTA_JARS"):
         jars = sorted(Path(given).resolve().glob("*.jar"))
@@ -108,7 +108,7 @@ def delta_jars(settings: Settings) -> list[Path]:
     return sorted(folder.glob("*.jar"))
 
 
-def _fetch(package: str, folder: Path, settings: Settings) -> None:
+def _fetch(package: str, folder: Path, settings: SessionSettings) -> None:
     log.info("Fetching %s (once)", package)
     environment = os.environ | {"PYSPARK_PYTHON": sys.executable, "PYSPARK_DRIVER_PYTHON": sys.executable}
     named = settings.maven_repository or os.environ.get("FAIRREC_MAVEN_REPOSITORY")

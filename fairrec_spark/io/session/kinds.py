@@ -7,7 +7,7 @@ import re
 import sys
 from typing import TYPE_CHECKING, Any
 
-from fairrec_spark.settings import Settings
+from fairrec_spark.settings import SessionSettings
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
@@ -47,11 +47,11 @@ def shares_disk(spark: SparkSession) -> bool:
     )
 
 
-def is_remote(settings: Settings) -> bool:
+def is_remote(settings: SessionSettings) -> bool:
     return bool(os.environ.get("SPARK_REMOTE") or settings.spark_conf.get("spark.remote"))
 
 
-def starts_here(settings: Settings) -> bool:
+def starts_here(settings: SessionSettings) -> bool:
     """Whether the session that a command will use runs on this machine."""
     if spark := active_session():
         return runs_here(spark)
@@ -59,6 +59,6 @@ def starts_here(settings: Settings) -> bool:
     return is_local and not (is_remote(settings) or on_databricks() or "PYSPARK_GATEWAY_PORT" in os.environ)
 
 
-def launches_here(settings: Settings) -> bool:
+def launches_here(settings: SessionSettings) -> bool:
     """Whether a command that needs Spark will start a new local JVM."""
     return not active_session() and starts_here(settings)

@@ -7,7 +7,7 @@ import os
 
 from fairrec_spark.io.readers.files import local_files
 from fairrec_spark.io.session.start import JVM, SHORT_JOB
-from fairrec_spark.settings import Settings
+from fairrec_spark.settings import SessionSettings, Settings, TrainingSettings
 
 SMALL_BYTES = 2_000_000  # of text; the compiler starts to pay at about 3 MB
 PLAIN_TEXT = (".csv", ".tsv", ".txt", ".dat", ".json", ".jsonl", ".ndjson")
@@ -23,13 +23,14 @@ def _bytes_as_text(source: str) -> float:
 
 def is_small(settings: Settings) -> bool:
     """Whether the inputs are small local files, and no option makes much work of them."""
-    usual, sources = Settings(), settings.sources.values()
-    trains_long = settings.rank > usual.rank or settings.iterations > usual.iterations or settings.nonnegative
-    if not sources or trains_long or settings.no_repeat_days:
+    usual, asked, sources = TrainingSettings(), settings.training, settings.sources.named.values()
+    trains_long = asked.rank > usual.rank or asked.iterations > usual.iterations or asked.nonnegative
+    if not sources or trains_long or settings.night.no_repeat_days:
         return False
     return sum(map(_bytes_as_text, sources)) <= SMALL_BYTES
 
 
-def sized(settings: Settings) -> Settings:
-    """The settings for a local session that will do this run."""
-    return settings.replace(spark_conf={JVM: SHORT_JOB[JVM]} | settings.spark_conf) if is_small(settings) else settings
+def sized(settings: Settings) -> SessionSettings:
+    """Choose the settings for a local session that will do this run."""
+    options = {JVM: SHORT_JOB[JVM]} if is_small(settings) else {}
+    return settings.replace(spark_conf=options | settings.session.spark_conf).session

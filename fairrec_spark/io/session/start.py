@@ -7,7 +7,7 @@ import os
 import re
 import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -18,7 +18,7 @@ from fairrec_spark.io.session import daemon
 from fairrec_spark.io.session.classes import archive_path, path_option
 from fairrec_spark.io.session.jars import check_java, delta_jars, spark_home
 from fairrec_spark.io.session.kinds import classic_context, is_remote, on_databricks, starts_here
-from fairrec_spark.settings import SOURCES, Settings
+from fairrec_spark.settings import SessionSettings
 
 log = logging.getLogger(__name__)
 
@@ -72,7 +72,7 @@ def _bytes_in(memory: str) -> int:
 
 
 @contextmanager
-def session(settings: Settings) -> Iterator[SparkSession]:
+def session(settings: SessionSettings, out: str = "", sources: Iterable[str] = ()) -> Iterator[SparkSession]:
     """A session with Delta. One that already exists is used as it is, and never stopped."""
     if SparkSession.getActiveSession() or on_databricks():
         yield SparkSession.getActiveSession() or SparkSession.builder.getOrCreate()
@@ -85,7 +85,7 @@ def session(settings: Settings) -> Iterator[SparkSession]:
     }
     with tempfile.TemporaryDirectory(prefix="fairrec-warehouse-") as warehouse:
         # Spark makes its warehouse folder in the current one even if no table ever goes there.
-        names_tables = any(str(getattr(settings, name)).startswith("table:") for name in ("out", *SOURCES))
+        names_tables = any(place.startswith("table:") for place in (out, *sources))
         unused = {} if names_tables else {"spark.sql.warehouse.dir": Path(warehouse).as_uri()}
         if is_remote(settings):
             spark = _build(given)
@@ -94,8 +94,8 @@ def session(settings: Settings) -> Iterator[SparkSession]:
         else:
             spark = _launch(settings, unused | given)
         try:
-            if str(settings.out).startswith("table:") and not is_remote(settings):
-                _check_catalog(spark, str(settings.out))
+            if out.startswith("table:") and not is_remote(settings):
+                _check_catalog(spark, out)
             yield spark
         finally:
             spark.stop()
@@ -132,7 +132,7 @@ def _under_spark_submit(given: dict[str, str]) -> SparkSession:
     return spark
 
 
-def _launch(settings: Settings, given: dict[str, str]) -> SparkSession:
+def _launch(settings: SessionSettings, given: dict[str, str]) -> SparkSession:
     java, jars = check_java(), delta_jars(settings)
     os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
     conf = {"spark.app.name": "fairrec"} | DELTA | TUNING

@@ -1,0 +1,49 @@
+"""Every option, defined once for the command line, the settings file and `FairRec`.
+
+Users write options flat. Here they are split into a small frozen model for each concern, and a stage is given only
+the models that it reads. `whole.py` puts them together, and `check.py` checks them against each other.
+"""
+
+from fairrec_spark.settings.allocation import AllocationSettings, RuleSettings, SweepSettings, TurnSettings
+from fairrec_spark.settings.check import check_run, idle_warnings, make_settings, merge, read_config
+from fairrec_spark.settings.files import ColumnSettings, FileSettings
+from fairrec_spark.settings.history import NightSettings, SeenSettings, ValueSettings
+from fairrec_spark.settings.option import flag
+from fairrec_spark.settings.output import ExportSettings, LookupSettings, OutputSettings, PruneSettings
+from fairrec_spark.settings.sources import SOURCES, ScoreSettings, SourceSettings
+from fairrec_spark.settings.spark import ResourceSettings, SessionSettings
+from fairrec_spark.settings.training import HoldoutSettings, RetrainSettings, TrainingSettings
+from fairrec_spark.settings.whole import OPTIONS, RECORDED, Settings
+
+__all__ = [
+    "OPTIONS",
+    "RECORDED",
+    "SOURCES",
+    "AllocationSettings",
+    "ColumnSettings",
+    "ExportSettings",
+    "FileSettings",
+    "HoldoutSettings",
+    "LookupSettings",
+    "NightSettings",
+    "OutputSettings",
+    "PruneSettings",
+    "ResourceSettings",
+    "RetrainSettings",
+    "RuleSettings",
+    "ScoreSettings",
+    "SeenSettings",
+    "SessionSettings",
+    "Settings",
+    "SourceSettings",
+    "SweepSettings",
+    "TrainingSettings",
+    "TurnSettings",
+    "ValueSettings",
+    "check_run",
+    "flag",
+    "idle_warnings",
+    "make_settings",
+    "merge",
+    "read_config",
+]

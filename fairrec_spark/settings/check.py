@@ -1,0 +1,181 @@
+"""From flat values to `Settings`, and the checks that span several options."""
+
+from __future__ import annotations
+
+import difflib
+import sys
+from collections import defaultdict
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+
+from fairrec_spark.errors import InputError
+from fairrec_spark.settings.option import flag
+from fairrec_spark.settings.sources import GIVEN_SCORES
+from fairrec_spark.settings.whole import CONCERNS, OPTIONS, Settings
+from fairrec_spark.weights import position_weights
+
+if sys.version_info >= (3, 11):
+    import tomllib
+else:
+    import tomli as tomllib
+
+NAMES = {option.key: name for name, option in OPTIONS.items()}
+
+
+def merge(base: Mapping[str, Any], over: Mapping[str, Any]) -> dict[str, Any]:
+    """Lay `over` on top of `base`. Its alpha also displaces the base's min_utility, and the other way round."""
+    rivals = {"alpha", "min_utility"}
+    merged = {key: value for key, value in base.items() if not (key in rivals and rivals & over.keys())} | dict(over)
+    if isinstance(base.get("spark_conf"), dict) and "spark_conf" in over:
+        merged["spark_conf"] = base["spark_conf"] | over["spark_conf"]
+    return merged
+
+
+def read_config(path: str) -> dict[str, Any]:
+    """Read and check a TOML file. Keys are the flags' names, with dashes or underscores."""
+    try:
+        data = Path(path).read_bytes()
+        values = tomllib.loads(data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"))
+    except OSError as error:
+        raise InputError(f"Cannot read the settings file {path}: {error.strerror}.") from None
+    except UnicodeError as error:
+        raise InputError(f"{path} is not UTF-8 ({error}). Save it as UTF-8.") from None
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path} is not valid TOML: {error}.") from None
+    values = {key.replace("-", "_"): value for key, value in values.items()}
+    if isinstance(values.get("no_repair"), bool):
+        values["repair"] = not values.pop("no_repair")
+    make_settings(values, path)
+    return values
+
+
+def make_settings(
+    values: Mapping[str, Any], origin: str = "the settings", command: str = "run", from_python: bool = False
+) -> Settings:
+    """Check flat values, and report every fault at once.
+
+    >>> make_settings({"k": "5", "seed": 3}).allocation.k
+    5
+    """
+    faults = [_unknown(key) for key in values if key not in NAMES]
+    known = {NAMES[key]: key for key in values if key in NAMES}
+    models: dict[str, Any] = {}
+    for concern, model in CONCERNS.items():
+        try:
+            models[concern] = model(**{key: values[key] for name, key in known.items() if name in model.model_fields})
+        except ValidationError as error:
+            faults += [
+                f"{fault['loc'][0]} is {fault['input']!r}: {fault['msg'].removeprefix('Value error, ')}"
+                for fault in error.errors()
+            ]
+    _refuse(faults, origin)
+    named = frozenset(name for name, key in known.items() if values[key] is not None)
+    settings = Settings(**models, given=named, command=command, from_python=from_python)
+    _refuse(_conflicts(settings), origin)
+    return settings
+
+
+def _refuse(faults: list[str], origin: str = "the settings") -> None:
+    if faults:
+        raise InputError(f"Please correct {origin}:" + "".join(f"\n  - {fault}" for fault in dict.fromkeys(faults)))
+
+
+def _unknown(key: str) -> str:
+    close = difflib.get_close_matches(key, NAMES, 1)
+    return f"{key} is not a setting; " + (f"did you mean {close[0]}?" if close else "see `fairrec run --help`")
+
+
+def _conflicts(settings: Settings) -> list[str]:
+    """Find what is wrong whatever the inputs are. A settings file alone may well lack its inputs."""
+    has_budget, delimiter = settings.allocation.min_utility is not None, settings.files.delimiter
+    checks = {
+        "give alpha or min_utility, not both": has_budget and "alpha" in settings.given,
+        "min_utility applies to the method fairrec alone": has_budget and settings.allocation.method != "fairrec",
+        "alphas and methods each need at least one value": not (settings.sweep.alphas and settings.sweep.methods),
+        f"delimiter is {delimiter!r}: use one character, '::', 'tab' or 'spaces'": (
+            delimiter not in (None, "tab", "\\t", "::", "spaces") and len(delimiter or "") != 1
+        ),
+    }
+    return [fault for fault, found in checks.items() if found]
+
+
+def check_run(settings: Settings) -> None:
+    """Refuse settings that cannot make a run with their inputs."""
+    _check_scores(settings)
+    faults = [
+        f"{flag(name)} needs {need.what}"
+        for name, option in OPTIONS.items()
+        for need in option.requires
+        if settings.value(name) is not None and not need.holds(settings)
+    ]
+    _refuse(faults + _contradictions(settings))
+    lengths = settings.sweep.ks if settings.command == "sweep" else []
+    if not lengths or settings.holdout.is_on:
+        lengths = [*lengths, settings.allocation.k]
+    for k in lengths if settings.rules.position_weights else ():
+        position_weights(str(settings.rules.position_weights), k)
+
+
+def _check_scores(settings: Settings) -> None:
+    """Refuse inputs that do not name exactly one source of scores."""
+    named = set(settings.sources.named)
+    chosen = [kind for kind in GIVEN_SCORES if kind & named]
+    if len(chosen) > 1:
+        raise InputError(f"Give one source of scores, not {' and '.join(min(kind & named) for kind in chosen)}.")
+    if chosen and (missing := chosen[0] - named):
+        raise InputError(f"{min(chosen[0] & named)} needs {missing.pop()} too.")
+    if not chosen and "interactions" not in named:
+        raise InputError(
+            "No scores were given. Use --interactions, --customer-factors with --product-factors, --scores, "
+            "--score-matrix, or --customer-locations with --product-locations."
+        )
+
+
+def _contradictions(settings: Settings) -> list[str]:
+    sources, training, seen = settings.sources, settings.training, settings.seen
+    weights, alone = settings.values.event_weights or {}, "interactions as the only source of scores"
+    unweighted = sorted(set(seen.seen_events or ()) - set(weights))
+    checks = {
+        "give --holdout or --holdout-days, not both": settings.holdout.holdout and settings.holdout.holdout_days,
+        f"--holdout measures the ALS model, so it needs {alone}": settings.holdout.is_on and not sources.trains,
+        f"--half-life-days weighs what ALS learns from, so it needs {alone}": (
+            training.half_life_days and not sources.trains
+        ),
+        f"--retrain-days needs {alone}": settings.retraining.retrain_days and not sources.trains,
+        "--floor-by producer needs a catalog with a producer column": (
+            settings.rules.floor_by == "producer" and not sources.catalog
+        ),
+        "ALS cannot give a rating less weight, so --half-life-days needs implicit feedback": (
+            training.half_life_days and training.feedback == "explicit"
+        ),
+        "weights would change the ratings, so with ratings --event-weights takes only 0 and 1": (
+            not settings.counts_purchases and set(weights.values()) - {0, 1}
+        ),
+        f"--seen-events has {', '.join(unweighted)}, which --event-weights does not": weights and unweighted,
+        "--include-seen excludes nothing, so drop it, or --seen-days and --seen-events": (
+            seen.include_seen and (seen.seen_events or seen.seen_days)
+        ),
+        "--text-cols predicts factors, so it needs interactions or factors as the source of scores": (
+            settings.columns.text_cols and not (sources.trains or sources.customer_factors)
+        ),
+    }
+    return [fault for fault, found in checks.items() if found]
+
+
+def idle_warnings(settings: Settings) -> list[str]:
+    """Name the options that were given and can have no effect in this run.
+
+    >>> idle_warnings(make_settings({"interactions": "orders.csv", "export_layout": "wide"}))
+    ['--export-layout does nothing without --export.']
+    """
+    idle = defaultdict(list)
+    for name, option in OPTIONS.items():
+        if name in settings.given and (unmet := [need.what for need in option.needs if not need.holds(settings)]):
+            is_off = option.field.default is True and not settings.value(name)
+            idle[unmet[0]].append(flag("no_" * is_off + option.key))
+    return [
+        f"{' and '.join(flags)} {'do' if flags[1:] else 'does'} nothing without {what}." for what, flags in idle.items()
+    ]

@@ -1,0 +1,65 @@
+"""How the inputs are read. These reach a reuse key through the fingerprint of the rows that they give."""
+
+from __future__ import annotations
+
+from typing import Literal
+
+from fairrec_spark.settings.kinds import Names, Share, Text
+from fairrec_spark.settings.option import CATALOG, INTERACTIONS, TIMES, Concern, Need, given, option
+
+PAIRS = given("interactions", "scores")
+FILES = Need(
+    "an input that is a file",
+    lambda run: any(not each.startswith(("table:", "a DataFrame")) for each in run.sources.named.values()),
+)
+WORKBOOK = Need(
+    "a workbook",
+    lambda run: not all(each.lower().endswith((".csv", ".tsv", ".parquet")) for each in run.sources.named.values()),
+)
+
+
+class FileSettings(Concern):
+    group = "files"
+
+    sheet: Text | None = option(None, "the workbook's sheet (default: the only one with the columns)", FILES, WORKBOOK)
+    header: bool = option(False, "files read by position start with a header row", FILES)
+    encoding: Text | None = option(None, "such as cp1250, shift_jis or gbk (default: Unicode, else cp1252)", FILES)
+    delimiter: Text | None = option(None, "one character, '::', 'tab' or 'spaces' (default: detected)", FILES)
+    decimal: Literal["auto", "point", "comma"] = option("auto", "the decimal mark")
+    time_format: Text | None = option(None, "day-first, month-first, or a pattern (default: detected)", requires=TIMES)
+    ids: Literal["tidy", "exact"] = option("tidy", "tidy merges spellings like 17 and 17.0, and drops NULL")
+    max_unreadable: Share = option(0.05, "stop above this share of unreadable rows", PAIRS)
+    factors_run: Text | None = option(
+        None, "which run to read from an output's table `factors`", given("customer_factors")
+    )
+
+
+class ColumnSettings(Concern):
+    group = "columns"
+
+    customer_col: Text | None = option(None, "the customers' column, by name or position from 1 (default: customer_id)")
+    product_col: Text | None = option(None, "the products' column (default: product_id)")
+    value_col: Text | None = option(None, "the counts, ratings or scores (default: value or score, else 1)", PAIRS)
+    time_col: Text | None = option(
+        None, "when each interaction was; rows after the run date are set aside", requires=INTERACTIONS
+    )
+    event_col: Text | None = option(None, "the type of each interaction", requires=INTERACTIONS)
+
+    catalog_id_col: Text | None = option(None, "the catalog's ids (default: the product column, or id)", CATALOG)
+    producer_col: Text | None = option(None, "the catalog's producers (default: producer_id, if there)", CATALOG)
+    name_col: Text | None = option(None, "the catalog's product names (default: name, if there)", CATALOG)
+    category_col: Text | None = option(
+        None, "the catalog's categories (default: category)", given("max_per_category"), requires=CATALOG
+    )
+    min_exposure_col: Text | None = option(
+        None, "the catalog's own minimums (default: min_exposure, if there)", CATALOG
+    )
+    max_exposure_col: Text | None = option(None, "the catalog's caps on exposure, such as stock", requires=CATALOG)
+    text_cols: Names | None = option(
+        None, "catalog columns whose words give new products their factors", requires=CATALOG
+    )
+    catalog_where: Text | None = option(None, "a condition that the catalog's rows must meet", requires=CATALOG)
+
+    audience_id_col: Text | None = option(
+        None, "the audience's ids (default: the customer column, or id)", given("audience")
+    )

@@ -1,0 +1,70 @@
+"""Which night this is, and what the customers' history means for it."""
+
+from __future__ import annotations
+
+import datetime
+from typing import Literal
+from zoneinfo import ZoneInfo
+
+from fairrec_spark.settings.kinds import Date, Days, Events, Text, Weights, Whole, Zone
+from fairrec_spark.settings.option import INTERACTIONS, TIMES, Concern, Need, given, option
+
+EVENTS = given("event_col")
+A_CLOCK = Need("--time-col, if --run-date is given", lambda run: run.columns.time_col or "run_date" not in run.given)
+VALUES = Need(
+    "values to combine: those that ALS learns from, --scores, or the ratings of locations",
+    lambda run: run.sources.trains or run.sources.scores or run.sources.customer_locations,
+)
+
+
+def days_from(date: datetime.date, days: int) -> datetime.date:
+    """Add days to a date, stopping at the ends of the calendar."""
+    return datetime.date.fromordinal(min(max(date.toordinal() + days, 1), datetime.date.max.toordinal()))
+
+
+class NightSettings(Concern):
+    group = "output"
+
+    campaign: Text = option("default", "the name of this series of nights", max_length=200)
+    run_date: Date | None = option(None, "YYYY-MM-DD (default: today, in UTC or the time zone)")
+    time_zone: Zone | None = option(
+        None, "like Europe/Paris: where days end, and what times without a zone mean", A_CLOCK, group="history"
+    )
+    no_repeat_days: Whole = option(
+        0, "bar what the campaign published in these last days", group="history", ge=0, le=36_500
+    )
+
+    @property
+    def zone(self) -> datetime.tzinfo:
+        return ZoneInfo(self.time_zone) if self.time_zone else datetime.timezone.utc
+
+    @property
+    def date(self) -> datetime.date:
+        return self.run_date or datetime.datetime.now(self.zone).date()
+
+    def midnight(self, days: int) -> float:
+        """Return the start of the day so many days after the run date, in seconds since 1970.
+
+        >>> NightSettings(run_date="1970-01-01", time_zone="America/New_York").midnight(1) / 3600
+        29.0
+        """
+        return datetime.datetime.combine(days_from(self.date, days), datetime.time(), self.zone).timestamp()
+
+
+class ValueSettings(Concern):
+    group = "history"
+
+    event_weights: Weights | None = option(None, "like view=1,cart=3,purchase=10; 0 ignores a type", requires=EVENTS)
+    combine: Literal["auto", "sum", "mean", "max"] = option("auto", "for repeated pairs; auto sums counts", VALUES)
+
+
+class SeenSettings(Concern):
+    group = "history"
+
+    seen_events: Events | None = option(None, "the types that exclude a product (default: all)", requires=EVENTS)
+    seen_days: Days | None = option(None, "a product may be offered again this long after it was seen", requires=TIMES)
+    include_seen: bool = option(False, "allow products that the customer already has", INTERACTIONS)
+
+    def since(self, night: NightSettings) -> float | None:
+        """Return the earliest time that still counts as seen: the start of the day `seen_days` before the run date."""
+        return self.seen_days and night.midnight(-self.seen_days)

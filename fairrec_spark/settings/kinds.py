@@ -1,0 +1,80 @@
+"""The kinds of value that options take. Each also reads the text that a flag gives."""
+
+from __future__ import annotations
+
+import datetime
+import difflib
+import os
+import zoneinfo
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import AfterValidator, BeforeValidator, Field
+
+from fairrec_spark.errors import InputError
+from fairrec_spark.limits import MAX_K
+from fairrec_spark.weights import FORMS, position_weights
+
+
+def _no_boolean(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError("use a number")
+    return value
+
+
+def _text(value: Any) -> Any:
+    return str(value) if isinstance(value, Path | int) and not isinstance(value, bool) else value
+
+
+def as_list(value: Any) -> Any:
+    return [item.strip() for item in value.split(",")] if isinstance(value, str) else value
+
+
+def _weights(value: Any) -> Any:
+    """Read `view=1,purchase=10`, or a mapping, with the event types in lower case."""
+    if isinstance(value, str) and not all("=" in item for item in as_list(value)):
+        raise ValueError("write it like view=1,purchase=10")
+    if not isinstance(value, str | dict):
+        return value
+    pairs = value.items() if isinstance(value, dict) else [item.rsplit("=", 1) for item in as_list(value)]
+    weights = {str(event).strip().lower(): weight for event, weight in pairs}
+    if len(weights) < len(pairs):
+        raise ValueError("name each event type once")
+    return weights
+
+
+def _positions(value: Any) -> Any:
+    text = value if isinstance(value, str) else ",".join(map(str, value if isinstance(value, Iterable) else [value]))
+    try:
+        position_weights(text, None)
+    except InputError:
+        raise ValueError(FORMS) from None
+    return text
+
+
+def _date(value: Any) -> Any:
+    return value if isinstance(value, datetime.date) else datetime.datetime.strptime(str(value), "%Y-%m-%d").date()
+
+
+def _zone(name: str) -> str:
+    known = {zone.lower(): zone for zone in zoneinfo.available_timezones()}
+    if name.lower() not in known:
+        close = difflib.get_close_matches(name.lower(), known, 1)
+        raise ValueError(f"use a name from the tz database, like {known[close[0]] if close else 'Europe/Paris'}")
+    return known[name.lower()]
+
+
+Text = Annotated[str, BeforeValidator(_text), Field(min_length=1)]
+Place = Annotated[Text, AfterValidator(lambda path: os.path.expanduser(path))]
+Whole = Annotated[int, BeforeValidator(_no_boolean)]
+Number = Annotated[float, BeforeValidator(_no_boolean), Field(allow_inf_nan=False)]
+Share = Annotated[Number, Field(ge=0, le=1)]
+Slots = Annotated[Whole, Field(ge=1, le=MAX_K)]
+Date = Annotated[datetime.date, BeforeValidator(_date)]
+Days = Annotated[Whole, Field(ge=1, le=36_500)]
+Zone = Annotated[Text, AfterValidator(_zone)]
+Positions = Annotated[str, BeforeValidator(_positions)]
+Names = Annotated[list[Text], BeforeValidator(as_list), Field(min_length=1)]
+Events = Annotated[Names, AfterValidator(lambda names: [name.strip().lower() for name in names])]
+Weights = Annotated[dict[str, Annotated[Number, Field(ge=0)]], BeforeValidator(_weights), Field(min_length=1)]

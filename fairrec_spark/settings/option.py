@@ -1,0 +1,69 @@
+"""How an option is declared: its default, its line of help, and what it needs in order to have an effect."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+
+from pydantic import BaseModel, ConfigDict, Field
+
+from fairrec_spark.settings.kinds import Whole
+
+if TYPE_CHECKING:
+    from fairrec_spark.settings.whole import Settings
+
+
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+class Need(NamedTuple):
+    """A condition on a run. `what` completes the sentence "--option does nothing without ..."."""
+
+    what: str
+    holds: Callable[[Settings], object]
+
+
+def given(*names: str) -> Need:
+    """Need one of these options."""
+    return Need(" or ".join(map(flag, names)), lambda settings: any(map(settings.value, names)))
+
+
+def command(*names: str) -> Need:
+    """Need one of these commands."""
+    return Need(f"the command {' or '.join(names)}", lambda settings: settings.command in names)
+
+
+CATALOG, INTERACTIONS, TIMES = given("catalog"), given("interactions"), given("time_col")
+ALS = Need("ALS, which trains only if --interactions is the one source of scores", lambda run: run.sources.trains)
+
+
+@dataclass(frozen=True)
+class Declared:
+    group: str | None  # of the help, if it is not that of the model
+    needs: tuple[Need, ...]  # without which the run warns
+    requires: tuple[Need, ...]  # without which the run is refused, as it would break the promise that was asked for
+
+
+def option(
+    default: Any, text: str, *needs: Need, requires: Need | None = None, group: str | None = None, **limits: Any
+) -> Any:
+    """Declare an option. The text of a switch is that of the flag which changes its default, such as --no-repair."""
+    field = Field(default, description=text, **limits)
+    field.metadata.append(Declared(group, needs, (requires,) if requires else ()))
+    return field
+
+
+class Concern(BaseModel):
+    """The options of one concern. An option that several concerns read is declared in a class that they share."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, defer_build=True)
+    group: ClassVar[str]  # the heading in the help
+    needs: ClassVar[tuple[Need, ...]] = ()  # of all the options that the class itself declares
+
+
+class Seeded(Concern):
+    group = "allocation"
+
+    seed: Whole = option(0, "for training, turns, samples and baselines", ge=0, lt=2**63)

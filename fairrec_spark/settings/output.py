@@ -1,0 +1,58 @@
+"""Where the results go, and what is done with them later. No reuse key holds these."""
+
+from __future__ import annotations
+
+from typing import Literal
+
+from fairrec_spark.settings.allocation import FAIRREC
+from fairrec_spark.settings.kinds import Date, Names, Number, Place, Text
+from fairrec_spark.settings.option import CATALOG, Concern, Need, command, given, option
+
+EXPORT = given("export")
+LISTS = Need("lists to publish, which a sweep does not make", lambda run: run.command != "sweep")
+COMMAND_LINE = Need("the command line", lambda run: not run.from_python)
+
+
+class OutputSettings(Concern):
+    group = "output"
+
+    out: Text | None = option(None, "where the tables are: a folder, a URI or table:catalog.schema")
+    report: Place | None = option(
+        None, "write the report to this HTML file", command("run", "sweep", "evaluate", "publish")
+    )
+    print_json: bool = option(False, "print the record as JSON, alone, on standard output", COMMAND_LINE, alias="json")
+    dry_run: bool = option(False, "go as far as the audit and the report, but publish and export nothing", LISTS)
+    publish_anyway: bool = option(False, "publish even if a guarantee failed", LISTS, FAIRREC, group="allocation")
+
+
+class ExportSettings(Concern):
+    group = "export"
+
+    export: Place | None = option(None, "write the lists to this CSV file", command("run", "publish"))
+    export_layout: Literal["long", "wide", "contacts"] = option(
+        "long", "a row per recommendation, or per customer; contacts is wide with the customer first", EXPORT
+    )
+    # Without an export it still has an effect: the night keeps the long cells of these columns.
+    export_cols: Names | None = option(
+        None, "catalog columns to add for each product, like name,url,image", requires=CATALOG
+    )
+    export_id_col: Text = option("customer_id", "the name of the customer column", EXPORT)
+    export_blank: Text | None = option(None, "the text of cells that would be blank", EXPORT)
+    export_max_mb: Number | None = option(None, "split the file between customers at this size", EXPORT, gt=0)
+    export_raw: bool = option(False, "for a mail tool: no apostrophe before cells that look like formulas", EXPORT)
+
+
+class LookupSettings(Concern):
+    group, needs = "explain", (command("explain", "export", "report"),)
+
+    run_id: Text | None = option(None, "this run, in place of the published one", group="choice")
+    customer: Text | None = option(None, "a customer's id")
+    product: Text | None = option(None, "a product's id")
+    producer: Text | None = option(None, "a producer's id")
+
+
+class PruneSettings(Concern):
+    group, needs = "prune", (command("prune"),)
+
+    keep_days: Number = option(7.0, "keep working data younger than this", ge=0, le=36_500)
+    published_before: Date | None = option(None, "also delete the campaign's lists dated before this")

@@ -1,0 +1,55 @@
+"""Where the inputs are, and how scores are made of them."""
+
+from __future__ import annotations
+
+from typing import Literal
+
+from fairrec_spark.settings.kinds import Number, Text
+from fairrec_spark.settings.option import Concern, given, option
+
+# The inputs of each source of scores that needs no training.
+GIVEN_SCORES = (
+    {"customer_factors", "product_factors"},
+    {"customer_locations", "product_locations"},
+    {"scores"},
+    {"score_matrix"},
+)
+
+
+class SourceSettings(Concern):
+    """No reuse key holds these, since a stage depends on an input's rows and not on its path."""
+
+    group = "inputs"
+
+    interactions: Text | None = option(None, "rows to train ALS on; beside other scores, only the history")
+    customer_factors: Text | None = option(None, "a table of id, features")
+    product_factors: Text | None = option(None, "a table of id, features")
+    scores: Text | None = option(None, "a table of customer, product, score; it may be sparse")
+    score_matrix: Text | None = option(None, "a headerless CSV with a row per customer")
+    customer_locations: Text | None = option(None, "a table of id, latitude, longitude")
+    product_locations: Text | None = option(None, "a table of id, latitude, longitude and perhaps rating")
+    catalog: Text | None = option(None, "the products that may be shown")
+    audience: Text | None = option(None, "the customers who get a list")
+    exclude: Text | None = option(None, "customer, product pairs never to show")
+
+    @property
+    def named(self) -> dict[str, str]:
+        """The inputs that were given."""
+        return {name: source for name, source in self if source}
+
+    @property
+    def trains(self) -> bool:
+        return not any(kind & self.named.keys() for kind in GIVEN_SCORES)
+
+
+SOURCES = tuple(SourceSettings.model_fields)
+
+
+class ScoreSettings(Concern):
+    group = "scores"
+
+    missing_pairs: Literal["zero", "ineligible"] = option("zero", "what a pair absent from scores is", given("scores"))
+    min_distance: Number = option(
+        0.01, "the least distance in the location score, in km", given("customer_locations"), gt=0
+    )
+    transform: Literal["none", "sigmoid", "exp"] = option("none", "sigmoid for logits, exp for logarithms")

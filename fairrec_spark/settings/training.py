@@ -1,0 +1,45 @@
+"""How ALS is trained, how often, and how its accuracy is measured."""
+
+from __future__ import annotations
+
+from typing import Literal
+
+from fairrec_spark.limits import MAX_RANK
+from fairrec_spark.settings.history import ValueSettings
+from fairrec_spark.settings.kinds import Days, Number, Whole
+from fairrec_spark.settings.option import ALS, INTERACTIONS, TIMES, Concern, Need, Seeded, option
+
+IMPLICIT = Need("implicit feedback", lambda run: run.training.feedback == "implicit")
+COUNTS = Need(ALS.what, lambda run: run.sources.trains or (INTERACTIONS.holds(run) and not run.sources.scores))
+
+
+class TrainingSettings(ValueSettings, Seeded):
+    """All that the factors depend on, besides the rows."""
+
+    group = "training"
+
+    feedback: Literal["implicit", "explicit"] = option("implicit", "values are counts, or ratings", COUNTS)
+    rank: Whole = option(32, "factors per customer and product", ALS, ge=1, le=MAX_RANK)
+    iterations: Whole = option(10, "rounds of ALS", ALS, ge=1)
+    regularization: Number = option(0.1, "ALS's regParam", ALS, ge=0)
+    confidence: Number = option(2.0, "implicit confidence is 1 + this x log(1 + value)", ALS, IMPLICIT, ge=0)
+    nonnegative: bool = option(False, "keep factors at 0 or above", ALS)
+    half_life_days: Number | None = option(None, "an interaction this much older counts half", requires=TIMES, gt=0)
+    als_blocks: Whole | None = option(None, "ALS's blocks (default: one per 2 million rows, at least 2)", ALS, ge=1)
+
+
+class RetrainSettings(Concern):
+    group = "training"
+
+    retrain_days: Days | None = option(None, "keep the product factors for this many days")
+
+
+class HoldoutSettings(Concern):
+    group = "training"
+
+    holdout: Number = option(0.0, "also measure recall and NDCG on this share of the pairs", ge=0, lt=1)
+    holdout_days: Days | None = option(None, "also measure recall and NDCG on this many last days", requires=TIMES)
+
+    @property
+    def is_on(self) -> bool:
+        return bool(self.holdout or self.holdout_days)

@@ -1,0 +1,63 @@
+"""Floors over several nights: tonight's place among them, and the count over the window that ends tonight."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from fairrec_spark.core.allocation.floors import TOLERANCE
+from fairrec_spark.core.allocation.window import Window
+from fairrec_spark.core.native.compiled import Array
+from fairrec_spark.record import Record, WindowNight, WindowSummary
+from fairrec_spark.stages.prepare.catalogue import Catalogue, holder_names
+
+
+class Nights(NamedTuple):
+    """What the published nights around tonight tell."""
+
+    number: int
+    before: tuple[Record, ...] = ()  # oldest first
+    promised: float = np.inf
+    sums: pa.Table | None = None
+
+    def by_counter(self, catalogue: Catalogue, column: str, missing: float) -> Array:
+        if self.sums is None:
+            return np.full(catalogue.counters, missing)
+        rows = pc.index_in(catalogue.holders, holder_names(self.sums["product_id"], self.sums["producer_id"]))
+        return self.sums[column].cast(pa.float64()).take(rows).fill_null(missing).to_numpy()
+
+
+def window_of(nights: Nights, catalogue: Catalogue, length: int) -> Window:
+    order = np.argsort(pd.util.hash_array(catalogue.holders.to_numpy(zero_copy_only=False)), kind="stable")
+    return Window(
+        length, nights.number, np.argsort(order), nights.by_counter(catalogue, "others", np.inf), nights.promised
+    )
+
+
+def count_window(nights: Nights, catalogue: Catalogue, tonight: Array, record: Record) -> WindowSummary:
+    """`tonight` is the attention of each counter in this run's lists."""
+    floor = min(night.floor for night in (*nights.before, record))
+    got = nights.by_counter(catalogue, "earlier", 0) + tonight
+    is_steady = nights.by_counter(catalogue, "present", 0) == len(nights.before)
+    is_met = got >= floor - TOLERANCE * (1 + len(nights.before))
+    return WindowSummary(
+        nights=record.settings["floor_nights"],
+        number=nights.number,
+        floor=floor,
+        reached=int(is_met.sum()),
+        below=int((is_steady & ~is_met).sum()),
+        newcomers=int((~is_steady & ~is_met).sum()),
+        counted=[
+            WindowNight(
+                run_date=night.run_date,
+                floors=night.floor_total,
+                coverage=night.metrics["coverage"],
+                mean_utility=night.metrics["mean_utility"],
+            )
+            for night in (*nights.before, record)
+        ],
+    )

@@ -1,0 +1,55 @@
+"""The executors score every pair, and keep a short list of candidates for each customer."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from fairrec_spark.core.candidates.listing import BLOCK, Lister, Plan
+from fairrec_spark.core.native.compiled import Array
+from fairrec_spark.core.native.mapped import allocate_array, release
+from fairrec_spark.core.scores.source import Source, starts_of
+from fairrec_spark.io.transfer import Batches, Rows, columns_of, sliced
+from fairrec_spark.stages.packing import index_type, pack, unpack
+from fairrec_spark.stages.prepare.customers import source_of
+from fairrec_spark.stages.prepare.market import Market
+from fairrec_spark.stages.stored import Stored
+
+
+class Candidates(NamedTuple):
+    plan: Plan
+    stored: Stored
+
+
+def candidate_rows(market: Market, plan: Plan) -> Rows:
+    """The rows of the table `candidates`."""
+    customer, product = market.scores.id_type("customer"), market.scores.id_type("product")
+    columns = columns_of(customer_id=customer, turn="bigint", products=f"array<{product}>", packed="binary")
+    shared = market.catalogue.source, market.catalogue.ids, plan
+    return Rows(market.customers.frame, columns, _list_candidates, shared, market.tasks)
+
+
+def _list_candidates(shared: tuple[Source, pa.Array, Plan], batches: Batches) -> Iterator[pa.RecordBatch]:
+    products, ids, plan = shared
+    lister = Lister(products, plan)
+    for block in sliced(batches, BLOCK):
+        candidates = lister(source_of(products, block))
+        top, packed = candidates[:, : plan.k], pack(candidates.astype(index_type(products.n)))
+        start = starts_of((top < products.n).sum(axis=1)).astype(np.int32)
+        named = pa.ListArray.from_arrays(start, ids.take(top[top < products.n]))
+        yield pa.record_batch(
+            [block["customer_id"], block["turn"], named, packed], ["customer_id", "turn", "products", "packed"]
+        )
+
+
+def load_candidates(market: Market, candidates: Candidates) -> Array:
+    """All of them on the driver, by turn, in a file if they outgrow the memory budget."""
+    (m, n), width = (market.source.m, market.source.n), candidates.plan.width
+    loaded = allocate_array((m, width), np.int32, market.budget)
+    for rows, part in candidates.stored.by_turn(m, width * np.dtype(index_type(n)).itemsize, "packed"):
+        loaded[rows] = unpack(part["packed"], index_type(n))
+        release(loaded)
+    return loaded

@@ -1,0 +1,136 @@
+"""Factors from tonight's interactions and product factors that stay as they are: ALS's own half step."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import reduce
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+
+from fairrec_spark.core.native.compiled import Array
+from fairrec_spark.core.scores.half_step import gram_of, half_step
+from fairrec_spark.core.scores.source import offsets
+from fairrec_spark.errors import InputError
+from fairrec_spark.io.caches import Caches
+from fairrec_spark.io.transfer import Batches, Rows, binary_row, download, map_with, stream, upload
+from fairrec_spark.settings import TrainingSettings
+from fairrec_spark.stages.prepare.catalogue import features_of
+from fairrec_spark.stages.read.events import DAY
+from fairrec_spark.stages.read.screen import Screened
+from fairrec_spark.stages.train.scores import training_pairs
+
+
+class Fixed(NamedTuple):
+    """The side that stays, and how ALS was set."""
+
+    ids: pa.Array
+    factors: Array
+    gram: Array | None  # None for explicit feedback
+    regularization: float
+    nonnegative: bool
+    half_life: float | None  # in seconds
+
+
+def confidence(settings: TrainingSettings) -> Column:
+    return 1 + settings.confidence * F.log1p("value")
+
+
+def factor_rows(customers: DataFrame, products: DataFrame) -> Rows:
+    """The rows of the table `factors`."""
+    both = customers.unionByName(products, allowMissingColumns=True).select("customer_id", "product_id", "features")
+    return Rows(both, both.dtypes)
+
+
+def refresh(
+    kept: DataFrame, interactions: Screened, settings: TrainingSettings, tasks: int, caches: Caches
+) -> Iterator[Rows]:
+    """Tonight's factors, in which the products of the model (`product`, `features`) have those that they had."""
+    rows = interactions.frame.repartition(tasks, "customer")  # One shuffle serves the pairs and each customer's solve.
+    spark, pairs = kept.sparkSession, caches.keep(training_pairs(rows, settings))
+    model, tonight = download(kept), download(pairs.select("product").distinct())["product"]
+    fixed = fixed_side(model, settings)
+    customers = solved(pairs, "customer", fixed, settings, tasks)
+    products = model.filter(pc.is_in(model["product"], tonight)).rename_columns(["product_id", "features"])
+    if len(products) < len(tonight):
+        customers, theirs = caches.keep(customers), pairs.join(F.broadcast(kept), "product", "anti")
+        new = _new_products(theirs, customers, fixed.factors.mean(axis=0, dtype=np.float64), settings, tasks)
+        products = pa.concat_tables([products, new.cast(products.schema)])
+        # Those who have only new products got nothing from the first solve.
+        is_blank = (F.array_min("features") == 0) & (F.array_max("features") == 0)
+        blank = customers.where(is_blank).select(F.col("customer_id").alias("customer"))
+        again = solved(
+            pairs.join(blank, "customer", "semi"), "customer", fixed_side(products, settings), settings, tasks
+        )
+        customers = customers.where(~is_blank).union(again)
+    yield factor_rows(customers, upload(spark, products, kept.toDF("product_id", "features").schema))
+
+
+def _new_products(
+    pairs: DataFrame, customers: DataFrame, prior: Array, settings: TrainingSettings, tasks: int
+) -> pa.Table:
+    """Solved from their buyers, who alone come to the driver. One whose buyers tell nothing gets the prior."""
+    buyers = customers.join(pairs.select(F.col("customer").alias("customer_id")), "customer_id", "semi")
+    fixed = fixed_side(stream(buyers), settings)
+    if fixed.gram is not None:  # Implicit feedback also learns from those who did not buy.
+        parts = customers.select("features").mapInArrow(_gram, "payload binary").collect()
+        fixed = fixed._replace(
+            gram=reduce(np.add, (np.frombuffer(part.payload) for part in parts)).reshape(fixed.gram.shape)
+        )
+    found = download(solved(pairs, "product", fixed, settings, tasks))
+    factors = features_of(found["features"].combine_chunks()).copy()
+    factors[~factors.any(axis=1)] = prior
+    return pa.table({"product_id": found["product_id"], "features": _as_lists(factors)})
+
+
+def _gram(batches: Batches) -> Iterator[pa.RecordBatch]:
+    total = sum(gram_of(features_of(batch["features"])) for batch in batches if len(batch))
+    if isinstance(total, np.ndarray):
+        yield binary_row(total.tobytes())
+
+
+def _as_lists(factors: Array) -> pa.Array:
+    return pa.ListArray.from_arrays(np.arange(len(factors) + 1, dtype=np.int32) * factors.shape[1], factors.ravel())
+
+
+def fixed_side(table: pa.Table, settings: TrainingSettings) -> Fixed:
+    """From the columns id and features."""
+    ids, features = (column.combine_chunks() for column in table.sort_by(table.column_names[0]).columns)
+    factors = features_of(features)
+    gram = gram_of(factors) if settings.feedback == "implicit" else None
+    half_life = settings.half_life_days and settings.half_life_days * DAY
+    return Fixed(ids, factors, gram, settings.regularization, settings.nonnegative, half_life)
+
+
+def solved(pairs: DataFrame, side: str, fixed: Fixed, settings: TrainingSettings, tasks: int) -> DataFrame:
+    """`<side>_id` and `features`, for each id of that side among the distinct pairs."""
+    other, is_implicit = "product" if side == "customer" else "customer", settings.feedback == "implicit"
+    value = F.when(F.col("value") > 0, confidence(settings)) if is_implicit else F.col("value")
+    time = F.col("time") if fixed.half_life else F.lit(0.0)
+    entry = F.struct(F.col(other).alias("id"), value.alias("value"), time.alias("time"))
+    rows = pairs.groupBy(side).agg(F.collect_list(entry).alias("entries"))
+    return map_with(rows, _solve, fixed, f"{side}_id {dict(pairs.dtypes)[side]}, features array<float>", tasks)
+
+
+def _solve(fixed: Fixed, batches: Batches) -> Iterator[pa.RecordBatch]:
+    fixed = fixed._replace(factors=fixed.factors.astype(np.float64))
+    for batch in batches:
+        side = next(name for name in batch.schema.names if name in ("customer", "product"))
+        entries, rows = batch["entries"].flatten(), pc.list_parent_indices(batch["entries"]).to_numpy()
+        index = pc.index_in(entries.field("id"), fixed.ids.cast(entries.field("id").type)).fill_null(-1).to_numpy()
+        values, times = (entries.field(name).to_numpy(zero_copy_only=False) for name in ("value", "time"))
+        order = np.lexsort((index, rows))  # so that the sums do not depend on the order of the rows
+        order = order[(index[order] >= 0) & ~np.isnan(values[order])]
+        rows, index, values, times = rows[order], index[order], values[order], times[order]
+        if fixed.half_life:  # From each one's own latest interaction, so that nobody's factors fade to nothing.
+            np.maximum.at(latest := np.full(len(batch), -np.inf), rows, times)
+            values = values * 0.5 ** ((latest[rows] - times) / fixed.half_life)
+        runs = offsets(rows, len(batch)), index, values
+        factors = half_step(fixed.factors, fixed.gram, *runs, fixed.regularization, fixed.nonnegative)
+        if not np.isfinite(factors).all():
+            raise InputError("ALS cannot solve these interactions. Raise --regularization or lower --rank.")
+        yield pa.record_batch([batch[side], _as_lists(factors)], [f"{side}_id", "features"])
