@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from typing import Any
 
 
@@ -32,8 +33,15 @@ class FairRecWarning(UserWarning):
 
 
 def first_line(error: BaseException) -> str:
-    """The telling line of an error from Spark, without the stack traces."""
-    lines = [line.strip() for line in str(error).splitlines() if line.strip()]
+    """Pick the telling line of an error from Spark or its gRPC channel, without the stack traces.
+
+    >>> first_line(OSError("An error occurred while calling o7.save.\\n: No space left\\n\\tat org.apache"))
+    'No space left'
+    """
+    text = str(error)
+    if call := re.match(r'.*RPC that terminated with:\s+status = StatusCode\.(\w+)\s+details = "(.*?)"?$', text, re.M):
+        text = f"Spark Connect failed with {call[1]}: {call[2]}".removesuffix(": ")
+    lines = [line.strip() for line in text.splitlines() if line.strip()]
     if type(error).__name__ == "PythonException":
         lines = [line for line in lines if "Error: " in line][-1:] or lines
     lines = [line.lstrip(": ") for line in lines if not line.startswith("An error occurred while calling")]

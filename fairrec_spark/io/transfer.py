@@ -21,19 +21,22 @@ from fairrec_spark.io.session.start import spare_heap
 CHUNK = 3 << 20  # of an upload, in one row
 WAVE = 64  # pieces of work in one job
 LEAST_AT_ONCE, MOST_AT_ONCE = 32 << 20, 192 << 20
-MAX_IN_FUNCTION = 64 << 20  # on Spark Connect, whose messages end at 128 MB
+# A plan of Spark Connect is one message of at most 128 MB, and holds a DataFrame's data again for each use of it.
+MAX_IN_FUNCTION = 64 << 20  # so a plan has room for one such function
+MAX_IN_PLAN = 4 << 20  # of an upload, so the other half has room for 16 uses
+ROWS_LEAVE_PLAN_AT = 64 << 20  # in Spark 3.5 and 4.0; later releases choose less
 
 Batches = Iterable[pa.RecordBatch]
 BatchJob = Callable[[Any, Batches], Batches]  # (what all tasks share, the rows of one) -> rows
 
 
 def _bytes_at_once(spark: SparkSession) -> int:
-    """How much one upload or download should hold."""
+    """Choose how many bytes one upload or download may hold."""
     return max(LEAST_AT_ONCE, min(spare_heap(spark), MOST_AT_ONCE))
 
 
 def cuts(spark: SparkSession, rows: int, row_bytes: float) -> list[int]:
-    """Where to cut so many rows into even parts, each of which can pass through the driver's JVM at once."""
+    """Cut rows into even parts that each fit the driver's JVM, and return the bounds, such as [0, 50, 100]."""
     parts = min(rows, math.ceil(rows * row_bytes / _bytes_at_once(spark)))
     return [rows * part // parts for part in range(parts + 1)]
 
@@ -55,7 +58,7 @@ def _chunks(batches: Batches) -> Iterator[bytes]:
 
 
 def stream(frame: DataFrame) -> pa.Table:
-    """A DataFrame of any size on the driver, fetched a partition at a time."""
+    """Fetch a DataFrame of any size to the driver, a partition at a time."""
     from pyspark.sql.pandas.types import to_arrow_schema
 
     encoded = frame.mapInArrow(lambda batches: map(binary_row, _chunks(batches)), "payload binary")
@@ -65,16 +68,25 @@ def stream(frame: DataFrame) -> pa.Table:
 
 
 def download(frame: DataFrame) -> pa.Table:
-    """A DataFrame of modest size on the driver, in any order."""
+    """Fetch a DataFrame of modest size to the driver, in any order."""
     return frame.toArrow() if hasattr(type(frame), "toArrow") else stream(frame)
 
 
 def _numbered(spark: SparkSession, payloads: Iterable[bytes]) -> DataFrame:
-    return spark.createDataFrame(list(enumerate(payloads)), "number long, payload binary")
+    """Send payloads to a Spark Connect server as numbered rows, which a plan only refers to unless they are few.
+
+    The client stores rows on the server once they reach a threshold. That setting is not ours to change, so rows
+    that are too large for a plan, yet below it, are padded to reach it.
+    """
+    rows = list(enumerate(payloads))
+    if (size := sum(len(payload) for _, payload in rows)) > MAX_IN_PLAN:
+        threshold = int(spark.conf.get("spark.sql.session.localRelationCacheThreshold") or 0)
+        rows += [(-1, bytes(CHUNK))] * math.ceil((min(threshold, ROWS_LEAVE_PLAN_AT) - size) / CHUNK)
+    return spark.createDataFrame(rows, "number long, payload binary").where("number >= 0")
 
 
 def upload(spark: SparkSession, table: pa.Table, schema: str | StructType) -> DataFrame:
-    """A table with at least one row as a DataFrame, with no conversion row by row.
+    """Turn a table with at least one row into a DataFrame, with no conversion row by row.
 
     On classic Spark, rows from the driver would travel inside the tasks, whose size is limited. So there each part of
     the table is a shared value, of which every task reads its share.
@@ -100,10 +112,12 @@ def _decode_share(chunks: list[bytes], batches: Batches) -> Iterator[pa.RecordBa
 
 
 def map_with(rows: DataFrame, job: BatchJob, shared: Any, schema: str | StructType, tasks: int) -> DataFrame:
-    """`mapInArrow` with a value that every task needs, which may be large.
+    """Run `job(shared, batches)` in each task, like `mapInArrow`, where `shared` may be large.
 
     Classic Spark broadcasts a large function. Spark Connect cannot, so there the value travels as rows, a copy ahead
     of the rows of each task. Rows go to tasks by their first column.
+
+    Use the result only once in a plan, and beside no other with a large value: a plan holds each use whole.
     """
     pickled, spark = pickle.dumps(shared, protocol=5), rows.sparkSession
     if classic_context(spark) or len(pickled) <= MAX_IN_FUNCTION:
@@ -173,7 +187,7 @@ def _apply(shared: tuple[PieceJob, Any, Sequence[Any]], batches: Batches) -> Ite
 
 
 def spark_workers(spark: SparkSession, tasks: int) -> Workers:
-    """The core's `Workers`, on the executors. Where those are this machine's cores, threads spare the copying."""
+    """Make `Workers` that run on the executors, or in threads if the executors are this machine's cores."""
     if runs_here(spark):
         return THREADS
     tasks = context.defaultParallelism if (context := classic_context(spark)) else tasks

@@ -103,7 +103,7 @@ class Steps:
         assert date
         model, kept = self._newest_kept([model for model in recent if model.settings == shape])
         if model and kept and model.entry.key != key_of("factors", *ingredients):
-            make = partial(refresh, from_model(kept).products, rows, settings, tasks, self.caches)
+            make = partial(refresh, from_model(kept), rows, settings, tasks, self.caches)
             doing = f"Solving {rows.rows:,} rows against the product factors of {model.trained_for}"
             stored = self._stored("factors", [rows.fingerprint, model.entry], make, doing)
         else:

@@ -1,7 +1,8 @@
-"""Factors from tonight's interactions and product factors that stay as they are: ALS's own half step."""
+"""Solve tonight's factors against product factors that stay as they are. This is ALS's own half step."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from functools import reduce
 from typing import NamedTuple
@@ -22,11 +23,11 @@ from fairrec_spark.settings import Settings
 from fairrec_spark.stages.catalogue import features_of
 from fairrec_spark.stages.events import DAY
 from fairrec_spark.stages.read import Screened
-from fairrec_spark.stages.scores import training_pairs
+from fairrec_spark.stages.scores import Scores, training_pairs
 
 
 class Fixed(NamedTuple):
-    """The side that stays, and how ALS was set."""
+    """The factors that a solve holds fixed, in the order of their ids, and the settings of ALS that it needs."""
 
     ids: pa.Array
     factors: Array
@@ -41,46 +42,52 @@ def confidence(settings: Settings) -> Column:
 
 
 def factor_rows(customers: DataFrame, products: DataFrame) -> Rows:
-    """The rows of the table `factors`."""
+    """Stack both sides as the rows of the table `factors`, each with the other side's id null."""
     both = customers.unionByName(products, allowMissingColumns=True).select("customer_id", "product_id", "features")
     return Rows(both, both.dtypes)
 
 
-def refresh(kept: DataFrame, interactions: Screened, settings: Settings, tasks: int, caches: Caches) -> Iterator[Rows]:
-    """Tonight's factors, in which the products of the model (`product`, `features`) have those that they had."""
+def refresh(kept: Scores, interactions: Screened, settings: Settings, tasks: int, caches: Caches) -> Iterator[Rows]:
+    """Yield tonight's factors, once: the products of the `kept` model keep theirs, and the rest are solved.
+
+    Customers are solved from the kept products, new products from their buyers, and then buyers of nothing but new
+    products from those. Only the first solve stays in the plan, since Spark Connect has no room for the others.
+    """
     rows = interactions.frame.repartition(tasks, "customer")  # One shuffle serves the pairs and each customer's solve.
-    spark, pairs = kept.sparkSession, caches.keep(training_pairs(rows, settings))
-    model, tonight = download(kept), download(pairs.select("product").distinct())["product"]
+    spark, pairs = rows.sparkSession, caches.keep(training_pairs(rows, settings))
+    model, tonight = kept.product_table(), download(pairs.select("product").distinct())["product"]
     fixed = fixed_side(model, settings)
     customers = solved(pairs, "customer", fixed, settings, tasks)
     products = model.filter(pc.is_in(model["product"], tonight)).rename_columns(["product_id", "features"])
     if len(products) < len(tonight):
-        customers, theirs = caches.keep(customers), pairs.join(F.broadcast(kept), "product", "anti")
-        new = _new_products(theirs, customers, fixed.factors.mean(axis=0, dtype=np.float64), settings, tasks)
+        customers, new_pairs = caches.keep(customers), pairs.join(F.broadcast(kept.products), "product", "anti")
+        buyers = stream(customers.join(new_pairs.select(F.col("customer").alias("customer_id")), "customer_id", "semi"))
+        # Implicit feedback also learns from those who did not buy.
+        of_buyers = fixed_side(buyers, settings, None if fixed.gram is None else _gram_of_all(customers))
+        new = download(solved(new_pairs, "product", of_buyers, settings, tasks))
+        new = _with_prior(new, fixed.factors.mean(axis=0, dtype=np.float64))
         products = pa.concat_tables([products, new.cast(products.schema)])
-        # Those who have only new products got nothing from the first solve.
-        is_blank = (F.array_min("features") == 0) & (F.array_max("features") == 0)
-        blank = customers.where(is_blank).select(F.col("customer_id").alias("customer"))
-        again = solved(
-            pairs.join(blank, "customer", "semi"), "customer", fixed_side(products, settings), settings, tasks
-        )
-        customers = customers.where(~is_blank).union(again)
-    yield factor_rows(customers, upload(spark, products, kept.toDF("product_id", "features").schema))
+        if len(unsolved := of_buyers.ids.filter(~of_buyers.factors.any(axis=1))):
+            ids = F.broadcast(upload(spark, pa.table({"customer": unsolved}), pairs.select("customer").schema))
+            theirs = pairs.join(ids, "customer", "semi")
+            again = solved(theirs, "customer", fixed_side(products, settings), settings, tasks)
+            others = customers.join(ids.toDF("customer_id"), "customer_id", "anti")
+            customers = others.union(upload(spark, stream(again), customers.schema))
+    yield factor_rows(customers, upload(spark, products, kept.products.toDF("product_id", "features").schema))
 
 
-def _new_products(pairs: DataFrame, customers: DataFrame, prior: Array, settings: Settings, tasks: int) -> pa.Table:
-    """Solved from their buyers, who alone come to the driver. One whose buyers tell nothing gets the prior."""
-    buyers = customers.join(pairs.select(F.col("customer").alias("customer_id")), "customer_id", "semi")
-    fixed = fixed_side(stream(buyers), settings)
-    if fixed.gram is not None:  # Implicit feedback also learns from those who did not buy.
-        parts = customers.select("features").mapInArrow(_gram, "payload binary").collect()
-        fixed = fixed._replace(
-            gram=reduce(np.add, (np.frombuffer(part.payload) for part in parts)).reshape(fixed.gram.shape)
-        )
-    found = download(solved(pairs, "product", fixed, settings, tasks))
-    factors = features_of(found["features"].combine_chunks()).copy()
+def _with_prior(products: pa.Table, prior: Array) -> pa.Table:
+    """Give the prior to each product whose factors are all zero, because its buyers told nothing."""
+    factors = features_of(products["features"].combine_chunks()).copy()
     factors[~factors.any(axis=1)] = prior
-    return pa.table({"product_id": found["product_id"], "features": _as_lists(factors)})
+    return pa.table({"product_id": products["product_id"], "features": _as_lists(factors)})
+
+
+def _gram_of_all(customers: DataFrame) -> Array:
+    """Add up the gram matrix of the customers' factors on the executors."""
+    parts = customers.select("features").mapInArrow(_gram, "payload binary").collect()
+    total = reduce(np.add, (np.frombuffer(part.payload) for part in parts))
+    return total.reshape(math.isqrt(len(total)), -1)
 
 
 def _gram(batches: Batches) -> Iterator[pa.RecordBatch]:
@@ -93,17 +100,18 @@ def _as_lists(factors: Array) -> pa.Array:
     return pa.ListArray.from_arrays(np.arange(len(factors) + 1, dtype=np.int32) * factors.shape[1], factors.ravel())
 
 
-def fixed_side(table: pa.Table, settings: Settings) -> Fixed:
-    """From the columns id and features."""
+def fixed_side(table: pa.Table, settings: Settings, gram: Array | None = None) -> Fixed:
+    """Hold a table of ids and features fixed. Give `gram` if the table is only a part of its side."""
     ids, features = (column.combine_chunks() for column in table.sort_by(table.column_names[0]).columns)
     factors = features_of(features)
-    gram = gram_of(factors) if settings.feedback == "implicit" else None
+    if gram is None and settings.feedback == "implicit":
+        gram = gram_of(factors)
     half_life = settings.half_life_days and settings.half_life_days * DAY
     return Fixed(ids, factors, gram, settings.regularization, settings.nonnegative, half_life)
 
 
 def solved(pairs: DataFrame, side: str, fixed: Fixed, settings: Settings, tasks: int) -> DataFrame:
-    """`<side>_id` and `features`, for each id of that side among the distinct pairs."""
+    """Solve one side of the distinct pairs. For "customer", the result has `customer_id` and `features`."""
     other, is_implicit = "product" if side == "customer" else "customer", settings.feedback == "implicit"
     value = F.when(F.col("value") > 0, confidence(settings)) if is_implicit else F.col("value")
     time = F.col("time") if fixed.half_life else F.lit(0.0)

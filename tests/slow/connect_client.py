@@ -1,16 +1,21 @@
 """A Spark Connect client under serverless rules. Run by test_connect.py, since a process has one kind of session."""
 
+import re
 import sys
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pytest
 from pyspark.sql import SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql.connect.conf import RuntimeConf
 from pyspark.sql.connect.dataframe import DataFrame
 
 from fairrec_spark import Factors, FairRec, allocate
+from fairrec_spark.errors import first_line
+from fairrec_spark.io.transfer import upload
 from tests.helpers import DATE, Shop, as_lists, fairrec, lists_of, record_of, table
 
 folder, refused = Path(sys.argv[2]), []
@@ -26,47 +31,87 @@ for name in ("cache", "persist", "unpersist", "checkpoint", "localCheckpoint"):
     setattr(DataFrame, name, refuse)
 RuntimeConf.set = RuntimeConf.unset = SparkSession.stop = refuse
 
-shop, out = Shop(folder), folder / "out"
-run = FairRec(k=8, alpha=1, order="id").recommend(shop.frames(spark))
-assert lists_of(run.recommendations) == as_lists(allocate(Factors(shop.customers, shop.products), 8, 1).products, 40)
-assert run.exposure.count() == 40
 
-# The whole pipeline. A URI makes the server, not this process, find and sample the file.
-training = ["--interactions", f"file:{folder}/purchases.csv", "--rank", 4, "--iterations", 2]
-record = record_of(
-    "run",
-    *training,
-    "--out",
-    out,
-    "--run-date",
-    DATE,
-    "--export",
-    folder / "lists.csv",
-    "--report",
-    f"file:{folder}/r.html",
-)
-assert (
-    record["audit"]["passed"] and len(table(out, "recommendations")) == len(pd.read_csv(folder / "lists.csv")) == 3_000
-)
-assert "<svg" in (folder / "r.html").read_text()
-assert "plain top k" in fairrec("explain", "--out", out, "--customer", "c007").out
-assert record_of("prune", "--out", out, "--keep-days", 0)["stages"] == {"factors": 1, "candidates": 3}
+def whole_runs():
+    shop, out = Shop(folder), folder / "out"
+    run = FairRec(k=8, alpha=1, order="id").recommend(shop.frames(spark))
+    assert lists_of(run.recommendations) == as_lists(
+        allocate(Factors(shop.customers, shop.products), 8, 1).products, 40
+    )
+    assert run.exposure.count() == 40
 
-random = np.random.default_rng(0)
-customers, products = (random.standard_normal((rows, 512), np.float32) for rows in (200, 70_000))
-assert products.nbytes > 128 << 20
-for name, rows in (("customers", customers), ("products", products)):
-    frame = pd.DataFrame({"id": np.arange(len(rows)), "features": list(rows)})
-    frame.to_parquet(folder / f"wide-{name}.parquet", row_group_size=5_000)
-wide = tuple(spark.read.parquet(str(folder / f"wide-{name}.parquet")) for name in ("customers", "products"))
-run = FairRec(k=400, alpha=1, order="id", partitions=2, out=folder / "wide").publish(wide)
-expected = allocate(Factors(customers, products), 400, 1).products
-assert run.record["floor"] == 1 and lists_of(table(folder / "wide", "recommendations")) == as_lists(expected, 70_000)
+    # The whole pipeline. A URI makes the server, not this process, find and sample the file.
+    training = ["--interactions", f"file:{folder}/purchases.csv", "--rank", 4, "--iterations", 2]
+    record = record_of(
+        "run",
+        *training,
+        "--out",
+        out,
+        "--run-date",
+        DATE,
+        "--export",
+        folder / "lists.csv",
+        "--report",
+        f"file:{folder}/r.html",
+    )
+    assert (
+        record["audit"]["passed"]
+        and len(table(out, "recommendations")) == len(pd.read_csv(folder / "lists.csv")) == 3_000
+    )
+    assert "<svg" in (folder / "r.html").read_text()
+    assert "plain top k" in fairrec("explain", "--out", out, "--customer", "c007").out
+    assert record_of("prune", "--out", out, "--keep-days", 0)["stages"] == {"factors": 1, "candidates": 3}
 
-# An audience whose lists would not fit in one of this server's messages.
-many = spark.range(400_000).select("id", F.array(*(F.hash("id", F.lit(i)) / 2**31 for i in range(4))).alias("features"))
-run = FairRec(k=20, partitions=2, out=folder / "many").publish((many, many.where("id < 300")))
-assert run.record["audit"]["envy_check"] == "full" and run.recommendations.count() == 8_000_000
+    random = np.random.default_rng(0)
+    customers, products = (random.standard_normal((rows, 512), np.float32) for rows in (200, 70_000))
+    assert products.nbytes > 128 << 20
+    for name, rows in (("customers", customers), ("products", products)):
+        frame = pd.DataFrame({"id": np.arange(len(rows)), "features": list(rows)})
+        frame.to_parquet(folder / f"wide-{name}.parquet", row_group_size=5_000)
+    wide = tuple(spark.read.parquet(str(folder / f"wide-{name}.parquet")) for name in ("customers", "products"))
+    run = FairRec(k=400, alpha=1, order="id", partitions=2, out=folder / "wide").publish(wide)
+    expected = allocate(Factors(customers, products), 400, 1).products
+    assert run.record["floor"] == 1 and lists_of(table(folder / "wide", "recommendations")) == as_lists(
+        expected, 70_000
+    )
 
+    # An audience whose lists would not fit in one of this server's messages.
+    many = spark.range(400_000).select(
+        "id", F.array(*(F.hash("id", F.lit(i)) / 2**31 for i in range(4))).alias("features")
+    )
+    run = FairRec(k=20, partitions=2, out=folder / "many").publish((many, many.where("id < 300")))
+    assert run.record["audit"]["envy_check"] == "full" and run.recommendations.count() == 8_000_000
+
+
+def a_kept_model():
+    """The factors of 200,000 products of rank 64 take 51 MB: a plan has room for them twice, but not three times."""
+    products = np.arange(200_000)
+    bought = pd.DataFrame({"customer_id": products % 5_000, "product_id": products})
+    flags = ["--interactions", folder / "in.parquet", "--rank", 64, "--iterations", 1, "--retrain-days", 3]
+    flags += ["--out", folder / "out", "--partitions", 2]
+    bought.to_parquet(folder / "in.parquet")
+    record_of("train", *flags, "--run-date", DATE)
+    # One new product, bought by a known customer and by one who has nothing else.
+    news = pd.DataFrame({"customer_id": [0, 5_000], "product_id": 200_000})
+    pd.concat([bought, news]).to_parquet(folder / "in.parquet")
+    record = record_of("train", *flags, "--run-date", "2026-03-02")
+    rows = table(folder / "out", "factors")
+    rows = rows[rows.run_id == record["run_id"]]
+    assert (record["model"]["age_days"], rows.customer_id.count(), rows.product_id.count()) == (1, 5_001, 200_001)
+    assert rows[rows.customer_id == 5_000].features.item().any()
+
+    # An upload of 48 MB that one plan uses three times.
+    noise = pa.table({"id": np.random.default_rng(0).integers(2**62, size=6_000_000)})
+    frame = upload(spark, noise, "id long")
+    assert frame.union(frame).union(frame).count() == 3 * len(noise)
+
+    # What is too large all the same says so.
+    large = np.random.default_rng(0).bytes(130 << 20)
+    with pytest.raises(Exception, match="RPC that terminated") as refusal:
+        spark.range(1).mapInArrow(lambda batches: large and batches, "id long").count()
+    assert re.match("Spark Connect failed with RESOURCE_EXHAUSTED: .*larger than max", first_line(refusal.value))
+
+
+{"whole_runs": whole_runs, "a_kept_model": a_kept_model}[sys.argv[3]]()
 assert not refused and spark.range(3).count() == 3
 print("all checks passed")

@@ -11,7 +11,7 @@ from fairrec_spark.io.transfer import download
 from fairrec_spark.settings import Settings
 from fairrec_spark.stages import train
 from fairrec_spark.stages.refresh import fixed_side, refresh, solved
-from fairrec_spark.stages.scores import training_pairs
+from fairrec_spark.stages.scores import Scores, training_pairs
 from tests.helpers import DATE, fairrec, lists_of, record_of, table
 from tests.spark.test_files import read
 
@@ -39,7 +39,7 @@ def test_a_new_product_is_solved_against_all_customers(spark, tmp_path):
     bought[:, 0], bought[0] = True, np.arange(7) == 6  # Product 6 is new, and customer 0 has no other.
     pd.DataFrame(np.argwhere(bought), columns=["customer_id", "product_id"]).to_parquet(tmp_path / "in.parquet")
     model = spark.createDataFrame(list(enumerate(kept.tolist())), "product long, features array<float>")
-    (rows,) = refresh(model, read(spark, tmp_path / "in.parquet"), settings, 2, caches)
+    (rows,) = refresh(Scores("factors", model, model), read(spark, tmp_path / "in.parquet"), settings, 2, caches)
     found = download(rows.source).to_pandas()
     caches.release()
 
