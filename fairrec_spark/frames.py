@@ -93,7 +93,7 @@ class FairRec:
 
         from fairrec_spark.io.readers.inputs import prepare
         from fairrec_spark.io.tables.names import resolve_out
-        from fairrec_spark.io.tables.output import open_output
+        from fairrec_spark.io.tables.opening import open_output
         from fairrec_spark.pipeline.job import Job
         from fairrec_spark.pipeline.progress import Progress
         from fairrec_spark.published.deliver import check_targets

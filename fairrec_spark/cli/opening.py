@@ -9,7 +9,8 @@ from fairrec_spark.errors import InputError
 from fairrec_spark.extras import require_spark
 from fairrec_spark.io.session.kinds import launches_here, starts_here
 from fairrec_spark.io.tables.names import resolve_out
-from fairrec_spark.io.tables.output import Output, open_output
+from fairrec_spark.io.tables.opening import open_output
+from fairrec_spark.io.tables.output import Output
 from fairrec_spark.pipeline.progress import Progress
 from fairrec_spark.published.deliver import check_targets
 from fairrec_spark.settings import Settings

@@ -6,7 +6,7 @@ import os
 import re
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any
 from urllib.parse import urlparse
@@ -30,7 +30,11 @@ def has_scheme(path: str) -> bool:
 
 
 def literal(path: str) -> str:
-    """A path that Spark will not take for a pattern."""
+    r"""Escape a path, so that Spark does not take it for a pattern.
+
+    >>> print(literal("/data/[old]"))
+    /data/\[old\]
+    """
     return re.sub(r"([\\*?\[\]{}])", r"\\\1", path)
 
 
@@ -50,7 +54,7 @@ def check_connector(error: Exception, path: str) -> None:
 
 
 def list_files(spark: SparkSession, pattern: str, limit: int = 2**31 - 1) -> list[str]:
-    """The non-empty files that Spark sees under a path or pattern."""
+    """List the non-empty files that Spark sees under a path or pattern."""
     try:
         listing = spark.read.format("binaryFile").option("recursiveFileLookup", "true").load(pattern)
         return sorted({row.path for row in listing.select("path").limit(limit).collect()})
@@ -68,7 +72,7 @@ def remove_folder(context: Any, uri: str) -> None:
 
 
 def _arrow_system(uri: str) -> tuple[Any, str]:
-    """A Spark Connect client has no Hadoop, and uses Arrow's file systems."""
+    """Find Arrow's file system for a URI, and the path in it. This serves a Connect client, which has no Hadoop."""
     from pyarrow import fs
 
     folder, _, name = uri.rpartition("/")
@@ -92,6 +96,17 @@ def remove_file(spark: SparkSession, target: str) -> bool:
     return is_there
 
 
+def sync(*paths: Path) -> None:
+    """Flush local files and folders to disk, in order. A new file outlives a power cut once its folder is flushed."""
+    for path in paths:
+        with suppress(OSError) if path.is_dir() else nullcontext():  # Not every system can flush a folder.
+            descriptor = os.open(path, os.O_RDONLY)
+            try:
+                os.fsync(descriptor)
+            finally:
+                os.close(descriptor)
+
+
 def check_writable(path: str) -> None:
     """Refuse a local output file before any work is done."""
     if has_scheme(path):
@@ -102,7 +117,7 @@ def check_writable(path: str) -> None:
 
 
 def _put(spark: SparkSession, local: str, uri: str) -> None:
-    """Copy under a hidden name, and rename."""
+    """Copy a local file to a URI under a hidden name, and then rename it."""
     folder, _, name = uri.rpartition("/")
     partial = f".{name}.{os.getpid()}.partial"
     try:
@@ -132,7 +147,7 @@ def _put(spark: SparkSession, local: str, uri: str) -> None:
 
 @contextmanager
 def replacing(spark: SparkSession | None, path: str) -> Iterator[IO[bytes]]:
-    """A file on this machine, or at a URI, that appears whole or not at all. Only a URI needs a session."""
+    """Open a file on this machine, or at a URI, that appears whole or not at all. Only a URI needs a session."""
     if has_scheme(path):
         assert spark
         with tempfile.NamedTemporaryFile(prefix="fairrec-") as local:
@@ -149,5 +164,6 @@ def replacing(spark: SparkSession | None, path: str) -> Iterator[IO[bytes]]:
             file.flush()
             os.fsync(file.fileno())
         partial.replace(target)
+        sync(target.parent)
     finally:
         partial.unlink(missing_ok=True)

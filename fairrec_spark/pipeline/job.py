@@ -19,7 +19,8 @@ from fairrec_spark import __version__
 from fairrec_spark.errors import FairRecError, GuaranteeError, InputError, first_line
 from fairrec_spark.io.readers.inputs import Opener, prepare
 from fairrec_spark.io.tables.names import equals
-from fairrec_spark.io.tables.output import FORMATS, Output, open_output
+from fairrec_spark.io.tables.opening import open_output
+from fairrec_spark.io.tables.output import FORMATS, Output
 from fairrec_spark.io.transfer import Rows
 from fairrec_spark.pipeline.progress import Progress
 from fairrec_spark.pipeline.steps import Inputs, Steps

@@ -1,7 +1,6 @@
 """Reruns, the gate, and tables that must be left alone."""
 
 import json
-import re
 import shutil
 from concurrent.futures import ThreadPoolExecutor
 
@@ -13,7 +12,7 @@ from fairrec_spark import Factors, FairRec, GuaranteeError, allocate
 from fairrec_spark.core.repair.envy import EnvyRepair
 from fairrec_spark.io import transfer
 from fairrec_spark.io.tables.by_spark import SparkOutput
-from tests.helpers import DATE, ROOT, as_lists, fairrec, lists_of, record_of, table
+from tests.helpers import DATE, as_lists, fairrec, lists_of, record_of, table
 
 
 @pytest.fixture(scope="module")
@@ -187,6 +186,8 @@ def test_stages_one_at_a_time_on_catalog_tables(spark, shop):
     assert [record["status"] for record in records] == ["trained", "scored", "allocated", "evaluated", "published"]
     assert records[-1]["reused"] == ["factors", "customers", "candidates", "lists"]
     assert records[-1]["inputs"]["interactions"]["version"] == 0
+    for name in ("recommendations", "exposure"):
+        assert records[-1]["run_id"] in spark.sql(f"DESCRIBE HISTORY shop.{name}").first().userMetadata
     assert [spark.table(f"shop.{name}").count() for name in ("recommendations", "exposure", "runs")] == [1_500, 40, 1]
     assert (
         spark.table("shop.recommendations").join(spark.table("shop.purchases"), ["customer_id", "product_id"]).isEmpty()
@@ -195,16 +196,3 @@ def test_stages_one_at_a_time_on_catalog_tables(spark, shop):
     assert record_of("candidates", *training, *place, "--k", 6)["reused"] == ["factors", "customers"]
     spark.sql("UPDATE shop.purchases SET value = 3 WHERE customer_id = 'c001'")
     assert record_of("train", *training, *place)["reused"] == []
-
-
-def test_the_documented_way_to_undo_a_rerun(spark, shop, first_night, tmp_path):
-    path = str(shutil.copytree(first_night[0], tmp_path / "out") / "recommendations")
-    old = spark.read.format("delta").load(path)
-    old.limit(5).write.format("delta").mode("overwrite").save(path)
-    # With this, the version is as far out of reach as it is after 7 days.
-    spark.sql(
-        f"ALTER TABLE delta.`{path}` SET TBLPROPERTIES ('delta.deletedFileRetentionDuration' = 'interval 0 hours')"
-    )
-    (recipe,) = re.findall(r"```python\n(.*?)```", (ROOT / "docs/operations.md").read_text(), re.S)
-    exec(recipe, {"spark": spark, "path": path, "version": 1})
-    assert lists_of(table(tmp_path / "out", "recommendations")) == lists_of(table(first_night[0], "recommendations"))

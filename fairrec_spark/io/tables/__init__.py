@@ -1,1 +1,1 @@
-"""All that knows Delta. `output` has the tables of an output, which `by_spark` and `local` reach in two ways."""
+"""All that knows Delta. `output` describes the tables, `by_spark` and `local` reach them, and `opening` chooses."""

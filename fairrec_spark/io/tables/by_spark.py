@@ -36,6 +36,7 @@ _MISSING = (
     "DELTA_TABLE_NOT_FOUND",
 )
 _MISSING_FILE = re.compile("FILE_NOT_EXIST|FileNotFoundException|FILE_NOT_FOUND")
+_RETENTION = ("delta.logRetentionDuration", "delta.enableExpiredLogCleanup", "delta.deletedFileRetentionDuration")
 _NEEDS_DELTA = (
     "Start it with Delta's jars (`fairrec jars` lists them), spark.sql.extensions="
     "io.delta.sql.DeltaSparkSessionExtension and spark.sql.catalog.spark_catalog="
@@ -130,11 +131,12 @@ class SparkOutput(Output):
         stamps = {column: F.lit(str(value)) for column, value in stamp._asdict().items()}
         cells = (stamps.get(column, F.col(column)).cast(kind).alias(column) for column, kind in columns)
         frame, table = rows.frame(self.spark).select(*cells), self.sql_name(name)
+        note = stamp.describe(replace)
         if self.in_catalog and self.spark.version.startswith("3."):
             # There, saveAsTable does not see the schema of an existing Delta table.
-            target = frame.writeTo(table)
+            target = frame.writeTo(table).option("userMetadata", note)
             return retrying(lambda: target.overwrite(F.expr(as_sql(replace))) if replace else target.append())
-        writer = frame.write.format("delta").mode("overwrite" if replace else "append")
+        writer = frame.write.format("delta").mode("overwrite" if replace else "append").option("userMetadata", note)
         if replace:
             writer = writer.option("replaceWhere", as_sql(replace)).option("partitionOverwriteMode", "static")
         retrying(lambda: writer.saveAsTable(table) if self.in_catalog else writer.save(self.label(name)))
@@ -149,8 +151,10 @@ class SparkOutput(Output):
         self._create(name, columns, replaces=True)
 
     def _create(self, name: str, columns: Columns, replaces: bool = False) -> None:
+        held = (self._properties(name) or {}) if replaces else {}  # Replacing a table drops all its properties.
+        wanted = properties_of(name) | {key: held[key] for key in _RETENTION if key in held}
         create = f"CREATE {'OR REPLACE TABLE' if replaces else 'TABLE IF NOT EXISTS'} {self.sql_name(name)}"
-        properties = ", ".join(f"{key!r} = {value!r}" for key, value in properties_of(name).items())
+        properties = ", ".join(f"{key!r} = {value!r}" for key, value in wanted.items())
         layout = f"USING delta PARTITIONED BY ({', '.join(PARTITIONS[name])}) TBLPROPERTIES ({properties})"
         declared = ", ".join(f"{quoted(column)} {kind}" for column, kind in columns)
         nothing = ", ".join(f"CAST(NULL AS {kind}) AS {quoted(column)}" for column, kind in columns)

@@ -13,6 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
+from fairrec_spark.io.storage import sync
 from fairrec_spark.io.tables.output import Matching
 
 GROUP_BYTES = 8 << 20  # of a row group, which is the least that a task or a look-up reads
@@ -27,7 +28,7 @@ class Target(NamedTuple):
 
 
 def write_file(target: Target, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-    """Write one Parquet file, if there is a row, and yield its path and number of rows."""
+    """Write one Parquet file and sync it to disk, if there is a row. Yield its path and number of rows."""
     path, rows, writer = f"{secrets.token_hex(1)}/part-{uuid.uuid4()}.parquet", 0, None
     for table in _row_groups(batches):
         for name, value in target.constants.items():
@@ -51,6 +52,7 @@ def write_file(target: Target, batches: Iterable[pa.RecordBatch]) -> Iterator[pa
         rows += len(table)
     if writer:
         writer.close()
+        sync(file := Path(target.folder, path), file.parent, file.parent.parent)
         yield pa.RecordBatch.from_pydict({"path": [path], "rows": [rows]})
 
 

@@ -2,7 +2,7 @@
 
 Delta in a new JVM takes seconds over each commit, and Spark writes Parquet row by row. Where the executors share the
 driver's disk, they write their files with Arrow, and the driver commits those. Spark does what is left: deleting,
-migrating, and all work on a table that has gained features such as deletion vectors.
+migrating, and all work on a table that `delta_rs` does not vouch for.
 """
 
 from __future__ import annotations
@@ -17,9 +17,9 @@ import time
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from functools import reduce
-from importlib.util import find_spec
+from itertools import chain, count
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -27,10 +27,13 @@ import pyarrow.parquet as pq
 
 from fairrec_spark.errors import FairRecError
 from fairrec_spark.io.session.kinds import shares_disk
+from fairrec_spark.io.storage import sync
+from fairrec_spark.io.tables import delta_rs
 from fairrec_spark.io.tables.files import Target, rows_of, write_file
-from fairrec_spark.io.tables.names import Where, quoted
+from fairrec_spark.io.tables.names import Where, as_sql, quoted
 from fairrec_spark.io.tables.output import (
     PARTITIONS,
+    REMADE,
     WORKING,
     Columns,
     Matching,
@@ -49,7 +52,7 @@ if TYPE_CHECKING:
     from fairrec_spark.io.transfer import Rows
 
 MOST_SLICES = 32  # that are read as plain Parquet; for more, Spark's own Delta reader is quicker
-CHECKPOINT_EVERY = 10  # commits, as in Spark
+DEFAULTS = "spark.databricks.delta.properties.defaults."  # the prefix of a session's properties for new tables
 COMPARISONS = {"=": operator.eq, "<": operator.lt, "<=": operator.le, ">=": operator.ge, "in": pc.Expression.isin}
 
 
@@ -57,9 +60,16 @@ class NeedsSpark(FairRecError):
     """Raised by an output that was opened without a session."""
 
 
+class Base(NamedTuple):
+    """The version of a table that a commit follows, and the files that it removes."""
+
+    table: DeltaTable
+    replaced: list[dict[str, Any]]
+
+
 def suits(out: str, spark: SparkSession | None) -> bool:
-    """Whether delta-rs can serve the folder. It takes some characters for those of a URL, and commits by hard links."""
-    if not (re.fullmatch(r"/[\w ./=@+~-]*", out, re.ASCII) and find_spec("deltalake")):
+    """Tell whether delta-rs can serve the folder. It misreads some characters as a URL's, and needs hard links."""
+    if not (re.fullmatch(r"/[\w ./=@+~-]*", out, re.ASCII) and delta_rs.is_installed()):
         return False
     if spark is None or not shares_disk(spark):
         return spark is None and os.path.isdir(f"{out}/runs/_delta_log")
@@ -72,7 +82,11 @@ def suits(out: str, spark: SparkSession | None) -> bool:
 
 
 def _in_log(kind: str) -> Any:
-    """A type of Spark's SQL as Delta's log writes it."""
+    """Spell a type of Spark's SQL as Delta's log does.
+
+    >>> _in_log("bigint")
+    'long'
+    """
     if kind.startswith("array<"):
         return {"type": "array", "elementType": _in_log(kind[len("array<") : -1]), "containsNull": True}
     return {"bigint": "long", "int": "integer", "smallint": "short", "tinyint": "byte"}.get(kind, kind)
@@ -82,6 +96,16 @@ def _schema_of(table: DeltaTable) -> StructType:
     from pyspark.sql.types import StructType
 
     return StructType.fromJson(json.loads(table.schema().to_json()))
+
+
+def _columns_of(table: DeltaTable) -> Columns:
+    return [(field.name, field.dataType.simpleString()) for field in _schema_of(table)]
+
+
+def _default_properties(spark: SparkSession) -> dict[str, str]:
+    """Collect the properties that the session gives every new Delta table."""
+    conf = spark.conf.getAll if hasattr(type(spark.conf), "getAll") else dict(map(tuple, spark.sql("SET").collect()))
+    return {f"delta.{key.removeprefix(DEFAULTS)}": value for key, value in conf.items() if key.startswith(DEFAULTS)}
 
 
 class LocalOutput(Output):
@@ -101,21 +125,10 @@ class LocalOutput(Output):
         return self.by_spark.spark
 
     def _open(self, name: str) -> DeltaTable | None:
-        """The table as it is now, or None if it is one for Spark."""
-        from deltalake import DeltaTable
-
-        with suppress(Exception):  # Spark will tell what is wrong.
-            table = DeltaTable(self.label(name))
-            is_plain = table.protocol().min_reader_version == 1 and table.protocol().min_writer_version <= 2
-            has_rules = (
-                "delta.invariants" in table.schema().to_json()
-                or table.metadata().configuration.get("delta.appendOnly") == "true"
-            )
-            return table if is_plain and not has_rules else None
-        return None
+        return delta_rs.open_to_read(self.label(name))
 
     def _files(self, name: str, where: Where, table: DeltaTable | None = None) -> list[dict[str, Any]] | None:
-        """`path` and the partition columns of each file that meets the condition, or None for Spark."""
+        """List `path`, `size` and the partition values of each file that meets the condition. None means: ask Spark."""
         self.require(name)
         if not (table := table or self._open(name)):
             return None
@@ -158,9 +171,7 @@ class LocalOutput(Output):
         )
 
     def columns(self, name: str) -> Columns:
-        if not (table := self._open(name)):
-            return self.by_spark.columns(name)
-        return [(field.name, field.dataType.simpleString()) for field in _schema_of(table)]
+        return _columns_of(table) if (table := self._open(name)) else self.by_spark.columns(name)
 
     def read(self, name: str, where: Where = ()) -> DataFrame:
         from pyspark.sql import functions as F
@@ -246,66 +257,84 @@ class LocalOutput(Output):
     def _create(self, name: str, columns: Columns) -> None:
         from deltalake import CommitProperties, DeltaTable, Schema
 
+        if not delta_rs.are_harmless(properties := _default_properties(self.spark) | properties_of(name)):
+            return self.by_spark._create(name, columns)
         fields = [{"name": column, "type": _in_log(kind), "nullable": True, "metadata": {}} for column, kind in columns]
-        os.makedirs(self.label(name), exist_ok=True)
+        (folder := Path(self.label(name))).mkdir(parents=True, exist_ok=True)
         try:
             DeltaTable.create(
-                self.label(name),
+                folder,
                 Schema.from_json(json.dumps({"type": "struct", "fields": fields})),
                 partition_by=list(PARTITIONS[name]),
-                configuration=properties_of(name),
+                configuration=properties,
                 raise_if_key_not_exists=False,
                 commit_properties=CommitProperties(max_commit_retries=0),
             )
         except Exception:
             if self._properties(name) is None:  # Otherwise another run has made it just now.
                 self.by_spark._create(name, columns)
+        else:
+            delta_rs.finish_commit(self.label(name), 0)
+            sync(folder, *folder.parents)
 
     def write(self, name: str, rows: Rows, stamp: Stamp, replace: Where = ()) -> None:
-        self.create(name, stamp.around(rows.columns))
-        if not (table := self._open(name)) or self._files(name, replace, table) is None:
+        columns, table = stamp.around(rows.columns), self._open(name) if self.is_current(name) else None
+        if not table or (name in REMADE and _columns_of(table) != columns):
+            self.create(name, columns)
+            table = self._open(name)
+        if not (base := self._base(name, replace, table)):
             return self.by_spark.write(name, rows, stamp, replace)
         constants = {
             column: value for column, value in stamp._asdict().items() if value and column not in PARTITIONS[name]
         }
         own = {*constants, *dict(rows.columns)}
-        schema = pa.schema(field for field in pa.schema(table.schema().to_arrow()) if field.name in own)
+        schema = pa.schema(field for field in pa.schema(base.table.schema().to_arrow()) if field.name in own)
         target = Target(self.label(name), schema, constants)
         if not (written := rows.pour(write_file, target, "path string, rows long")):
             raise FairRecError(f"There were no rows to write to {self.label(name)}, which was left alone. Run again.")
-        retrying(lambda: self._commit(name, written, stamp, replace))
+        # Only an attempt that lost a race opens the table again.
+        bases = chain([base], (self._base(name, replace, self._open(name)) for _ in count()))
+        retrying(lambda: self._commit(name, next(bases), written, stamp, replace))
 
-    def _commit(self, name: str, written: list[dict[str, Any]], stamp: Stamp, replace: Where) -> None:
-        """Any commit since the table was opened fails this one, so what it replaces is never out of date."""
-        from deltalake import CommitProperties, DeltaTable, PostCommitHookProperties
+    def _base(self, name: str, replace: Where, table: DeltaTable | None) -> Base | None:
+        """Find what a commit on this version would replace, or return None if only Spark may write to it."""
+        if not (table and delta_rs.may_write(table)) or (files := self._files(name, replace, table)) is None:
+            return None
+        return Base(table, files if replace else [])
+
+    def _commit(
+        self, name: str, base: Base | None, written: list[dict[str, Any]], stamp: Stamp, replace: Where
+    ) -> None:
+        """Commit the version after `base`. Any commit since then fails this one, so it never replaces stale files."""
+        from deltalake import CommitProperties, PostCommitHookProperties
         from deltalake.transaction import AddAction, RemoveAction
 
-        table, now = DeltaTable(self.label(name)), int(time.time() * 1_000)
+        if base is None:
+            raise FairRecError(f"Another program changed {self.label(name)} during the run. Run again.")
+        now, version = int(time.time() * 1_000), base.table.version() + 1
         values = {column: str(getattr(stamp, column)) for column in PARTITIONS[name]}
         actions: list[Any] = [
             AddAction(file["path"], os.path.getsize(path), values, now, True, json.dumps({"numRecords": file["rows"]}))
             for file, path in zip(written, self._paths(name, written), strict=True)
         ]
-        if (old := self._files(name, replace, table) if replace else []) is None:
-            raise FairRecError(f"Another program changed {self.label(name)} during the run. Run again.")
         actions += [
             RemoveAction(file["path"], True, now, file["size"], {column: str(file[column]) for column in values})
-            for file in old
+            for file in base.replaced
         ]
-        version = table.version() + 1
-        table.create_write_transaction(
+        history = {
+            "userMetadata": stamp.describe(replace),
+            "operationParameters": {"predicate": as_sql(replace)} if replace else {},
+            "isBlindAppend": not replace,
+        }
+        base.table.create_write_transaction(
             actions,
-            "append",
-            table.schema(),
+            "append",  # the only mode that takes a list of files to remove
+            base.table.schema(),
             list(PARTITIONS[name]),
-            commit_properties=CommitProperties(max_commit_retries=0),
+            commit_properties=CommitProperties(history, max_commit_retries=0),
             post_commithook_properties=PostCommitHookProperties(create_checkpoint=False, cleanup_expired_logs=False),
         )
-        if version % CHECKPOINT_EVERY == 0:
-            with suppress(Exception):  # The commit stands, and a later one will try again.
-                Path(self.label(name), "_delta_log/._last_checkpoint.crc").unlink(missing_ok=True)  # Hadoop's checksum
-                (table := DeltaTable(self.label(name))).create_checkpoint()
-                table.cleanup_metadata()
+        delta_rs.finish_commit(self.label(name), version)
 
     def delete(self, name: str, where: Where) -> None:
         self.by_spark.delete(name, where)

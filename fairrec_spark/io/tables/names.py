@@ -22,7 +22,11 @@ def between(first: datetime.date, last: datetime.date) -> Where:
 
 
 def _value(value: Any) -> str:
-    """Text goes in as bytes, so that no quoting rule or variable can reach it."""
+    """Write a value as SQL. Unusual text goes in as bytes, so that no quoting rule or variable can reach it.
+
+    >>> print(_value(["mail", "it's"]))
+    ('mail', CAST(X'69742773' AS STRING))
+    """
     if isinstance(value, list):
         return f"({', '.join(map(_value, value))})"
     if isinstance(value, datetime.date):
@@ -39,7 +43,11 @@ def quoted(name: str) -> str:
 
 
 def identifier(name: str) -> str:
-    """A dotted name, whose parts may be in backticks."""
+    """Quote each part of a dotted name, unless it is in backticks already.
+
+    >>> identifier("main.`my.shop`")
+    '`main`.`my.shop`'
+    """
     part = r"`(?:[^`]|``)+`|[^.`]+"
     if not re.fullmatch(rf"({part})(\.({part})){{0,2}}", name) or "${" in name:
         raise InputError(f"{name!r} is not a name in the catalog. Write table:catalog.schema, then .name for a table.")
@@ -53,7 +61,7 @@ def at_path(path: str) -> str:
 
 
 def resolve_out(out: str, is_local: bool) -> str:
-    """The output as Spark must name it."""
+    """Check `--out`, and spell it as Spark needs it: a local folder becomes an absolute path."""
     if out.startswith("table:"):
         identifier(out.removeprefix("table:"))
         return out

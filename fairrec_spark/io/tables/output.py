@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import datetime
+import json
 import random
 import re
 import time
@@ -59,7 +60,17 @@ class Stamp(NamedTuple):
     run_id: str
     key: str | None = None
 
+    def describe(self, replace: Where) -> str:
+        """Say what a commit did and for whom, as the `userMetadata` of the table's history.
+
+        >>> Stamp("mail", datetime.date(2026, 3, 1), "r1").describe(replace=())
+        '{"action": "append", "campaign": "mail", "run_date": "2026-03-01", "run_id": "r1"}'
+        """
+        whose = {column: str(value) for column, value in self._asdict().items() if value is not None}
+        return json.dumps({"action": "replace" if replace else "append"} | whose)
+
     def around(self, columns: Columns) -> Columns:
+        """List all the columns of a table: campaign, run_date and run_id, then these, then the key if there is one."""
         return [
             ("campaign", "string"),
             ("run_date", "date"),
@@ -70,7 +81,7 @@ class Stamp(NamedTuple):
 
 
 class Matching(NamedTuple):
-    """The rows whose id, written as text, is one of these."""
+    """A filter for the rows whose id in `column`, written as text, is one of `texts`."""
 
     column: str
     texts: Sequence[str]
@@ -108,7 +119,7 @@ class Output(ABC):
         return f"{self.out}{'.' if self.in_catalog else '/'}{name}"
 
     def exists(self, name: str) -> bool:
-        """Whether the table is there. One that is not ours, or is from a newer release, is refused."""
+        """Tell whether the table is there. One that is not ours, or is from a newer release, is refused."""
         if name not in self._formats:
             properties = self._properties(name)
             if properties is None and self._holds_files(name):
@@ -140,7 +151,7 @@ class Output(ABC):
             list(pool.map(self.exists, PARTITIONS))
 
     def id_types(self) -> dict[str, str]:
-        """The types in which the output holds its ids, if it holds any."""
+        """Look up the types of the output's ids, such as {"customer_id": "bigint"}. A new output has none."""
         held = next(filter(self.exists, ("recommendations", "factors")), None)
         return {column: kind for column, kind in self.columns(held) if column.endswith("_id")} if held else {}
 
@@ -155,7 +166,10 @@ class Output(ABC):
                     )
 
     def producer_type(self, name: str, own: str, has_producers: bool) -> str:
-        """A table that began without producers holds them as text, and a run without any fits every table."""
+        """Choose the type in which to write `producer_id`: the table's, or for a new table the run's `own`.
+
+        Any id can be written as text, and a run without producers fits any type. Other mismatches are refused.
+        """
         held = dict(self.columns(name))["producer_id"] if self.exists(name) else own
         if held != "string" and has_producers:
             self.check_ids({"producer_id": own}, (name,))
@@ -185,25 +199,25 @@ class Output(ABC):
     def fetch(
         self, name: str, where: Where, columns: Sequence[str], matching: Matching | None = None
     ) -> list[dict[str, Any]]:
-        """A few rows, on the driver. A column of a later format is None, and pruned working data is left out."""
+        """Fetch a few rows to the driver. A column of a later format is None, and pruned working data is left out."""
 
     @abstractmethod
     def slices(self, name: str, where: Where, columns: Sequence[str]) -> set[tuple[Any, ...]]:
-        """The values that some partition columns have."""
+        """List the distinct values of some partition columns, such as {("mail",), ("web",)} for ["campaign"]."""
 
     @abstractmethod
     def latest_date(self, name: str, where: Where) -> datetime.date | None: ...
 
     @abstractmethod
     def first_run(self, name: str, where: Where) -> str | None:
-        """The run id of any one row."""
+        """Read the run id of any one row, or return None if there is no row."""
 
     @abstractmethod
     def whole_runs(self, name: str, where: Where, last_column: str | None) -> list[str]:
-        """The runs with rows, and with a value in `last_column` if one is named. Raises `MissingFiles`."""
+        """List the runs with rows, and with a value in `last_column` if one is named. Raises `MissingFiles`."""
 
     def on_driver(self, name: str, where: Where) -> pa.dataset.Dataset | None:
-        """The rows, if the driver can read them without Spark."""
+        """Open the rows as an Arrow dataset, or return None if only Spark can read them."""
         return None
 
     @abstractmethod
@@ -231,11 +245,3 @@ class Output(ABC):
     @abstractmethod
     def _migrate(self, name: str, columns: Columns) -> None:
         """Add the columns of a later format, in which earlier rows are null. It may be cut off and repeated."""
-
-
-def open_output(spark: SparkSession, out: str) -> Output:
-    from fairrec_spark.io.tables.by_spark import SparkOutput
-    from fairrec_spark.io.tables.local import LocalOutput, suits
-
-    by_spark = SparkOutput(spark, out)
-    return LocalOutput(out, by_spark) if suits(out, spark) else by_spark

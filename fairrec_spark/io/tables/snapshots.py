@@ -45,13 +45,13 @@ class Snapshot(NamedTuple):
 
 
 def read_pinned(spark: SparkSession, path: str) -> Snapshot:
-    """A Delta folder at its present version, which later commits do not change."""
+    """Read a Delta folder at its present version, which later commits do not change."""
     version = _version(spark, at_path(path))
     return Snapshot(spark.read.format("delta").option("versionAsOf", version).load(path), version)
 
 
 def read_catalog_table(spark: SparkSession, name: str) -> Snapshot:
-    """A table or view. A Delta table is pinned to its present version, where its catalog allows that."""
+    """Read a table or view. A Delta table is pinned to its present version, where its catalog allows that."""
     table = identifier(name)
     details = {row[0]: row[1] for row in spark.sql(f"DESCRIBE TABLE EXTENDED {table}").collect()}
     if details.get("Provider", "").lower() != "delta":
