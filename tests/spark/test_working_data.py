@@ -1,20 +1,16 @@
-"""The tables `candidates` and `factors`, pruning beside a run, and outputs of format 1."""
+"""The tables `candidates` and `factors`, and pruning beside a run."""
 
-import json
 import shutil
-import tarfile
 
 import numpy as np
 import pandas as pd
-import pytest
-from deltalake import DeltaTable
 
 from fairrec_spark.io.tables.by_spark import SparkOutput
 from fairrec_spark.pipeline import job
 from fairrec_spark.published import history
 from fairrec_spark.record import Record
 from tests import plain
-from tests.helpers import DATE, ROOT, fairrec, lists_of, record_of, table
+from tests.helpers import DATE, fairrec, lists_of, record_of, table
 from tests.spark.test_publishing import by_either_writer, files_of, first_night, out  # noqa: F401
 
 # ruff: noqa: F811
@@ -78,47 +74,6 @@ def test_files_go_to_a_uri(first_night, tmp_path):
     assert (
         len(pd.read_csv(tmp_path / "new folder/lists.csv")) == 2_400
         and "<svg" in (tmp_path / "report.html").read_text()
-    )
-
-
-@pytest.fixture
-def old(tmp_path, monkeypatch):
-    """Two nights, and a run of the campaign `staged` left after `allocate`, all written by the release of format 1."""
-    with tarfile.open(ROOT / "tests/cases/format-1.tar.xz") as archive:
-        archive.extractall(tmp_path, filter="data")
-    monkeypatch.chdir(tmp_path)
-    return tmp_path / "out"
-
-
-def test_an_output_of_format_1_opens_whole(spark, old):
-    for text in table(old, "runs").record:
-        loaded, written = Record(**json.loads(text)).as_json(), json.loads(text)
-        assert all(loaded[key] == written[key] for key in written.keys() - {"work", "view"})
-    published = lists_of(pd.read_csv("lists.csv"))
-    fairrec("export", "--out", old, "--export", "again.csv")
-    assert (old.parent / "again.csv").read_text() == (old.parent / "lists.csv").read_text()
-    fairrec("report", "--out", old)
-    assert (old.parent / "report.html").read_text().count("<svg") == 4
-    assert [
-        entry["product_id"] for entry in record_of("explain", "--out", old, "--customer", "c07")["list"]
-    ] == published["c07"]
-    assert record_of("prune", "--out", old, "--keep-days", 0, "--dry-run")["stages"] == {"factors": 1, "candidates": 6}
-
-    staged = record_of("publish", "--out", old, "--campaign", "staged")
-    assert (
-        staged["reused"] == ["factors"]
-        and DeltaTable(old / "candidates").metadata().configuration["fairrec.format"] == "2"
-    )
-    assert lists_of(table(old, "recommendations").query("campaign == 'staged'")) == published
-
-    factors = ["--customer-factors", old / "factors", "--product-factors", old / "factors"]
-    night = [*factors, "--k", 4, "--out", old, "--run-date", "2026-03-02", "--no-repeat-days", 1]
-    assert staged["stored"]["factors"][1] in fairrec("run", *night, "--factors-run", "other", status=2).err
-    record = record_of("run", *night, "--factors-run", staged["stored"]["factors"][1])
-    assert record["inputs"]["customer_factors"]["rejected"] == {}
-    tonight = lists_of(table(old, "recommendations").query("run_id == @record['run_id']"))
-    assert all(
-        len(tonight[customer]) == 4 and not set(tonight[customer]) & set(published[customer]) for customer in published
     )
 
 

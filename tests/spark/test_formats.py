@@ -1,0 +1,64 @@
+"""Outputs as earlier releases wrote them."""
+
+import json
+import tarfile
+
+import pandas as pd
+import pytest
+from deltalake import DeltaTable
+
+from fairrec_spark.record import Record
+from tests.helpers import DATE, ROOT, fairrec, lists_of, record_of, table
+
+pytestmark = pytest.mark.parametrize("version", [1, 2], ids="format {}".format)
+
+
+@pytest.fixture
+def old(version, tmp_path, monkeypatch):
+    """Two nights up to DATE, and a run of the campaign `staged` left after `allocate`, beside their inputs and export.
+
+    The catalogue names producers. In format 2, the second night kept the first one's model under --retrain-days 7.
+    """
+    with tarfile.open(ROOT / f"tests/cases/format-{version}.tar.xz") as archive:
+        archive.extractall(tmp_path, filter="data")
+    monkeypatch.chdir(tmp_path)
+    return tmp_path / "out"
+
+
+def test_an_earlier_output_opens_whole(spark, old, version):
+    for text in table(old, "runs").record:
+        loaded, written = Record(**json.loads(text)).as_json(), json.loads(text)
+        assert all(loaded[key] == written[key] for key in written.keys() - {"work", "view"})
+    exported = pd.read_csv("lists.csv")
+    assert record_of("status", "--out", old, "--run-date", DATE)["run_id"] == exported.run_id[0]
+    fairrec("export", "--out", old, "--export", "again.csv")
+    assert (old.parent / "again.csv").read_text() == (old.parent / "lists.csv").read_text()
+    fairrec("report", "--out", old)
+    assert (old.parent / "report.html").read_text().count("<svg") == 4
+    explained = record_of("explain", "--out", old, "--customer", "c07")["list"]
+    assert [entry["product_id"] for entry in explained] == lists_of(exported)["c07"]
+    assert "s1" in fairrec("explain", "--out", old, "--producer", "s1").out
+    stages = record_of("prune", "--out", old, "--keep-days", 0, "--dry-run")["stages"]
+    assert stages == {1: {"factors": 1, "candidates": 6}, 2: {"factors": 3, "candidates": 9}}[version]
+
+
+def test_new_nights_are_published_on_an_earlier_output(spark, old, version):
+    published, before = lists_of(pd.read_csv("lists.csv")), table(old, "recommendations")
+    its_run = min(table(old, "factors").run_id)
+    staged = record_of("publish", "--out", old, "--campaign", "staged")
+    assert (staged["reused"], staged["recommendations"]) == ([], len(before) / 2)  # No other release's stage is reused.
+    assert DeltaTable(old / "candidates").metadata().configuration["fairrec.format"] == "2"
+
+    if version == 1:  # a night from the factors that it stored
+        scores = ["--customer-factors", old / "factors", "--product-factors", old / "factors", "--factors-run"]
+        assert its_run in fairrec("run", *scores, "other", "--out", old, status=2).err
+        scores.append(its_run)
+    else:  # a night within the period of its model
+        scores = ["--interactions", "purchases.csv", "--rank", 4, "--iterations", 2, "--retrain-days", 7]
+    night = ["--k", 4, "--catalog", "catalog.csv", "--out", old, "--run-date", "2026-03-02", "--no-repeat-days", 1]
+    record, rows = record_of("run", *scores, *night), table(old, "recommendations")
+    assert not any(each["rejected"] for each in record["inputs"].values())
+    tonight = lists_of(rows[rows.run_id == record["run_id"]])
+    assert all(len(tonight[each]) == 4 and not set(tonight[each]) & set(published[each]) for each in published)
+    assert record["run_id"] in set(table(old, "producers").run_id)
+    assert len(rows.merge(before)) == len(before)
