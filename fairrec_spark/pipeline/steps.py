@@ -109,7 +109,7 @@ class Steps:
 
         def refreshed(kept: Stored, date: datetime.date) -> Parts:
             log.info("Solving %s rows against the product factors of %s", f"{rows.summary.used:,}", date)
-            yield from refresh(from_model(kept).products, rows, training, self.tasks, self.caches)
+            yield from refresh(from_model(kept), rows, training, self.tasks, self.caches)
 
         ingredients, shape = (
             [rows.fingerprint, training],
