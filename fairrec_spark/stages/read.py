@@ -82,7 +82,7 @@ def _parsed(frame: DataFrame, where: str, settings: Settings) -> DataFrame:
     if "features" in frame.columns:
         frame = _as_features(frame, where)
     if "time" in frame.columns:
-        frame = with_time(frame, where, settings.time_format)
+        frame = with_time(frame, where, settings.time_format, settings.time_zone)
     return events.with_events(frame) if "event" in frame.columns else frame
 
 

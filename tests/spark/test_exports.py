@@ -185,7 +185,7 @@ def test_packed_files_are_refused_above_the_limit_or_when_unclear(tmp_path, monk
         (zipped({"in.csv": "customer_id,product_id\n" + "a,b\n" * 30_000}), "unpacks to at least"),
         (zipped({"in.csv.gz": gzip.compress(b"a,b\n" * 30_000)}), "unpacks to at least"),
         (PACKED["in.zip"][0][:-30], "Cannot unpack"),
-        (PACKED["two.xlsx"][0], "2 sheets .*'Old', 'New' with --sheet"),
+        (PACKED["two.xlsx"][0], "2 sheets .*'Old', 'New' .*in#Old"),
     ):
         (tmp_path / "in").write_bytes(content)
         with pytest.raises(InputError, match=message):

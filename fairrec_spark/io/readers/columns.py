@@ -22,6 +22,7 @@ class Wanted(NamedTuple):
     names: tuple[str, ...]
     required: bool = True
     flag: str | None = None
+    takes_position: bool = True  # whether `flag` may give a position for this input
 
     @property
     def position(self) -> int | None:
@@ -32,7 +33,7 @@ NUMBERS = ("value", "min_exposure", "max_exposure", "latitude", "longitude", "ra
 
 
 def wanted_columns(name: str, settings: Settings) -> list[Wanted]:
-    """The columns of one input. Side files may use the main input's names or the default ones."""
+    """List the columns of one input. Side files may use the main input's names or the default ones."""
 
     def column(role: str, option: str, *defaults: str | None, required: bool = True) -> Wanted:
         given = getattr(settings, option)
@@ -55,7 +56,7 @@ def wanted_columns(name: str, settings: Settings) -> list[Wanted]:
     if name == "scores":
         return [*pair, column("value", "value_col", "score", "value")]
     if name == "exclude":
-        return lenient
+        return [wanted._replace(flag=None) for wanted in lenient]  # The flags would change the main input too.
     if name == "audience":
         return [column("customer", "audience_id_col", *id_names("customer"))]
     if name == "catalog":
@@ -73,7 +74,7 @@ def wanted_columns(name: str, settings: Settings) -> list[Wanted]:
             *if_named("max_exposure"),
             *(Wanted(f"words{i}", (each,), flag="--text-cols") for i, each in enumerate(settings.text_cols or ())),
         ]
-    identity = Wanted(side, id_names(side), flag=f"--{side}-col")
+    identity = Wanted(side, id_names(side), flag=f"--{side}-col", takes_position=False)
     if name.endswith("_factors"):
         return [identity, Wanted("features", ("features",))]
     place = [identity, Wanted("latitude", ("latitude", "lat")), Wanted("longitude", ("longitude", "lon", "lng"))]
@@ -86,7 +87,7 @@ def _plain(name: str) -> str:
 
 
 def find_column(wanted: Wanted, found: Sequence[str], where: str) -> int | None:
-    """The index of the column by name, whatever its case, spaces and underscores."""
+    """Find the index of a column by name, whatever its case, spaces and underscores."""
     for name in wanted.names:
         exact = [i for i, other in enumerate(found) if other == name]
         matches = exact or [i for i, other in enumerate(found) if _plain(other) == _plain(name)]
@@ -103,7 +104,7 @@ def listing(names: Sequence[str]) -> str:
 
 
 def export_columns(found: Sequence[str], settings: Settings, where: str) -> dict[str, str]:
-    """The catalog's column for each of `export_cols`. The names and producers also answer to their roles."""
+    """Find the catalog's column for each of `export_cols`. `name` and `producer_id` work under any header."""
     chosen, others = {}, ("name", "producer_id")
     for name in settings.export_cols or ():
         index = find_column(Wanted("", (name,)), found, where)
@@ -115,10 +116,18 @@ def export_columns(found: Sequence[str], settings: Settings, where: str) -> dict
     return chosen
 
 
+def _remedy(missing: Wanted, found: Sequence[str]) -> str:
+    if len(found) == 1 and (marks := re.findall(r"[,;|\t^~\x01\x1f]", found[0])):
+        return f"Its rows are not split into cells. If {marks[0]!r} separates them, give that as --delimiter."
+    if not missing.flag:
+        return "Add it, or give it that name in the header."
+    return f"Name it with {missing.flag}{', or give its position from 1' * missing.takes_position}."
+
+
 def match_columns(
     wanted: Sequence[Wanted], found: Sequence[str], where: str, named: bool = True, top: int | None = None
 ) -> dict[str, int]:
-    """The index of each role among the columns found. Only the first `top` have a position."""
+    """Find the index of each role among the columns found. Only the first `top` have a position."""
     indices = {}
     for column in wanted:
         index = find_column(column, found, where) if named else None
@@ -127,9 +136,8 @@ def match_columns(
         if index is not None:
             indices[column.role] = index
         elif column.required:
-            remedy = f"Name it with {column.flag}, or give its position from 1." if column.flag else "Add or rename it."
             names = " or ".join(map(repr, dict.fromkeys(column.names)))
-            raise MissingColumn(f"{where} has no column {names}. Found: {listing(found)}. {remedy}")
+            raise MissingColumn(f"{where} has no column {names}. Found: {listing(found)}. {_remedy(column, found)}")
     if "customer" in indices and indices["customer"] == indices.get("product"):
         raise InputError(f"Customers and products are both column {found[indices['customer']]!r} of {where}. Name two.")
     return indices

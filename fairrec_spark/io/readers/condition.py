@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 
 from pyspark.sql import Column, DataFrame
@@ -13,10 +14,49 @@ from fairrec_spark.io.readers.text import number
 from fairrec_spark.io.tables.names import quoted
 
 ROLES = "__fairrec_roles"
+_TOKEN = r"""(?s)'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|`(?:``|[^`])*`|\w+|[<>=!]+"""
+_OPERATOR_WORDS = {"not", "in", "is", "null", "like", "ilike", "rlike", "between", "and", "true", "false"}
+
+
+def refuse_quoted_names(condition: str, names: Sequence[str], option: str = "--catalog-where") -> None:
+    """Stop at a column's name in quotes. Spark takes it for text, so the comparison would be the same for every row.
+
+    Text that happens to spell a name may still be compared with a column:
+
+    >>> refuse_quoted_names("Type = 'Sale'", ["Type", "Sale"])
+    """
+    columns = {name.casefold(): name for name in names}
+    for tokens in _comparisons(condition):
+        texts = [token for token in tokens if token[0] in "'\""]
+        words = [token.casefold() for token in tokens if re.match(r"`|\w", token)]
+        has_column = any(word[0] == "`" or (word in columns and not word.isdecimal()) for word in words)
+        is_constant = all(word.isdecimal() or word in _OPERATOR_WORDS for word in words)
+        for text in texts:
+            name, is_subject = columns.get(text[1:-1].casefold()), text[0] == '"' and text == tokens[0]
+            if (name and not has_column) or (is_subject and (name or is_constant)):
+                remedy = f"as in {quoted(name)}" if name else f"choosing from {listing(names)}"
+                raise InputError(
+                    f"In {option} {condition!r}, {text} is a piece of text and not a column, because of its quotes. "
+                    f"Put a column's name in backticks, {remedy}, and text in single quotes."
+                )
+
+
+def _comparisons(condition: str) -> list[list[str]]:
+    """Split a condition's tokens at AND and OR, but not within BETWEEN ... AND."""
+    found: list[list[str]] = [[]]
+    for token in re.findall(_TOKEN, condition):
+        words = [each.lower() for each in found[-1]]
+        ends_range = token.lower() == "and" and words.count("between") > words.count("and")
+        if token.lower() in ("and", "or") and not ends_range:
+            found.append([])
+        else:
+            found[-1].append(token)
+    return found
 
 
 def meeting(rows: DataFrame, roles: Sequence[Column], condition: str, names: Sequence[str], where: str) -> DataFrame:
-    """The roles, and `offered`: whether the row meets the condition. The catalog's columns have these `names`."""
+    """Select the roles, and `offered`: whether the row meets the condition. `names` are the catalog's columns."""
+    refuse_quoted_names(condition, names)
     try:
         chosen = rows.select(*roles, F.expr(condition).alias("offered"))
         if (kind := dict(chosen.dtypes)["offered"]) != "boolean":
@@ -27,6 +67,11 @@ def meeting(rows: DataFrame, roles: Sequence[Column], condition: str, names: Seq
     except InputError:
         raise
     except Exception as error:
+        if cell := re.search(r"CAST_INVALID_INPUT\] The value ('.*?') of the type", str(error)):
+            raise InputError(
+                f"--catalog-where {condition!r} cannot compare the text {cell[1]} in {where} with another type. "
+                "Compare with text in single quotes, or convert what can be, as in try_cast(stock AS double) > 0."
+            ) from error
         raise InputError(
             f"--catalog-where {condition!r} cannot be applied to {where}: "
             f"{first_line(error).rstrip('.;')}. Its columns are "
@@ -36,7 +81,7 @@ def meeting(rows: DataFrame, roles: Sequence[Column], condition: str, names: Seq
 
 
 def meeting_as_text(rows: DataFrame, condition: str, names: Sequence[str], decimal: str, where: str) -> DataFrame:
-    """The same for rows whose `cells` are all text. A column of nothing but numbers is compared as numbers."""
+    """Do as `meeting` for rows whose `cells` are all text. A column of nothing but numbers is compared as numbers."""
     used = [name for name in names if name.replace("`", "``").casefold() in condition.casefold()]
     cells = {name: F.col("cells")[name] for name in used}
     numbers = {name: F.when(~cell.rlike(r"^0\d|^\d{16}"), number(cell, decimal)) for name, cell in cells.items()}

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 from pyspark.sql.types import StructType
 
 from fairrec_spark.errors import InputError
-from fairrec_spark.io.readers import nested
+from fairrec_spark.io.readers import nested, other_formats
 from fairrec_spark.io.readers.columns import NUMBERS, MissingColumn, Wanted, find_column, listing, match_columns
 from fairrec_spark.io.readers.spelling import NO_ID
 from fairrec_spark.limits import MAX_FIELD_LENGTH
@@ -71,22 +71,20 @@ class Sniffed(NamedTuple):
 
 
 def decode(sample: bytes, where: str, settings: Settings) -> tuple[str, str, bool]:
-    """The sample's text, its encoding, and whether that is a guess."""
+    """Decode a file's first bytes. Return their text, its encoding, and whether that is a guess."""
 
     def read(encoding: str) -> str:
         return codecs.getincrementaldecoder(encoding)().decode(sample).lstrip("\ufeff")
 
-    if sample.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise InputError(
-            f"{where} is an old or protected workbook, or an archive that cannot be read. Save it as .xlsx or CSV."
-        )
-    if sample.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        raise InputError(f"{where} is UTF-32. Save it as UTF-8.")
+    other_formats.refuse_binary(sample, where)
+    no_text = InputError(f"{where} is damaged, or is not a text file. Export it again, as CSV, JSON Lines or Parquet.")
     encoding = next((name for mark, name in MARKS.items() if sample.startswith(mark)), None)
     if not encoding and sample.count(0) > len(sample) / 4:
         encoding = "utf-16-le" if sample[1::2].count(0) > sample[::2].count(0) else "utf-16-be"
-    guessed = False
+    guessed, is_marked = False, bool(encoding)
     if not encoding:
+        if 0 in sample and not (settings.encoding or "").lower().startswith("utf"):
+            raise no_text
         try:
             # Text that is valid UTF-8 beyond ASCII is never a code page, whatever the setting says of other files.
             encoding = settings.encoding if read("utf-8").isascii() and settings.encoding else "utf-8"
@@ -114,9 +112,11 @@ def decode(sample: bytes, where: str, settings: Settings) -> tuple[str, str, boo
             f"page, or one of {', '.join(MULTIBYTE)}."
         ) from None
     except UnicodeError as error:
-        raise InputError(f"{where} is not {encoding} text ({error}). Save it as UTF-8, or give --encoding.") from None
+        remedy = "Export it again as UTF-8." if is_marked else "Save it as UTF-8, or give its own --encoding."
+        raise InputError(f"{where} is not {encoding} text ({error}). {remedy}") from None
     if "\0" in text:
-        raise InputError(f"{where} is not a text file. Use CSV, JSON Lines, Parquet or Delta.")
+        raise no_text
+    other_formats.refuse_markup(text, where)
     if len(sample) >= SAMPLE_BYTES:
         text = text[: max(text.rfind("\n"), text.rfind("\r")) + 1] or text
     return text, encoding, guessed
@@ -142,7 +142,7 @@ def _rows(
 
 
 def _is_quoted(text: str, delimiter: str) -> bool:
-    """Tab-separated files often hold bare quotes as plain text."""
+    """Tell whether quotes enclose cells. In tab-separated files they are often plain text, as in `5" nail`."""
     try:
         if delimiter == "\t" and "\t" in text and '"' in text:
             _rows(text, delimiter, strict=True)
@@ -169,14 +169,14 @@ def _records(text: str) -> list[Any]:
 
 
 def is_json_document(text: str) -> bool:
-    """Whether the text starts an array of records, or one record that spans lines."""
+    """Tell whether the text starts an array of records, or one record that spans lines."""
     return bool(re.match(r'\s*(\[\s*[{\]]|\{[ \t\r]*\n\s*"|\{.*[\[{][ \t\r]*\n)', text))
 
 
 def sniff(
     sample: bytes, where: str, wanted: Sequence[Wanted], settings: Settings, keeps_all: bool = False
 ) -> Sniffed | None:
-    """The dialect of a file, or None if it is blank. With `keeps_all`, its other columns are read too."""
+    """Find the dialect of a file, or None if it is blank. With `keeps_all`, its other columns are read too."""
     text, encoding, guessed = decode(sample, where, settings)
     if not text.strip():
         return None
@@ -191,7 +191,7 @@ def sniff(
 
 def _sniff_json(text: str, where: str, wanted: Sequence[Wanted], keeps_all: bool) -> Sniffed:
     if not isinstance(shape := nested.schema_of(records := _records(text)), StructType) or is_json_document(text):
-        raise InputError(f"{where} is not JSON Lines. Write one complete object on each line, or name an array .json.")
+        raise InputError(f"{where} is not JSON Lines. Write one complete object on each line.")
     paths = nested.find_paths(wanted, shape, where)
     needed = nested.pruned(shape, paths, keeps_all).json()
     numbers = [value for role, path in paths.items() if role in NUMBERS for value in nested.values_at(records, path)]
@@ -200,7 +200,7 @@ def _sniff_json(text: str, where: str, wanted: Sequence[Wanted], keeps_all: bool
 
 
 def _sniff_text(text: str, where: str, wanted: Sequence[Wanted], settings: Settings) -> Sniffed:
-    """Colons and spaces stand in many a cell, so they count as delimiters only where the usual ones find no columns."""
+    """Try the usual delimiters, and then `::` and spaces, which come last because many cells hold them."""
     lines = [line for line in text.splitlines()[: 10 * HEADER_SEARCH] if line.strip()]
     options = delimiters(settings)
     if options == (" ",) and re.search(r"\S  +\S", text):
@@ -218,7 +218,7 @@ def _sniff_text(text: str, where: str, wanted: Sequence[Wanted], settings: Setti
 
 
 def _refuse_header(rows: list[list[str]], columns: dict[str, int], where: str) -> None:
-    """For a file read by position, whose first row is unlike all the others."""
+    """Stop if a file that is read by position starts with a header, such as `userId,movieId` above numbers."""
     first, rest = rows[0], rows[1:]
     if not rest or any(re.fullmatch(WITH_POINT, cell) or "@" in cell for cell in first):
         return
@@ -237,7 +237,7 @@ def _refuse_header(rows: list[list[str]], columns: dict[str, int], where: str) -
 
 
 def _uneven(rows: list[list[str]], where: str) -> str | None:
-    """With no header to say what a cell means, rows of other lengths are a sign of another layout."""
+    """Return a warning if the rows of a headerless file differ in length, or stop if many do."""
     lengths = Counter(map(len, rows))
     if len(lengths) < 2:
         return None
@@ -297,7 +297,7 @@ def _sniff_delimited(
 
 
 def sniff_matrix(sample: bytes, where: str, settings: Settings) -> Sniffed | None:
-    """The dialect of a headerless matrix of numbers."""
+    """Find the dialect of a headerless matrix of numbers."""
     text, encoding, _guessed = decode(sample, where, settings)
     if not text.strip():
         return None
@@ -309,7 +309,7 @@ def sniff_matrix(sample: bytes, where: str, settings: Settings) -> Sniffed | Non
 
 
 def decimal_mark(found: Sniffed, where: str, settings: Settings) -> str:
-    """ "point" or "comma", or "auto" if the sample has whole numbers only."""
+    """Tell the decimal mark: "point" or "comma", or "auto" if the sample has whole numbers only."""
     if settings.decimal == "comma" and found.json_kinds >= {str, float}:
         raise InputError(
             f"{where} has both JSON numbers, which have a point, and numbers in quotes. Write them all in one way, "

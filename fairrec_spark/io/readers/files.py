@@ -32,7 +32,7 @@ def shown(file: str) -> str:
 
 
 def _hidden(name: str) -> bool:
-    """Spark's rule, by which markers, checksums and unfinished files are no data. Nor are Excel's locks."""
+    """Tell whether a name is of a marker, checksum or unfinished file, as Spark does, or of an Excel lock file."""
     return name.startswith((".", "~$")) or (name.startswith("_") and "=" not in name) or name.endswith("._COPYING_")
 
 
@@ -52,7 +52,7 @@ def _walk(top: str) -> Iterator[str]:
 
 
 def local_files(source: str) -> list[str]:
-    """The data files of a file, folder or pattern on this machine."""
+    """List the data files of a file, folder or pattern on this machine."""
     source = os.path.expanduser(source)
     found: set[str] = set()
     fixed = os.path.dirname(re.split(r"[*?\[]", source)[0])
@@ -72,13 +72,17 @@ def _fixed_folder(pattern: str) -> str:
 
 
 def root_of(source: str) -> str:
-    """The folder that a path or pattern names for certain, without its scheme and host."""
+    """Give the part of a path or pattern that has no wildcard, without its scheme and host.
+
+    >>> root_of("s3://shop/orders/2026-*/*.csv")
+    '/orders'
+    """
     is_pattern = re.search(r"[*?\[{]", source) and not os.path.exists(source)
     return re.sub(r"^[^/]+:(//[^/]*)?", "", _fixed_folder(source) if is_pattern else source).rstrip("/")
 
 
 def remote_files(spark: SparkSession, source: str) -> list[str]:
-    """The non-empty files of a path or pattern on the session's storage."""
+    """List the non-empty files of a path or pattern on the session's storage."""
     if "**" not in source:
         return list_files(spark, source)
     # Hadoop takes ** for *, which would lose the files at every other depth.
@@ -101,7 +105,7 @@ def remote_files(spark: SparkSession, source: str) -> list[str]:
 
 
 def reader_of(spark: SparkSession, files: Sequence[str]) -> tuple[DataFrameReader, list[str]]:
-    """A reader and the paths that make it open exactly these files."""
+    """Make a reader, and the paths with which it opens exactly these files."""
     reader = spark.read.option("ignoreMissingFiles", "false").option("ignoreCorruptFiles", "false")
     if not any(":" in file.partition("/")[2].partition("/")[2] for file in files):
         return reader, [literal(file) for file in files]
@@ -113,12 +117,16 @@ def reader_of(spark: SparkSession, files: Sequence[str]) -> tuple[DataFrameReade
 def local_sample(path: str) -> bytes:
     try:
         with OPENERS.get(Path(path).suffix, open)(path, "rb") as file:
-            sample = bytes(file.read(SAMPLE_BYTES) + file.readline(LONGEST_SAMPLE))
+            return bytes(file.read(SAMPLE_BYTES) + file.readline(LONGEST_SAMPLE))
+    except PermissionError as error:
+        _unreadable(error)
+    except FileNotFoundError:
+        raise InputError(f"{path} is a link to a file that does not exist. Mend or remove the link.") from None
     except (OSError, EOFError, zlib.error) as error:
-        raise InputError(f"Cannot read {path}: {error}. Check that it is whole and named for what it is.") from None
-    if sample.startswith(b"\x1f\x8b"):
-        raise InputError(f"{path} is compressed with gzip. Rename it to end in .gz.")
-    return sample
+        raise InputError(
+            f"Cannot read {path}: {error}. If it is cut short, copy it again; if it is not compressed as its name "
+            "says, rename it."
+        ) from None
 
 
 def remote_sample(spark: SparkSession, file: str) -> bytes:
@@ -143,7 +151,7 @@ def remote_bytes(spark: SparkSession, file: str) -> bytes:
 
 
 def by_first_line(spark: SparkSession, files: Sequence[str]) -> list[list[str]]:
-    """Text files in groups that start with the same line, found by one job."""
+    """Group text files by their first line, in one job."""
     reader, paths = reader_of(spark, files)
     lines = reader.option("lineSep", "\n").option("recursiveFileLookup", "true").text(paths)
     lines = lines.where("_metadata.file_block_start = 0").select(

@@ -6,8 +6,9 @@ import operator
 import re
 from functools import reduce
 
-from pyspark.sql import Column
+from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
+from pyspark.sql.types import ArrayType, CharType, DataType, MapType, StringType, StructField, StructType, VarcharType
 
 from fairrec_spark.io.readers.spelling import POINT_ZERO, SCIENTIFIC
 
@@ -21,20 +22,38 @@ def is_float(kind: str) -> bool:
 
 
 def id_text(column: Column, kind: str) -> Column:
-    """An id as text. A whole number has no point and no exponent, whatever type holds it."""
+    """Write an id as text. A whole number has no point and no exponent, whatever type holds it."""
     if not is_float(kind):
         return column.cast("string")
     whole = F.when((column % 1 == 0) & (F.abs(column) < 1e18), column.cast("bigint").cast("string"))
     return F.when(~F.isnan(column), F.coalesce(whole, column.cast("string")))
 
 
+def without_collations(frame: DataFrame) -> DataFrame:
+    """Turn collated text, char and varchar into plain text, which Spark and the driver compare and hash alike."""
+    kinds = {each.name: _plain(each.dataType) for each in frame.schema if _plain(each.dataType) != each.dataType}
+    return frame.withColumns({name: F.col(name).cast(kind) for name, kind in kinds.items()}) if kinds else frame
+
+
+def _plain(kind: DataType) -> DataType:
+    if isinstance(kind, ArrayType):
+        return ArrayType(_plain(kind.elementType), kind.containsNull)
+    if isinstance(kind, MapType):
+        return MapType(_plain(kind.keyType), _plain(kind.valueType), kind.valueContainsNull)
+    if isinstance(kind, StructType):
+        return StructType(
+            [StructField(each.name, _plain(each.dataType), each.nullable, each.metadata) for each in kind]
+        )
+    return StringType() if isinstance(kind, StringType | CharType | VarcharType) else kind
+
+
 def _may_be_number(column: Column) -> Column:
-    """A quick test that spares nearly every clean id a regular expression."""
+    """Rule out cheaply that an id is like 17.0 or 4E+12, which spares nearly every clean id a regular expression."""
     return (column < ":") & (column.contains(".") | column.contains("+"))
 
 
 def is_rounded(column: Column, kind: str) -> Column:
-    """Whether digits of the id are lost. Java, NumPy and R write whole numbers with an exponent too, but in full."""
+    """Tell whether digits of the id are lost, as in 4.00638E+12. Java's 1.7000001E7 has them all."""
     if kind in EXACT_BELOW:
         return ~F.isnan(column) & (F.abs(column) > EXACT_BELOW[kind])
     if kind != "string":
@@ -47,7 +66,7 @@ def is_rounded(column: Column, kind: str) -> Column:
 
 
 def may_be_odd(column: Column) -> Column:
-    """True for every text that is not in its fixed form, and for few others."""
+    """Flag every id that `spelling.fixed_forms` would change, such as 17.0 or A@b.co, and few others."""
     is_number = _may_be_number(column) & column.rlike(rf"{POINT_ZERO}|{SCIENTIFIC}")
     is_unusual = (F.length(column) != F.octet_length(column)) & column.rlike(r"[\p{M}\p{Z}\p{Cf}\u1100-\u11ff&&[^ ]]")
     has_edges = reduce(operator.or_, map(column.endswith, " \t\r\n"), column < "(")

@@ -5,9 +5,11 @@ from __future__ import annotations
 import io
 import os
 import re
+import zipfile
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial, reduce
 
@@ -16,10 +18,10 @@ from pyspark.sql import functions as F
 from pyspark.sql.types import BooleanType, NumericType, StringType
 
 from fairrec_spark.errors import FairRecError, InputError, first_line
-from fairrec_spark.io.readers import condition, files, nested, parquet, text
-from fairrec_spark.io.readers.columns import NUMBERS, Wanted, listing, match_columns, wanted_columns
+from fairrec_spark.io.readers import condition, files, nested, parquet, parts, text
+from fairrec_spark.io.readers.columns import NUMBERS, MissingColumn, Wanted, match_columns, wanted_columns
 from fairrec_spark.io.readers.dialect import SAMPLE_BYTES, Dialect, Sniffed, decimal_mark, sniff, sniff_matrix
-from fairrec_spark.io.readers.id_columns import WHOLE_NUMBERS, id_text
+from fairrec_spark.io.readers.id_columns import WHOLE_NUMBERS, id_text, without_collations
 from fairrec_spark.io.readers.packed import Unpacker, is_packed
 from fairrec_spark.io.storage import has_scheme
 from fairrec_spark.io.tables import snapshots
@@ -54,10 +56,15 @@ def prepare(name: str, source: str | DataFrame, settings: Settings, must_be_loca
         return lambda _: _from_frame(name, f"the {name} DataFrame", source, settings)
     if source.startswith("table:"):
         return lambda spark: _from_table(spark, name, source, settings)
-    book = re.fullmatch(r"(?i)(.+\.xls[xm])#([^/]+)", source)
-    return _from_path(
-        name, book[1] if book else source, _unpacker(name, book[2] if book else None, settings), settings, must_be_local
-    )
+    unpacker = _unpacker(name, source, settings)
+    opener = _from_path(name, unpacker.source.path, unpacker, settings, must_be_local)
+    return lambda spark: _with_warnings(opener(spark), unpacker)
+
+
+def _with_warnings(opened: Input, unpacker: Unpacker) -> Input:
+    skipped = ", ".join(map(files.shown, unpacker.skipped[:10])) + ", ..." * (len(unpacker.skipped) > 10)
+    warnings = [*opened.warnings, *unpacker.warnings[:3], *([f"Skipped as no data: {skipped}."] if skipped else [])]
+    return replace(opened, warnings=warnings)
 
 
 def _from_path(name: str, source: str, unpacker: Unpacker, settings: Settings, must_be_local: bool) -> Opener:
@@ -79,7 +86,9 @@ def _from_table(spark: SparkSession, name: str, source: str, settings: Settings)
     except FairRecError:
         raise
     except Exception as error:
-        raise InputError(f"{name}: cannot open {source}: {first_line(error)}") from error
+        raise InputError(
+            f"{name}: cannot open {source}: {first_line(error)} Check its name and your access."
+        ) from error
     return _from_snapshot(name, source, snapshot, settings)
 
 
@@ -93,10 +102,16 @@ def _from_snapshot(name: str, source: str, snapshot: snapshots.Snapshot, setting
     return replace(opened, warnings=[f"{source} has a row filter or column mask, which forbids time travel, {advice}"])
 
 
-def _unpacker(name: str, sheet: str | None, settings: Settings) -> Unpacker:
+def _unpacker(name: str, source: str, settings: Settings) -> Unpacker:
+    chosen = parts.Source(source) if os.path.exists(source) else parts.split_source(source)
+    path, _, sheet = source.rpartition("#")
+    if chosen.path == source and not os.path.exists(source) and zipfile.is_zipfile(path):  # a workbook by content
+        chosen = parts.Source(path, sheet=sheet)
     # With several workbooks, --sheet is for the rows to score; a side file chooses as FILE#SHEET.
-    sheet = sheet or (settings.sheet if name == _main_workbook(settings) else None)
-    return Unpacker(settings, sheet, lambda title, sample: _sniff_held(name, f"#{title}", sample, settings))
+    if not chosen.sheet and name == _main_workbook(settings):
+        chosen = chosen._replace(sheet=settings.sheet)
+    sql = settings.catalog_where if name == "catalog" else None
+    return Unpacker(settings, chosen, lambda file, sample: _sniff_held(name, file, sample, settings), sql or "")
 
 
 def _main_workbook(settings: Settings) -> str | None:
@@ -104,7 +119,27 @@ def _main_workbook(settings: Settings) -> str | None:
     return [*books, *settings.sources, "interactions"][0]
 
 
+def _data_files(found: list[str], unpacker: Unpacker) -> list[str]:
+    """Leave out the manifests and notes that stand beside data files."""
+    data = [file for file in found if not parts.BESIDE_DATA.search(file)] or found
+    unpacker.skipped += sorted(set(found) - set(data))
+    return data
+
+
+def _check_audience(name: str, found: Sequence[str], root: str, unpacker: Unpacker) -> None:
+    """Judge the names of an audience's files below `root`, the folder or file that the user named."""
+    if name != "audience":
+        return
+    chosen = unpacker.source
+    held = [re.sub(r"(?i)(?<=\.xls[xm])#[^/]*$", "", member) for member in unpacker.members]
+    plain = [file for file in map(files.shown, found) if not any(each.startswith(f"{file}/") for each in held)]
+    names = [file.partition(f"{root}/")[2] for file in dict.fromkeys([*plain, *held])]
+    pattern = chosen.path.rpartition("/")[2] if re.search(r"[*?\[{]", chosen.path) else ""
+    parts.refuse_people_who_left([*filter(None, names)], chosen.path, f"{pattern} {chosen.member or ''}")
+
+
 def _from_disk(name: str, source: str, found: list[str], unpacker: Unpacker, settings: Settings) -> Opener:
+    found, root = _data_files(found, unpacker), files.root_of(os.path.abspath(os.path.expanduser(source)))
     sniffed, binary = {}, []
     for file in found:
         if (sample := files.local_sample(path := files.shown(file))).startswith(parquet.MAGIC):
@@ -114,7 +149,9 @@ def _from_disk(name: str, source: str, found: list[str], unpacker: Unpacker, set
             with open(path, "rb") as packed:
                 unpacker.add(path, packed)
         elif sample:
-            sniffed[file] = _sniff(name, file, sample, settings) if not binary else None
+            with _among_others(file, len(found)):
+                sniffed[file] = _sniff(name, file, sample, settings) if not binary else None
+    _check_audience(name, found, root, unpacker)
     if not binary:
         return _from_text(
             name, source, [(how, [file]) for file, how in sniffed.items()], unpacker, len(found), settings
@@ -122,15 +159,32 @@ def _from_disk(name: str, source: str, found: list[str], unpacker: Unpacker, set
     parquet.refuse_local_delta_files(binary)
     if others := [*sniffed, *unpacker.members]:
         raise _mixed(source, others)
-    schemas, root = parquet.local_schemas(binary), files.root_of(os.path.abspath(os.path.expanduser(source)))
-    choose = partial(_needed, name, settings)
+    schemas, choose = parquet.local_schemas(binary), partial(_needed, name, settings)
     return lambda spark: _united(
         name, source, parquet.read_by_schema(spark, schemas, root, choose), len(found), settings
     )
 
 
+@contextmanager
+def _among_others(file: str, count: int) -> Iterator[None]:
+    """Add to a missing column's remedy that the file, as one of `count`, may not belong to the input at all."""
+    try:
+        yield
+    except MissingColumn as error:
+        if count == 1:
+            raise
+        raise MissingColumn(f"{error} It is one of {count:,} files; if it does not belong, {_picking(file)}") from None
+
+
+def _picking(file: str) -> str:
+    if archive := re.match(r"(?i)(.+?\.zip)/", files.shown(file)):
+        return f"name the right ones as '{archive[1]}#NAME', where NAME may be a pattern."
+    return "give a pattern that picks the right ones."
+
+
 def _mixed(source: str, others: Iterable[str]) -> InputError:
-    return InputError(f"{source} mixes Parquet with {files.shown(min(others))}. Use a pattern that picks one kind.")
+    other = min(others)
+    return InputError(f"{source} mixes Parquet with {files.shown(other)}. To read one kind, {_picking(other)}")
 
 
 def _from_storage(spark: SparkSession, name: str, source: str, unpacker: Unpacker, settings: Settings) -> Input:
@@ -138,7 +192,9 @@ def _from_storage(spark: SparkSession, name: str, source: str, unpacker: Unpacke
         return _from_snapshot(name, source, snapshots.read_pinned(spark, source), settings)
     if not (found := files.remote_files(spark, source)):
         raise InputError(f"{name}: there is no file with any content at {source}. Check the path.")
+    found = _data_files(found, unpacker)
     if (sample := files.remote_sample(spark, found[0])).startswith(parquet.MAGIC):
+        _check_audience(name, found, files.root_of(source), unpacker)
         parquet.refuse_remote_delta_files(spark, found)
         frames = parquet.read_remote(spark, found, files.root_of(source), partial(_needed, name, settings))
         return _united(name, source, frames, len(found), settings)
@@ -148,6 +204,7 @@ def _from_storage(spark: SparkSession, name: str, source: str, unpacker: Unpacke
         unpacker.refuse_above(source, files.remote_sizes(spark, packed))
         for file in packed:
             unpacker.add(files.shown(file), io.BytesIO(files.remote_bytes(spark, file)))
+    _check_audience(name, found, files.root_of(source), unpacker)
     sniffed = (
         _sniff_remote(spark, name, source, sorted(set(found) - set(packed)), settings) if len(packed) < count else []
     )
@@ -156,7 +213,8 @@ def _from_storage(spark: SparkSession, name: str, source: str, unpacker: Unpacke
 
 def _sniff_remote(spark: SparkSession, name: str, source: str, found: list[str], settings: Settings) -> Layouts:
     def sniff_first(group: list[str]) -> Sniffed | None:
-        return _sniff(name, group[0], files.remote_sample(spark, group[0]), settings)
+        with _among_others(group[0], len(found)):
+            return _sniff(name, group[0], files.remote_sample(spark, group[0]), settings)
 
     groups = [[file] for file in found] if len(found) <= REMOTE_SAMPLES else files.by_first_line(spark, found)
     with ThreadPoolExecutor(REMOTE_SAMPLES) as pool:
@@ -177,7 +235,7 @@ def _sniff(name: str, file: str, sample: bytes, settings: Settings) -> Sniffed |
 
 
 def _sniff_held(name: str, file: str, data: bytes, settings: Settings) -> Sniffed | None:
-    if re.search(r"#[^/]*$", file):  # A sheet, which we wrote as CSV ourselves.
+    if re.search(r"#[^/]*$", file) and data.startswith('\ufeff"'.encode()):  # A sheet, which we wrote as CSV ourselves.
         settings = settings.replace(delimiter=",")
     return _sniff(name, file, data[: data.find(b"\n", SAMPLE_BYTES) + 1 or len(data)], settings)
 
@@ -189,7 +247,10 @@ def _from_text(name: str, source: str, sniffed: Layouts, unpacker: Unpacker, cou
             raise _mixed(source, others)
         return lambda spark: _united(name, source, _held_tables(spark, source, unpacker), len(held), settings)
     count = sum(len(group) for _, group in sniffed) + len(held) if held else count
-    sniffed = [*sniffed, *((_sniff_held(name, file, data, settings), [file]) for file, data in held.items())]
+    sniffed = list(sniffed)
+    for file, data in held.items():
+        with _among_others(file, count):
+            sniffed.append((_sniff_held(name, file, data, settings), [file]))
     groups: dict[tuple[Dialect, str, bool], list[str]] = defaultdict(list)
     for how, group in sniffed:
         if how:
@@ -198,7 +259,7 @@ def _from_text(name: str, source: str, sniffed: Layouts, unpacker: Unpacker, cou
         raise InputError(f"{name}: {source} has no rows. Nothing was published; check the export that writes it.")
     if name == "score_matrix" and (count > 1 or held):
         raise InputError(
-            f"{source} is {count} files, or packed. A score matrix is one CSV file, as its rows are numbered."
+            f"{source} is {count} files, or packed. Give the score matrix as one CSV file, as its rows are numbered."
         )
     _refuse_unlike(source, {tuple(role for role, _ in how.columns): group[0] for (how, *_), group in groups.items()})
     warnings = [
@@ -207,7 +268,6 @@ def _from_text(name: str, source: str, sniffed: Layouts, unpacker: Unpacker, cou
         if dialect.guessed_encoding
     ]
     warnings += [how.warning for how, _ in sniffed if how and how.warning][:3]
-    warnings += [f"Skipped as no data: {listing(unpacker.skipped)}."] if unpacker.skipped else []
     names = list(dict.fromkeys(column for dialect, *_ in groups for column in dialect.names if column))
 
     def read(spark: SparkSession, dialect: Dialect, decimal: str, is_held: bool, group: list[str]) -> DataFrame:
@@ -250,7 +310,7 @@ def _refuse_unlike(source: str, file_by_roles: dict[tuple[str, ...], str]) -> No
 
 
 def _needed(name: str, settings: Settings, found: Sequence[str], where: str) -> list[str]:
-    """The top-level columns of a table that may be read, told from their names alone."""
+    """List the top-level columns of a table that may be read, told from their names alone."""
     if name == "catalog":
         return list(found)
     wanted = wanted_columns(name, settings)
@@ -263,9 +323,9 @@ def _needed(name: str, settings: Settings, found: Sequence[str], where: str) -> 
     return list(dict.fromkeys(found[index] for index in indices if index is not None))
 
 
-def _united(name: str, source: str, parts: Iterable[tuple[str, DataFrame]], count: int, settings: Settings) -> Input:
-    """Tables with different schemas as one. Ids of different kinds become text, which loses nothing."""
-    opened = {file: _from_frame(name, file, frame, settings) for file, frame in parts}
+def _united(name: str, source: str, tables: Iterable[tuple[str, DataFrame]], count: int, settings: Settings) -> Input:
+    """Unite tables with different schemas. Ids of different kinds become text, which loses nothing."""
+    opened = {file: _from_frame(name, file, frame, settings) for file, frame in tables}
     frames = {file: each.frame for file, each in opened.items()}
     _refuse_unlike(source, {tuple(frame.columns): file for file, frame in frames.items()})
     for role in next(iter(frames.values())).columns:
@@ -282,12 +342,12 @@ def _united(name: str, source: str, parts: Iterable[tuple[str, DataFrame]], coun
 
 def _as_text(role: str, kind: str) -> Column:
     if kind == "timestamp":  # with its zone, which would otherwise be the session's
-        return F.date_format(role, "yyyy-MM-dd HH:mm:ss.SSSSSSXXX")
+        return F.concat(F.col(role).cast("string"), F.date_format(role, "XXX"))
     return id_text(F.col(role), kind)
 
 
 def _one_model(id_column: str, where: str, factors: DataFrame, run_id: str | None) -> DataFrame:
-    """One side of one run's rows of our own table `factors`."""
+    """Pick the customers' or the products' rows of one run from an output's table `factors`."""
     runs = [row.run_id for row in factors.select("run_id").distinct().collect()]
     runs = sorted(run for run in runs if run == run_id or not run.endswith("-holdout"))
     if run_id not in runs and (run_id or len(runs) != 1):
@@ -301,7 +361,7 @@ def _one_model(id_column: str, where: str, factors: DataFrame, run_id: str | Non
 
 def _from_frame(name: str, where: str, frame: DataFrame, settings: Settings) -> Input:
     if name == "score_matrix":
-        raise InputError(f"{where} is a table, but score_matrix takes a headerless CSV file. Use scores for a table.")
+        raise InputError(f"{where} is a table, but --score-matrix takes a headerless CSV file. Give it as --scores.")
     if name.endswith("_factors") and {"run_id", "key", "customer_id", "product_id"} <= set(frame.columns):
         frame = _one_model(name.removesuffix("factors") + "id", where, frame, settings.factors_run)
     elif name.endswith("_factors") and settings.factors_run:
@@ -321,7 +381,9 @@ def _from_frame(name: str, where: str, frame: DataFrame, settings: Settings) -> 
         frame = condition.meeting(frame, roles, settings.catalog_where, schema.names, where)
     else:
         frame = frame.select(*roles)
-    return Input(where, _with_numbers(frame, settings.decimal), columns=[each.name for each in kept])
+    return Input(
+        where, _with_numbers(without_collations(frame), settings.decimal), columns=[each.name for each in kept]
+    )
 
 
 def _with_numbers(frame: DataFrame, decimal: str) -> DataFrame:

@@ -24,14 +24,14 @@ def _element(kind: DataType) -> DataType:
 
 
 def _paths(kind: DataType) -> dict[Path, DataType]:
-    """Every column at every depth, the shallowest first."""
+    """List every column at every depth, the shallowest first."""
     inner = _element(kind)
     found = {(field.name,): field.dataType for field in inner.fields} if isinstance(inner, StructType) else {}
     return found | {(*path, *rest): leaf for path, each in found.items() for rest, leaf in _paths(each).items()}
 
 
 def schema_of(values: Sequence[Any], depth: int = 0) -> DataType:
-    """The shape of some JSON values, with text at every leaf."""
+    """Work out the shape of some JSON values, with text at every leaf."""
     if depth < DEEPEST and (lists := [value for value in values if isinstance(value, list)]):
         return ArrayType(schema_of([item for each in lists for item in each], depth + 1))
     records = [value for value in values if isinstance(value, dict) and depth < DEEPEST]
@@ -41,7 +41,11 @@ def schema_of(values: Sequence[Any], depth: int = 0) -> DataType:
 
 
 def values_at(value: Any, path: Path) -> list[Any]:
-    """What a JSON value holds at a path, through any arrays."""
+    """Collect what a JSON value holds at a path, through any arrays.
+
+    >>> values_at({"items": [{"id": 1}, {"id": 2}]}, ("items", "id"))
+    [1, 2]
+    """
     if isinstance(value, list):
         return [found for item in value for found in values_at(item, path)]
     if not path:
@@ -50,7 +54,7 @@ def values_at(value: Any, path: Path) -> list[Any]:
 
 
 def find_paths(wanted: Sequence[Wanted], schema: StructType, where: str) -> dict[str, Path]:
-    """The path of each role. A real column with a dot in its name wins over a nested one."""
+    """Find the path of each role. A real column with a dot in its name wins over a nested one."""
     kinds = _paths(schema)
     paths = [path for path in kinds if len(path) == 1 or ".".join(path) not in schema.names]
     indices = match_columns(wanted, [".".join(path) for path in paths], where, top=len(schema))
@@ -66,7 +70,7 @@ def find_paths(wanted: Sequence[Wanted], schema: StructType, where: str) -> dict
 
 
 def pruned(kind: DataType, paths: Mapping[str, Path], keeps_others: bool = False) -> DataType:
-    """The part of a JSON shape that the roles need. What they end in is text, unless it is a list of ids."""
+    """Cut a JSON shape down to the `paths` of the roles. Each ends in text, unless it ends in a list of ids."""
     if not any(paths.values()):
         return kind if set(paths) & set(IDS) else StringType()
     if isinstance(kind, ArrayType):
@@ -80,7 +84,7 @@ def pruned(kind: DataType, paths: Mapping[str, Path], keeps_others: bool = False
 def unnested(
     rows: DataFrame, schema: StructType, paths: Mapping[str, Path], where: str
 ) -> tuple[DataFrame, dict[str, Column]]:
-    """A row for each element of the arrays that hold the ids, and each role's column in those rows."""
+    """Make a row for each element of the arrays that hold the ids. Return those rows, and each role's column."""
     exploded: dict[Path, Column] = {}
     kinds, columns = _paths(schema), {}
     for role, path in sorted(paths.items(), key=lambda item: item[0] not in IDS):

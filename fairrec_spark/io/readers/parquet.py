@@ -22,6 +22,7 @@ from fairrec_spark.io.tables.names import quoted
 from fairrec_spark.io.transfer import upload
 
 MAGIC = b"PAR1"
+_REWRITE = "Write it again, with the needed columns as text, numbers or times."
 
 # (the columns of a file, its name) -> those that are needed
 Chooser = Callable[[Sequence[str], str], list[str]]
@@ -67,7 +68,7 @@ def local_schemas(files: Sequence[str]) -> dict[str, pa.Schema]:
 
 
 def _remote_schemas(spark: SparkSession, files: Sequence[str]) -> dict[str, pa.Schema]:
-    """Spark tells no schema by file, so fetch the footers. The executors read each file whole for that."""
+    """Fetch each file's footer, since Spark gives only one schema for all. The executors read the files whole."""
     reader, paths = reader_of(spark, files)
     size = " + ".join(f"CAST(conv(hex(substring(content, {i - 8}, 1)), 16, 10) AS long) * {256**i}" for i in range(4))
     footer = F.expr(f"substring(content, -CAST(least({size} + 8, length(content)) AS int))")
@@ -76,7 +77,11 @@ def _remote_schemas(spark: SparkSession, files: Sequence[str]) -> dict[str, pa.S
 
 
 def _partitioning(file: str, root: str) -> tuple[str, tuple[str, ...]]:
-    """The folder above a file's key=value folders, and their keys. Folders above the input's `root` do not count."""
+    """Find the folder above a file's key=value folders, and their keys. Folders above `root` do not count.
+
+    >>> _partitioning("/a=1/orders/day=3/part.parquet", "/a=1/orders")
+    ('/a=1/orders', ('day',))
+    """
     parts = file.split("/")[:-1]
     keyed = [i for i in range(len(parts) - file.rpartition(root)[2].count("/") + 1, len(parts)) if "=" in parts[i]]
     return "/".join(parts[: keyed[0]]) if keyed else "", tuple(parts[i].partition("=")[0] for i in keyed)
@@ -91,17 +96,26 @@ def _open(spark: SparkSession, files: list[str], base: str, schema: StructType |
 
 
 def _open_alike(spark: SparkSession, files: list[str], base: str, fields: Sequence[pa.Field]) -> DataFrame:
-    """Files that agree in the needed `fields`. Their other columns may have types that Spark refuses."""
+    """Open files that agree in the needed `fields`. Their other columns may have types that Spark refuses."""
     try:
         with suppress(Exception):
-            return _open(spark, files, base)
-        return _open(spark, files, base, _readable(fields))
+            return _with_local_times(_open(spark, files, base), fields)
+        return _with_local_times(_open(spark, files, base, _readable(fields)), fields)
     except Exception as error:
-        raise InputError(f"Cannot read {shown(files[0])} as Parquet: {first_line(error)}") from error
+        raise InputError(f"Cannot read {shown(files[0])} as Parquet: {first_line(error)} {_REWRITE}") from error
+
+
+def _with_local_times(frame: DataFrame, fields: Sequence[pa.Field]) -> DataFrame:
+    """Turn nanoseconds that have no zone, as pandas writes them, back into times. As numbers they would mean UTC."""
+    for field in fields:
+        if field.type == pa.timestamp("ns") and dict(frame.dtypes).get(field.name) == "bigint":
+            since = f"INTERVAL '0.000001' SECOND * ({quoted(field.name)} div 1000)"
+            frame = frame.withColumn(field.name, F.expr(f"TIMESTAMP_NTZ'1970-01-01 00:00:00' + {since}"))
+    return frame
 
 
 def _readable(fields: Sequence[pa.Field]) -> StructType:
-    """Those that Spark has a type for. It reads times in nanoseconds only as numbers."""
+    """Make a schema of the fields that Spark has a type for. It reads times in nanoseconds only as numbers."""
     schema = StructType()
     for field in fields:
         with suppress(TypeError):
@@ -113,17 +127,22 @@ def _readable(fields: Sequence[pa.Field]) -> StructType:
 
 
 def from_bytes(spark: SparkSession, name: str, data: bytes, count: Callable[[str, int], None]) -> DataFrame | None:
-    """A file that the driver holds, or None if it has no rows. `count` is told its unpacked size first."""
+    """Upload a file that the driver holds, or give None if it has no rows. `count` is told its size first."""
     schema, file = _readable(list(_schema(pa.BufferReader(data), name))), pq.ParquetFile(pa.BufferReader(data))
     count(name, sum(file.metadata.row_group(i).total_byte_size for i in range(file.num_row_groups)))
-    table = file.read(schema.names).select(schema.names).cast(to_arrow_schema(schema))
-    return upload(spark, table, schema) if len(table) else None
+    try:
+        table = file.read(schema.names).select(schema.names).cast(to_arrow_schema(schema))
+    except (OSError, pa.ArrowException) as error:
+        raise InputError(f"Cannot read {name} as Parquet: {error} {_REWRITE}") from None
+    instants = {column.name for column in file.schema if column.physical_type == "INT96"}  # Spark's own, in UTC
+    fields = [field for field in file.schema_arrow if field.name not in instants]
+    return _with_local_times(upload(spark, table, schema), fields) if len(table) else None
 
 
 def read_by_schema(
     spark: SparkSession, schemas: dict[str, pa.Schema], root: str, choose: Chooser
 ) -> Iterator[tuple[str, DataFrame]]:
-    """A frame for each group of files that agree in the needed columns, with the name of one of those files."""
+    """Yield a frame for each group of files that agree in the needed columns, with the name of one of them."""
     groups = defaultdict(list)
     for file, schema in schemas.items():
         base, keys = _partitioning(file, root)
@@ -135,7 +154,7 @@ def read_by_schema(
 
 
 def read_remote(spark: SparkSession, files: list[str], root: str, choose: Chooser) -> list[tuple[str, DataFrame]]:
-    """Like `read_by_schema`, but without fetching footers where Spark finds the files alike."""
+    """Do as `read_by_schema`, but without fetching footers where Spark finds the files alike."""
     if len(layouts := {_partitioning(file, root) for file in files}) == 1:
         with suppress(Exception):
             frame = _open(spark, files, layouts.pop()[0])

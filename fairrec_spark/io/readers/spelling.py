@@ -28,7 +28,11 @@ def _where(texts: pa.Array, chosen: pa.Array, changed: list[str]) -> pa.Array:
 
 
 def undamaged(texts: pa.Array) -> pa.Array:
-    """Without what files do to ids: stray and hard spaces, a spreadsheet's apostrophe, a whole number as a float."""
+    """Undo what files do to ids: stray and hard spaces, a spreadsheet's apostrophe, a whole number as a float.
+
+    >>> undamaged(pa.array([" 17.0", "'007", "A@b.co"])).to_pylist()
+    ['17', '007', 'A@b.co']
+    """
     texts = pc.replace_substring_regex(pc.utf8_trim(texts, EDGES), f"[{HARD_SPACES}]", " ")
     texts = pc.replace_substring_regex(pc.replace_substring_regex(texts, r"^'(.)", r"\1"), POINT_ZERO, r"\1")
     chosen = pc.match_substring_regex(texts, SCIENTIFIC).fill_null(False)
@@ -42,7 +46,7 @@ def is_scientific(texts: pa.Array) -> pa.Array:
 
 
 def fixed_forms(texts: pa.Array) -> pa.Array:
-    """The one form that all the spellings of an id share.
+    """Give each id the one form that all its spellings share.
 
     >>> fixed_forms(pa.array(["17.0", "'007", "A@b.co", "Ab", "1.7E7"])).to_pylist()
     ['17', '007', 'a@b.co', 'Ab', '17000000']
@@ -56,7 +60,11 @@ def fixed_forms(texts: pa.Array) -> pa.Array:
 
 
 def tidy_labels(labels: pa.Array) -> pa.Array:
-    """Producers or categories: twins take their fixed form, and a text that is no id becomes null."""
+    """Unite the spellings of each producer or category, and turn a text that is no id into null.
+
+    >>> tidy_labels(pa.array(["17", "17.0", "5.0", "N/A"])).to_pylist()
+    ['17', '17', '5.0', None]
+    """
     if pa.types.is_floating(labels.type):
         return pc.if_else(pc.is_nan(labels), None, labels)
     if not (pa.types.is_string(labels.type) or pa.types.is_large_string(labels.type)):
@@ -69,7 +77,7 @@ def tidy_labels(labels: pa.Array) -> pa.Array:
 
 
 def case_warning(side: str, ids: pa.Array | pa.ChunkedArray) -> str | None:
-    """For distinct ids, some of which may differ only in letter case."""
+    """Return a warning if some of the distinct `ids` differ only in letter case, as `ab` and `AB` do."""
     if not (pa.types.is_string(ids.type) or pa.types.is_large_string(ids.type)):
         return None
     lower = pc.utf8_lower(ids)

@@ -43,7 +43,7 @@ Files = Sequence[str] | Held
 
 
 def _recode(cell: Column, encoding: str) -> Column:
-    """Spark 4 reads no code page but Latin-1, so read that and swap the characters that differ."""
+    """Turn a cell that was read as Latin-1, the only code page of Spark 4, into the text of its own code page."""
     if encoding in UNICODE or encoding in MULTIBYTE:
         return cell
     high = bytes(range(128, 256))
@@ -55,12 +55,12 @@ def _trim(cell: Column) -> Column:
 
 
 def computed_once(rows: DataFrame) -> DataFrame:
-    """The same rows, behind a step that stops Spark from copying their expressions into every later use."""
+    """Add a step that changes no row, but stops Spark from copying costly expressions into every later use."""
     return rows.select(F.inline(F.array(F.struct(*rows.columns))))
 
 
 def _cells(spark: SparkSession, files: Sequence[str], dialect: Dialect, schema: str, **options: str) -> DataFrame:
-    """Each file is parsed whole by one task, since a quoted cell may hold a line break."""
+    """Read files as cells of text. One task parses each file whole, since a quoted cell may hold a line break."""
     reader, paths = reader_of(spark, files)
     reader = reader.schema(schema).options(
         recursiveFileLookup="true",  # which turns off the search for partition columns
@@ -76,7 +76,7 @@ def _cells(spark: SparkSession, files: Sequence[str], dialect: Dialect, schema: 
 
 
 def _decoded(encoding: str, batches: Batches) -> Iterator[pa.RecordBatch]:
-    """Cells that were read as Latin-1, decoded a column at a time. The last column is the file's name."""
+    """Decode cells that were read as Latin-1, a column at a time. The last column is the file's name."""
     for batch in filter(len, batches):
         columns = []
         for column in batch.columns[:-1]:
@@ -88,7 +88,7 @@ def _decoded(encoding: str, batches: Batches) -> Iterator[pa.RecordBatch]:
 def _uploaded(
     spark: SparkSession, files: Held, dialect: Dialect, split: Callable[[str], Iterator[Any]], kind: str
 ) -> DataFrame:
-    """`file`, and as `line` each item that a text is split into."""
+    """Split files that the driver holds, and upload each piece as a row of `line` and `file`."""
     tables, arrow_type = [], pa.string() if kind == "string" else pa.list_(pa.string())
     for name, data in files.items():
         items = split(data.decode(dialect.encoding, "replace").lstrip("\ufeff"))
@@ -103,7 +103,7 @@ def _uploaded(
 
 
 def _split_cells(spark: SparkSession, files: Files, dialect: Dialect, names: list[str]) -> DataFrame:
-    """The columns `names`, and `file`."""
+    """Split each row into trimmed cells called `names`, and add `file`."""
     if isinstance(files, Mapping):
         split = partial(split_rows, delimiter=str(dialect.delimiter), quoted=dialect.quoted)
         rows, cells = (
@@ -133,7 +133,7 @@ def _split_cells(spark: SparkSession, files: Files, dialect: Dialect, names: lis
 
 
 def cells_of(columns: Sequence[tuple[str, Column]]) -> Column:
-    """All of a row's cells that are not blank, as text by the name of their column. Of equal names the first counts."""
+    """Map each column's name to the row's cell, unless that is blank. Of equal names the first counts."""
     named = dict(reversed([(name, cell) for name, cell in columns if name]))
     cells = F.create_map(*(part for name, cell in reversed(named.items()) for part in (F.lit(name), cell)))
     return F.map_filter(cells, lambda _, cell: cell != "")
@@ -146,7 +146,7 @@ def typed_text(column: Column, kind: DataType) -> Column:
 
 
 def read_delimited(spark: SparkSession, files: Files, dialect: Dialect) -> DataFrame:
-    """The dialect's columns by role, then `file` and `fault`."""
+    """Read the dialect's columns by role, then `file` and `fault`."""
     delimiter = str(dialect.delimiter)
     names = [f"c{i}" for i in range(dialect.width + 2)]  # with room to notice cells beyond the header's
     rows = computed_once(_split_cells(spark, files, dialect, names))
@@ -205,7 +205,7 @@ def read_json_lines(spark: SparkSession, files: Files, dialect: Dialect, where: 
 
 
 def read_matrix(spark: SparkSession, files: Sequence[str], dialect: Dialect, decimal: str) -> DataFrame:
-    """A row number from 0 and its scores. One task reads the file, so its rows keep their order."""
+    """Read each row as its number from 0 and its scores. One task reads the file, so its rows keep their order."""
     line = F.regexp_replace(F.translate("line", '"', ""), f"\\Q{dialect.delimiter}\\E$", "")
     pattern = " +" if dialect.delimiter == " " else f"\\Q{dialect.delimiter}\\E"
     rows = _lines(spark, files, dialect).where(F.translate(line, f"{dialect.delimiter} ", "") != "")
@@ -222,7 +222,7 @@ def read_matrix(spark: SparkSession, files: Sequence[str], dialect: Dialect, dec
 
 
 def number(cell: Column, decimal: str) -> Column:
-    """The number in a text cell, or null. With no known decimal mark, only what reads one way is taken."""
+    """Read the number in a text cell, or null. With no known decimal mark, 1,5 is read but 1,234 is not."""
     is_plain = cell.rlike(r"^-?\d+$" if decimal == "comma" else r"^-?\d+(\.\d+)?$")
     plain, cell = cell.cast("double"), F.regexp_replace(cell, CURRENCY, "")
     text = F.translate(cell, " \u00a0\u202f'", "")

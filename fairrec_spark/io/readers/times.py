@@ -1,106 +1,168 @@
-"""Times as people write them, as seconds since 1970. A time without a zone is in UTC, whatever the session's zone."""
+"""Times as people write them, as seconds since 1970. No setting of the Spark session changes the result."""
 
 from __future__ import annotations
 
-import re
+import datetime
 
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from fairrec_spark.errors import InputError, first_line
+from fairrec_spark.io.readers import zones
+from fairrec_spark.io.readers.date_order import ORDERS, PIVOT, UNORDERED_DATE, find_order
+from fairrec_spark.io.readers.id_columns import id_text
 from fairrec_spark.io.readers.text import computed_once
+from fairrec_spark.io.readers.time_layouts import FIELDS, MONTHS, Layout, pattern_layout, usual_layout
 
-ORDERS = ("day-first", "month-first")
-MONTHS = "janfebmaraprmayjunjulaugsepoctnovdec"
-_CLOCK = r"(?:[T, ]+(\d\d?):(\d\d)(?::(\d\d)(?:[.,](\d+))?)?)?\s*([AaPp][Mm]\b)?\s*([Z+-][\d:]*|[A-Z][\w/+:-]+)?"
-_DATE = rf"^(\d{{1,4}})[-/.](\d\d?|[A-Za-z]{{3}})[-/.](\d{{1,4}}){_CLOCK}$"
-_COMPACT = r"^((?:19|20)\d\d)(\d\d)(\d\d)(?:T?(\d\d)(\d\d)(\d\d)Z?)?$"
-_WEEKDAY = r"^(?:(?:Mon|Tue|Wed|Thu|Fri|Sat|Sun)[a-z]*,? )?"
-_DAY_MONTH = rf"{_WEEKDAY}(\d\d?)\.?[ -]([A-Za-z]{{3}})[A-Za-z]*[ .,-]+(\d{{4}}|\d\d)\b"
-_MONTH_DAY = rf"{_WEEKDAY}([A-Za-z]{{3}})[A-Za-z]*\.? (\d\d?),? (\d{{4}})\b"
-YEAR_LAST = r"^(\d\d?)[-/.](\d\d?)[-/.](\d\d|\d{4})\b"
-_STRFTIME = {
-    **{"Y": "yyyy", "y": "yy", "m": "M", "d": "d", "H": "H", "I": "h", "M": "mm", "S": "ss", "f": "SSSSSS"},
-    **{"p": "a", "b": "MMM", "B": "MMMM", "z": "Z", "Z": "z"},
-}
+DAY = 86_400
+EXCEL_1970, EXCEL_2100 = 25_569, 73_051  # Excel's day numbers of 1 January; smaller numbers may count other things
+# The times that Spark's cast reads rightly as they are. They skip every slower step.
+PLAIN_ISO = r"^\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d:\d\d(?:\.\d{1,6})?(?:Z|[+-]\d\d:\d\d)?)?$"
 
 
-def with_time(frame: DataFrame, where: str, time_format: str | None) -> DataFrame:
-    """`time` as a number, null where it cannot be read, and `time_text`."""
+def with_time(frame: DataFrame, where: str, time_format: str | None, time_zone: str | None = None) -> DataFrame:
+    """Turn the column `time` into seconds, or null where it cannot be read, and keep what it said as `time_text`.
+
+    `time_format` is one of `ORDERS` or a pattern. A time without a zone is in `time_zone`, or else in UTC.
+    """
     kind = dict(frame.dtypes)["time"]
-    frame = frame.withColumn("time_text", F.trim(F.col("time").cast("string")))
+    frame = frame.withColumn("time_text", F.trim(id_text(F.col("time"), kind)))
     if kind == "timestamp":
         return frame.withColumn("time", F.unix_micros("time") / 1e6)
-    if time_format and time_format not in ORDERS and kind not in ("date", "timestamp_ntz"):
-        return frame.withColumn("time", _by_pattern(frame, time_format))
-    order = time_format if time_format in ORDERS else _find_order(frame, where) if kind == "string" else None
-    text = F.regexp_replace(F.regexp_replace("time_text", _COMPACT, "$1-$2-$3 $4:$5:$6"), " ::$", "")
-    text = F.regexp_replace(F.regexp_replace(text, _DAY_MONTH, "$1-$2-$3"), _MONTH_DAY, "$2-$1-$3")
-    frame = frame.withColumn("time", F.split(F.regexp_replace(text, _DATE, "$1|$2|$3|$4|$5|$6|$7|$8|$9"), r"\|"))
-    frame = computed_once(frame)
-    seconds = F.when(F.size("time") == 9, _from_parts(order)).otherwise(_from_epoch())
-    return computed_once(frame.withColumn("time", seconds))
+    if time_zone:
+        _refuse_unknown_zone(frame, time_zone)
+    if kind in ("date", "timestamp_ntz"):
+        return computed_once(frame.withColumn("time", _from_plain_iso(time_zone)))
+    if time_format and time_format not in ORDERS:
+        return _by_pattern(frame, where, time_format, time_zone)
+    order = _survey(frame, where, time_zone, time_format) if kind == "string" else None
+    layout = usual_layout(order)
+    frame = computed_once(frame.withColumn("time", F.when(~F.col("time_text").rlike(PLAIN_ISO), _split(layout))))
+    seconds = F.when(F.isnull("time"), _from_plain_iso(time_zone)).when(_is_split(), _from_fields(layout, time_zone))
+    return computed_once(frame.withColumn("time", seconds.otherwise(_from_number(time_zone))))
 
 
-def _from_parts(order: str | None) -> Column:
-    first, second, third, hour, minute, whole, fraction, half, zone = (F.get("time", i) for i in range(9))
-    is_name = F.length(second) == 3
-    at = F.position(F.lower(second), F.lit(MONTHS))
-    second = F.when(~is_name, second).when(at % 3 == 1, ((at + 2) / 3).cast("int").cast("string"))
-    century = F.when(F.length(third) == 2, F.when(third < "69", "20").otherwise("19")).otherwise("")
-    year, dash = F.concat(century, third), F.lit("-")
-    date = F.when(F.length(first) == 4, F.concat(first, dash, second, dash, third))
-    date = date.when(is_name | F.lit(order == "day-first"), F.concat(year, dash, second, dash, first))
-    date = date.when(F.lit(order == "month-first"), F.concat(year, dash, first, dash, second))
-    clock = F.concat_ws(":", *(F.lpad(part, 2, "0") for part in (hour, minute, whole)))
-    zone = F.when(zone == "", "Z").otherwise(zone)
-    iso = F.concat(date, F.lit(" "), clock, F.lit("."), F.rpad(fraction, 6, "0"), F.lit(" "), zone)
-    is_pm, reads_pm = F.lower(half) == "pm", F.lpad(hour, 2, "0") >= "12"
-    half_days = F.when(half == "", 0).otherwise(is_pm.cast("int") - reads_pm.cast("int"))
-    return F.unix_micros(F.try_to_timestamp(iso)) / 1e6 + 43_200 * half_days
+def _by_pattern(frame: DataFrame, where: str, pattern: str, time_zone: str | None) -> DataFrame:
+    if "zzzz" in pattern and "%" not in pattern:
+        return _by_spark(frame, pattern)
+    layout = pattern_layout(pattern)
+    if "zone" in layout.fields:
+        _survey(frame, where, time_zone, pattern)
+    frame = computed_once(frame.withColumn("time", _split(layout)))
+    seconds = F.when(_is_split(), _from_fields(layout, time_zone))
+    # A workbook's real date cells arrive as ISO text, whatever pattern its other cells need.
+    is_date_cell = F.col("time_text").rlike(PLAIN_ISO) & F.col("time_text").contains("T")
+    return computed_once(frame.withColumn("time", seconds.when(is_date_cell, _from_plain_iso(time_zone))))
 
 
-def _from_epoch() -> Column:
-    """The size tells seconds, milliseconds, microseconds and nanoseconds apart from 1973 to 5138."""
-    number = F.expr("try_cast(time_text AS double)")
-    seconds = F.when(number < 1e8, None)
-    for unit in (1, 1e3, 1e6, 1e9):
-        seconds = seconds.when(number < 1e11 * unit, number / unit)
-    return seconds
-
-
-def _find_order(frame: DataFrame, where: str) -> str:
-    """Whether day or month comes first, from every date that ends in its year."""
-    text = F.col("time_text")
-    first, second = (F.regexp_extract(text, YEAR_LAST, i).cast("int") for i in (1, 2))
-    signs = (F.min(F.when(sign, text)) for sign in (first > 12, second > 12, first != second))
-    day_first, month_first, doubtful = frame.where(text.rlike(YEAR_LAST)).agg(*signs).collect()[0]
-    remedy = "Give --time-format day-first or --time-format month-first."
-    if day_first and month_first:
-        raise InputError(f"{where} has both {day_first!r} and {month_first!r}. Write all dates one way. {remedy}")
-    if doubtful and not (day_first or month_first):
-        raise InputError(f"In {where}, {doubtful!r} may have the day or the month first. {remedy}")
-    return "month-first" if month_first else "day-first"
-
-
-def _by_pattern(frame: DataFrame, time_format: str) -> Column:
-    """By a pattern of Spark's, or one with the codes of strftime."""
-    pattern = time_format
-    if "%" in pattern:
-        pattern = re.sub(
-            r"%(.)|[A-Za-z]+", lambda code: _STRFTIME.get(code[1], "#") if code[1] else f"'{code[0]}'", pattern
-        )
-        pattern = re.sub(r"(?<=y)M(?!M)|(?<=M)d|(?<=d)H|(?<!M)M(?=[dy])|d(?=M)|H(?=m)", lambda one: one[0] * 2, pattern)
-    has_zone = re.search("[VzOXxZ]", re.sub("'[^']*'", "", pattern))
-
-    def parsed(text: Column) -> Column:
-        if has_zone:
-            return F.try_to_timestamp(text, F.lit(pattern))
-        return F.try_to_timestamp(F.concat(text, F.lit(" +0000")), F.lit(f"{pattern} Z"))
-
+def _by_spark(frame: DataFrame, pattern: str) -> DataFrame:
+    """Leave a pattern to Spark, which alone knows the full names of zones, such as Pacific Daylight Time."""
     try:
-        frame.sparkSession.range(1).select(parsed(F.lit("?"))).collect()
+        frame.sparkSession.range(1).select(F.try_to_timestamp(F.lit("?"), F.lit(pattern))).collect()
     except Exception as error:
-        remedy = "Use day-first, month-first, or a pattern like %d.%m.%Y."
-        raise InputError(f"time_format is {time_format!r}: {first_line(error)} {remedy}") from error
-    return F.unix_micros(parsed(F.col("time_text"))) / 1e6
+        raise InputError(f"time_format is {pattern!r}: {first_line(error)} Correct --time-format.") from error
+    return frame.withColumn("time", F.unix_micros(F.try_to_timestamp(_tidy_text(), F.lit(pattern))) / 1e6)
+
+
+def _refuse_unknown_zone(frame: DataFrame, time_zone: str) -> None:
+    """Stop at a name that is newer than Java's tz database, since it would make every time unreadable."""
+    if frame.sparkSession.range(1).select(_seconds(F.lit(f"2000-01-01 00:00:00 {time_zone}"))).collect()[0][0] is None:
+        raise InputError(f"Spark's Java does not know --time-zone {time_zone}. Name another city with the same clock.")
+
+
+def _survey(frame: DataFrame, where: str, time_zone: str | None, time_format: str | None) -> str:
+    """Make the one pass that stops at ambiguous zones and dates. Return `time_format`, or else the order found."""
+    text = _tidy_text()
+    # A name after an offset is not read. An offset follows a clock or a space, unlike the end of 2026-07-15.
+    ambiguous = rf"(?i)^(?!.*(?::\d\d|\.\d{{3,}}| |GMT|UTC)[+-]\d).*?(?<![a-z/_])({'|'.join(zones.AMBIGUOUS)})(?![a-z])"
+    abbreviation = F.when(F.col("time_text").rlike("(?i)[sm]t|ct"), F.upper(F.regexp_extract(text, ambiguous, 1)))
+    date = F.lit("") if time_format else F.regexp_extract(text, rf"^(?:[A-Za-z]+\.?,? )?({UNORDERED_DATE})", 1)
+    unusual = frame.where(~F.col("time_text").rlike(rf"{PLAIN_ISO}|^\d*$"))
+    dates, abbreviations = unusual.agg(F.collect_set(date), F.collect_set(abbreviation)).collect()[0]
+    zones.refuse_ambiguous(abbreviations, where, time_zone)
+    return time_format or find_order(dates, where, datetime.date.today().year)
+
+
+def _tidy_text() -> Column:
+    """Replace hard, narrow and repeated spaces by a plain one, and drop invisible marks."""
+    text = F.translate(F.regexp_replace("time_text", r"\p{Cf}", ""), "\u2212\u2010\u2011\u2013", "----")
+    tidied = F.trim(F.regexp_replace(text, r"[\s\p{Z}]+", " "))
+    return F.when(F.col("time_text").rlike("[^ -~]|  "), tidied).otherwise(F.col("time_text"))
+
+
+def _split(layout: Layout) -> Column:
+    """Split each time that fits the layout into an empty text and its fields."""
+    return F.split(F.regexp_replace(_tidy_text(), layout.regex, layout.template), r"\|")
+
+
+def _is_split() -> Column:
+    return (F.size("time") == 1 + len(FIELDS)) & (F.get("time", 0) == "") & ~F.col("time_text").startswith("|")
+
+
+def _field(name: str) -> Column:
+    return F.get("time", 1 + FIELDS.index(name))
+
+
+def _number(name: str, kind: str = "int") -> Column:
+    return F.expr(f"try_cast(get(time, {1 + FIELDS.index(name)}) AS {kind})")
+
+
+def _seconds(iso: Column) -> Column:
+    """Read ISO text that ends in its zone. With no pattern this is a cast, which no parser policy affects."""
+    return F.unix_micros(F.try_to_timestamp(iso)) / 1e6
+
+
+def _from_plain_iso(time_zone: str | None) -> Column:
+    text, zone = F.col("time_text"), time_zone or "Z"
+    clock = F.substring(text, 12, 30)
+    has_zone = clock.endswith("Z") | clock.contains("+") | clock.contains("-")
+    return _seconds(F.concat(text, F.when(clock == "", f" 00:00:00 {zone}").when(has_zone, "").otherwise(f" {zone}")))
+
+
+def _from_fields(layout: Layout, time_zone: str | None) -> Column:
+    fraction = F.rpad(_field("fraction"), 6, "0")
+    if "epoch" in layout.fields:
+        return _number("epoch", "double") + fraction.cast("double") / 1e6
+    hour, half = F.coalesce(_number("hour"), F.lit(0)), F.lower(_field("half"))
+    hour = F.when((half == "p") & (hour < 12), hour + 12).when((half == "a") & (hour == 12), 0).otherwise(hour)
+    clock = F.concat_ws(":", hour.cast("string"), *(F.lpad(_field(name), 2, "0") for name in ("minute", "second")))
+    return _seconds(F.concat(_date(layout), F.lit(" "), clock, F.lit("."), fraction, F.lit(" "), _zone(time_zone)))
+
+
+def _date(layout: Layout) -> Column:
+    """Write the fields of the date as ISO text. A month or a day that the layout lacks is the first."""
+    year = _number("year")
+    year = F.when(F.length(_field("year")) == 4, year).when(year < PIVOT, year + 2000).otherwise(year + 1900)
+    named = F.array_position(F.array(*map(F.lit, MONTHS)), F.lower(_field("month")))
+    month = F.when(_field("month") == "", 1).otherwise(F.coalesce(_number("month"), named))
+    parts = (year, month, F.coalesce(_number("day"), F.lit(1)))
+    date = F.concat(
+        F.lpad(year.cast("string"), 4, "0"), *(F.concat(F.lit("-"), each.cast("string")) for each in parts[1:])
+    )
+    if "day_of_year" not in layout.fields:
+        return date
+    counted = F.date_add(F.make_date(year, F.lit(1), F.lit(1)), _number("day_of_year") - 1)
+    return F.when(_field("day_of_year") == "", date).when(F.year(counted) == year, counted.cast("string"))
+
+
+def _zone(time_zone: str | None) -> Column:
+    """Give the zone as an offset or a name of the tz database. Java's short ids, all of three letters, give null."""
+    zone = _field("zone")
+    known = F.expr(f"map({', '.join(repr(part) for pair in zones.abbreviations(time_zone).items() for part in pair)})")
+    other = F.when(zone.rlike("^.{0,3}[+-]"), F.upper(zone)).when(F.length(zone) > 3, zone)
+    return F.when(zone == "", time_zone or "Z").otherwise(F.coalesce(F.try_element_at(known, F.upper(zone)), other))
+
+
+def _from_number(time_zone: str | None) -> Column:
+    """Read Excel's day numbers, and seconds, milliseconds, microseconds or nanoseconds since 1970, by their size.
+
+    The sizes of the last four do not overlap from 1973 to 5138.
+    """
+    number = F.expr("try_cast(get(time, 0) AS double)")
+    days = F.coalesce(number, F.expr("try_cast(replace(get(time, 0), ',', '.') AS double)"))
+    on_the_wall = F.timestamp_seconds(F.round((days - EXCEL_1970) * DAY).cast("long"))
+    from_excel = F.unix_seconds(F.to_utc_timestamp(on_the_wall, time_zone or "UTC")).cast("double")
+    seconds = F.when(F.size("time") > 1, None)
+    for unit in (1, 1e3, 1e6, 1e9):
+        seconds = seconds.when((number >= 1e8) & (number < 1e11 * unit), number / unit)
+    return seconds.when((days >= EXCEL_1970) & (days < EXCEL_2100), from_excel)
