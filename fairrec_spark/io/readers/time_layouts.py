@@ -97,7 +97,8 @@ def pattern_layout(pattern: str) -> Layout:
     (('13', '3', '99', '18'), '|$3|$2|$1||$4||||||')
     """
     pieces = _strftime_pieces(pattern) if "%" in pattern else _spark_pieces(pattern)
-    marked, certain, depth = "", set(), 0
+    marked, depth = "", 0
+    certain: set[str] = set()  # the fields so far that are in no optional section
     for piece in pieces:
         depth += (piece == _SPARK_SECTION["["]) - (piece == _SPARK_SECTION["]"])
         if depth < 0:

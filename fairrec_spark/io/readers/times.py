@@ -133,7 +133,7 @@ def _date(layout: Layout) -> Column:
     """Write the fields of the date as ISO text. A month or a day that the layout lacks is the first."""
     year = _number("year")
     year = F.when(F.length(_field("year")) == 4, year).when(year < PIVOT, year + 2000).otherwise(year + 1900)
-    named = F.array_position(F.array(*map(F.lit, MONTHS)), F.lower(_field("month")))
+    named = F.find_in_set(F.lower(_field("month")), F.lit(",".join(MONTHS)))
     month = F.when(_field("month") == "", 1).otherwise(F.coalesce(_number("month"), named))
     parts = (year, month, F.coalesce(_number("day"), F.lit(1)))
     date = F.concat(
