@@ -38,6 +38,7 @@ def test_a_condition_with_a_name_in_quotes_is_refused(spark):
     assert 0 < summary.used < summary.rows
 
 
+@pytest.mark.filterwarnings("ignore::fairrec_spark.FairRecWarning")
 def test_collated_text_is_plain_text_in_every_role(spark):
     kinds = ["string collate UTF8_LCASE", "string collate UNICODE_CI"] if pyspark.__version__ >= "4" else []
     first, second, third = [*kinds, "varchar(20)", "char(2)", "varchar(20)"][:3]

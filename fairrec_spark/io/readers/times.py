@@ -104,7 +104,8 @@ def _field(name: str) -> Column:
 
 
 def _number(name: str, kind: str = "int") -> Column:
-    return F.expr(f"try_cast(get(time, {1 + FIELDS.index(name)}) AS {kind})")
+    """Read a field as a number, or null if it is empty or a name. A cast that fails would be slow."""
+    return F.when((_field(name) != "") & (_field(name) < "A"), _field(name).cast(kind))
 
 
 def _seconds(iso: Column) -> Column:
@@ -149,7 +150,7 @@ def _zone(time_zone: str | None) -> Column:
     """Give the zone as an offset or a name of the tz database. Java's short ids, all of three letters, give null."""
     zone = _field("zone")
     known = F.expr(f"map({', '.join(repr(part) for pair in zones.abbreviations(time_zone).items() for part in pair)})")
-    other = F.when(zone.rlike("^.{0,3}[+-]"), F.upper(zone)).when(F.length(zone) > 3, zone)
+    other = F.when(zone.rlike("^.{0,3}[+-]"), F.upper(zone)).when(F.length(zone) != 3, zone)
     return F.when(zone == "", time_zone or "Z").otherwise(F.coalesce(F.try_element_at(known, F.upper(zone)), other))
 
 
