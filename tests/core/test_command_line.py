@@ -42,7 +42,7 @@ def test_the_warm_up_runs():  # Its callers ignore its failures.
         ('customer_id,product_id,value\na,b,"1,234"\n', [], "1,234 in .* may have decimals or thousands"),
         ("customer_id;product_id;value\na;b;1,5\na;c;2.5\n", [], "has both 2.5 and 1,5"),
         ("a,b;c\nd,e;f\n", ["--customer-col", 1, "--product-col", 2], "Give --delimiter"),
-        ('[{"customer_id": 1,\n"product_id": 2},]', [], "Cannot unpack"),
+        ('[{"customer_id": 1,\n"product_id": 2},]', [], "not one whole JSON document"),
         ("PK\x03\x04", [], "Cannot unpack"),
         ("x", ["--encoding", "klingon"], "one-byte code page"),
         ("x", ["--k", 0, "--alpha", 2], r"k is '0'.*\n.*alpha is '2'"),
