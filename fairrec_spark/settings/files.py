@@ -26,7 +26,7 @@ class FileSettings(Concern):
     encoding: Text | None = option(None, "such as cp1250, shift_jis or gbk (default: Unicode, else cp1252)", FILES)
     delimiter: Text | None = option(None, "one character, '::', 'tab' or 'spaces' (default: detected)", FILES)
     decimal: Literal["auto", "point", "comma"] = option("auto", "the decimal mark")
-    time_format: Text | None = option(None, "day-first, month-first, or a pattern (default: detected)", requires=TIMES)
+    time_format: Text | None = option(None, "day-first, month-first, year-first, or a pattern (default: detected)", requires=TIMES)
     ids: Literal["tidy", "exact"] = option("tidy", "tidy merges spellings like 17 and 17.0, and drops NULL")
     max_unreadable: Share = option(0.05, "stop above this share of unreadable rows", PAIRS)
     factors_run: Text | None = option(

@@ -84,7 +84,7 @@ def _parsed(frame: DataFrame, where: str, screening: Screening) -> DataFrame:
     if "features" in frame.columns:
         frame = _as_features(frame, where)
     if "time" in frame.columns:
-        frame = with_time(frame, where, screening.files.time_format)
+        frame = with_time(frame, where, screening.files.time_format, screening.night.time_zone)
     return events.with_events(frame) if "event" in frame.columns else frame
 
 
