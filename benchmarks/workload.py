@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import os
+import warnings
 from pathlib import Path
 
 import numpy as np
+from scipy.cluster.vq import kmeans2
 
 from fairrec_spark.core.native.compiled import Array
 
@@ -14,6 +16,7 @@ K = 20
 NOISE = 0.3
 PURCHASES = 10  # a customer
 TASTES = 20
+REGIONS = 27
 
 
 def real_factors() -> Path | None:
@@ -61,3 +64,27 @@ def purchases(m: int, n: int) -> tuple[Array, Array]:
     taste = np.where(random.random(len(customers)) < 0.7, customers, random.integers(TASTES, size=len(customers)))
     popularity = (n // TASTES * random.random(len(customers)) ** 3).astype(np.int64)
     return customers, popularity * TASTES + taste % TASTES
+
+
+def clusters(products: Array, count: int) -> Array:
+    """Label the products by k-means on the directions of their factors, as categories and brands follow taste."""
+    directions = products / np.maximum(np.linalg.norm(products, axis=1, keepdims=True), 1e-30)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # A cluster may end up empty.
+        return kmeans2(directions.astype(np.float64), count, minit="points", seed=count)[1]
+
+
+def uneven_caps(m: int, n: int, k: int, spread: float = 1.0) -> Array:
+    """Cap every product, log-normally around an even share of the slots."""
+    return np.ceil(m * k / n * np.random.default_rng(0).lognormal(0, spread, n))
+
+
+def regional_exclusions(m: int, n: int) -> tuple[Array, ...]:
+    """Put the customers in regions of very uneven size. A fifth of the products sell everywhere, the rest in one or two."""
+    random, share = np.random.default_rng(0), 1 / np.arange(1, REGIONS + 1) ** 1.5
+    region = random.choice(REGIONS, m, p=share / share.sum())
+    sold = np.zeros((REGIONS, n), bool)
+    sold[random.integers(REGIONS, size=n), np.arange(n)] = True
+    sold[random.integers(REGIONS, size=n), np.arange(n)] |= random.random(n) < 0.5
+    sold[:, random.random(n) < 0.2] = True
+    return np.nonzero(~sold[region])

@@ -10,8 +10,8 @@ from fairrec_spark.core.candidates.band_search import Wanted, search_band
 from fairrec_spark.core.candidates.bands import Bands, Ranking, make_ranking
 from fairrec_spark.core.candidates.counters import Counters, is_live
 from fairrec_spark.core.native.compiled import Array, as_int, inline
-from fairrec_spark.core.scores.scoring import fits, holds, precedes, score
-from fairrec_spark.core.scores.source import PAIRS, Source
+from fairrec_spark.core.scores.scoring import fits, has_room, holds, precedes, score
+from fairrec_spark.core.scores.source import PAIRS, Limits, Source
 
 NEARLY_GONE = 4  # a band with fewer live products than one in this many
 CACHE_LINE = 16  # numbers of padding, so that no two threads write to one line
@@ -32,12 +32,14 @@ class WalkSpace(NamedTuple):
     seen_by: Array  # by band
     waiting: Array  # at most one bound for each band
     rescored: Array  # a count
+    charges: Array  # by grouping and group; 0 between turns
 
 
-def make_walk_space(bands: Bands, refill: int) -> WalkSpace:
+def make_walk_space(bands: Bands, limits: Limits, refill: int) -> WalkSpace:
     """Make room for searches that bring up to `refill` products."""
     by_band = np.full(len(bands.widest) + CACHE_LINE, -1, np.int64)
-    return WalkSpace(make_ranking(refill), by_band, by_band.copy(), np.zeros(CACHE_LINE, np.int64))
+    rescored, charges = np.zeros(CACHE_LINE, np.int64), np.zeros(limits.group.shape)
+    return WalkSpace(make_ranking(refill), by_band, by_band.copy(), rescored, charges)
 
 
 @inline
@@ -47,6 +49,15 @@ def mark_bounds(bands: Bands, row: Array, seen_by: Array, customer: int) -> None
         if row[place] < len(bands.band) and seen_by[bands.band[row[place]]] != customer:
             seen_by[bands.band[row[place]]] = customer
             row[place] = ~row[place]
+
+
+@inline
+def _charge_full_groups(limits: Limits, held: Array, charges: Array, charge: float) -> None:
+    for kind in range(len(limits.most)):
+        for product in held:
+            group = limits.group[kind, product]
+            if group >= 0 and charges[kind, group] != charge and not has_room(limits, kind, held, product, -1):
+                charges[kind, group] = charge
 
 
 @inline
@@ -95,7 +106,9 @@ def best_by_score(source: Source, counters: Counters, turn: Turn, cursors: Array
         if is_bound and counters.packed[band]:
             bound, room = score(source, customer, product), min(len(found.score), cursor)
             wanted = Wanted(customer, held, band, after_score=bound, after=product, least=-np.inf, limit=room)
-            count, scored = search_band(source, counters, wanted, None, found)
+            _charge_full_groups(source.limits, held, space.charges, np.inf)
+            count, scored = search_band(source, counters, wanted, space.charges, found)
+            _charge_full_groups(source.limits, held, space.charges, 0.0)
             space.rescored[0] += scored + 1
             is_nearly_gone = counters.packed[band] * NEARLY_GONE < bands.start[band + 1] - bands.start[band]
             if count and is_nearly_gone and source.kind != PAIRS:

@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from fairrec_spark.core.candidates.bands import Ranking, make_ranking, offer
-from fairrec_spark.core.native.compiled import Array, as_int, kernel
+from fairrec_spark.core.native.compiled import Array, as_int, inline, kernel
 from fairrec_spark.core.native.mapped import release
 from fairrec_spark.core.native.workers import in_threads
-from fairrec_spark.core.scores.scoring import holds, score
-from fairrec_spark.core.scores.source import Source, owned
+from fairrec_spark.core.scores.scoring import fits, holds, score
+from fairrec_spark.core.scores.source import Limits, Source, owned
 
 REASONS = ("floor", "top", "repair", "baseline")
 FLOOR, TOP, REPAIR, BASELINE = range(4)
@@ -35,23 +35,26 @@ def top_of(candidates: Array, k: int) -> Array:
     return top
 
 
+@inline
+def length_of(row: Array, n: int) -> int:
+    """Count the products of a list, which come before its padding."""
+    length = as_int(0)
+    while length < len(row) and row[length] < n:
+        length += 1
+    return length
+
+
 @kernel
-def _top_up(lists: Lists, n: int) -> None:
-    for customer in range(len(lists.products)):
-        row, offered = lists.products[customer], 0
-        for slot in range(len(row)):
-            if row[slot] == n:
-                while offered < len(row) and holds(row, lists.top[customer, offered]):
-                    offered += 1
-                if offered < len(row):
-                    row[slot], lists.reasons[customer, slot] = lists.top[customer, offered], TOP
+def top_up(picks: Array, wishes: Array, n: int, limits: Limits) -> None:
+    """Fill the free slots of `picks` from each customer's best list, in place.
 
-
-def top_up(picks: Array, top: Array, n: int) -> Lists:
-    """Fill the free slots with each customer's best remaining products, which are all in their top k."""
-    lists = Lists(picks, np.full(picks.shape, FLOOR, np.int8), top)
-    _top_up(lists, n)
-    return lists
+    With no caps and at most one limit, lists form a matroid, so the best way to complete one lies within the best list.
+    """
+    for customer in range(len(picks)):
+        row, slot = picks[customer], length_of(picks[customer], n)
+        for product in wishes[customer]:
+            if slot < len(row) and not holds(row, product) and fits(limits, row, product, -1):
+                row[slot], slot = product, slot + 1
 
 
 @kernel

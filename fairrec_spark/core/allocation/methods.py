@@ -60,15 +60,17 @@ def assign(
 
 def _fairrec(source: Source, plan: Plan, candidates: Array, floors: Floors, k: int, budget: int) -> Assigned:
     top, n, wishes = top_of(candidates, k), source.n, wishes_of(source, plan, candidates, k, budget)
-    spare = copy_array(candidates, budget) if source.limits.exist else None
+    limits = source.limits
+    spare = copy_array(candidates, budget) if len(limits.cap) or len(limits.most) > 1 else None
     picks, last_turn, rescored = floor_phase(source, plan, candidates, floors, wishes)
     is_pick, last_top_up = picks < n, None
     if spare is None:
-        lists = top_up(picks, top, n)
+        top_up(picks, wishes if len(limits.most) else top, n, limits)
     else:
         # Whoever chose first among the floors chooses last among the caps, or the two head starts would add up to envy.
         _, last_top_up, more = limited_top_up(source, plan, spare, picks, is_reversed=True)
-        lists, rescored = Lists(picks, np.where(is_pick, np.int8(FLOOR), np.int8(TOP)), top), rescored + more
+        rescored += more
+    lists = Lists(picks, np.where(is_pick, np.int8(FLOOR), np.int8(TOP)), top)
     if floors.weights is not None:
         place(lists, is_pick.sum(axis=1), floors, n)
     put_in_order(source, lists, floors)

@@ -30,6 +30,7 @@ STRIDE = 65_536  # the most customers walked between releases of file-backed can
 LOOKS_PER_BAND = 32
 LEAST_PER_THREAD = 128
 STRETCH = 8  # a stride may be this many times as long, if that gives a second thread work
+TOP_UP_REFILL = 2  # More products from one search mostly share a group, which the first of them fills.
 AHEAD = 6  # customers whose data is on its way from memory
 
 
@@ -155,7 +156,8 @@ def limited_top_up(source: Source, plan: Plan, candidates: Array, picks: Array, 
     n, bands, free = source.n, make_bands(source, plan.band), np.count_nonzero(picks == source.n, axis=1)
     left = source.limits.cap - exposure_of(picks, n) if len(source.limits.cap) else np.full(n, NO_CAP)
     counters = make_counters(source, bands, np.arange(n, dtype=np.int32), left)
-    phase = Phase(np.ones((2, free.max()), np.int64), int(free.sum()), 2 * plan.depth, is_reversed=is_reversed)
+    refill = 2 * plan.depth if source.kind == PAIRS else TOP_UP_REFILL
+    phase = Phase(np.ones((2, free.max()), np.int64), int(free.sum()), refill, is_reversed=is_reversed)
     return _go_round("Filling the lists", source, counters, _start(counters, phase, candidates, picks), None)
 
 
@@ -179,7 +181,7 @@ def _go_round(label: str, source: Source, counters: Counters, turns: Turns, gain
     length = min(max(ideal, min(2 * LEAST_PER_THREAD, STRETCH * ideal)), STRIDE)
     threads = max(1, min(cores(), min(length, m) // LEAST_PER_THREAD))
     length = length if threads > 1 else STRIDE
-    spaces = [make_walk_space(counters.bands, phase.refill) for _ in range(threads)]
+    spaces = [make_walk_space(counters.bands, source.limits, phase.refill) for _ in range(threads)]
     own_gains = [gains and gains.for_another_thread() for _ in range(threads)]
 
     def take(thread: int, stride: Stride) -> bool:

@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fairrec_spark.core.allocation.pilot import BANDS, DEPTH, cut
+from fairrec_spark.core.allocation.pilot import BANDS, cut
 from fairrec_spark.core.audit.bound import Standing
-from fairrec_spark.core.audit.groups import Groups, reach_of
-from fairrec_spark.core.audit.ruled_list import AT_CEILING, LEFT_OUT, SEARCHED, CHOSEN, OFFERED, Question, Shelf, best_charged_list
+from fairrec_spark.core.audit.groups import EPOCHS, Groups, reach_of
+from fairrec_spark.core.audit.ruled_list import CHOSEN, OFFERED, Question, Shelf, best_charged_list, uncover
 from fairrec_spark.core.candidates.bands import make_ranking
 from fairrec_spark.core.candidates.counters import Counters
 from fairrec_spark.core.candidates.listing import BLOCK, Lister, Plan
@@ -22,21 +22,23 @@ from fairrec_spark.core.native.compiled import Array, as_int, inline, kernel, ro
 from fairrec_spark.core.scores.scoring import worth
 from fairrec_spark.core.scores.source import Source, take, with_customers
 
-STEPS = 24  # of the charges, for one group
+DEPTH = 2  # candidates from each band; a search brings more where they matter
+FOUND = 4  # the most that one search brings
 MORE_OFFERS = 512  # that searches may add to a customer's candidates
-AIM, DAMP = 0.5, 0.0
+STEPS, UNION_STEPS = 48, 16  # for one group, and for a union of groups
+AIM, MARGIN, TOP, SHAPE = 0.8, 0.5, 0, 1
 STRIPS = 8  # along the first phase, where bands follow two
 NOT_CLEARED = -1.0
 
 
-class Slots(NamedTuple):
-    """How many slots may hold each entry of a shelf. A last group stands for all the others together."""
+class Unions(NamedTuple):
+    """The sets of groups that the bound tries to clear, the largest first."""
 
-    reach: Array  # groups x 2 phases x (products, padding, then bands from the last to the first)
-    limit: Array  # by grouping: how many products of one group a list may hold
-    steps: int
+    groups: Array  # by union: a bit for each of its groups
+    reach: Array  # unions x (products, padding, then bands from the last to the first) x 2 phases: slots for each
+    steps: Array  # by union
     aim: float
-    damp: float
+    margin: float
 
 
 class Tariff(NamedTuple):
@@ -50,8 +52,8 @@ class Tariff(NamedTuple):
 @inline
 def _stock(source: Source, counters: Counters, customer: int, row: Array, shelf: Shelf) -> None:
     """Offer each candidate, and after the last of a band, all that the band hides."""
-    band_of, offers, unseen, size = counters.bands.band, shelf.offers, shelf.ceiling, 0
-    unseen[:] = 0  # The ceilings count each band's candidates first.
+    band_of, offers, unseen, size = counters.bands.band, shelf.offers, shelf.shown[: len(shelf.ceiling)], 0
+    unseen[:], shelf.ceiling[:], shelf.bound[:] = 0, 0, 0
     for product in row:
         if product < source.n:
             unseen[band_of[product]] += 1
@@ -65,7 +67,8 @@ def _stock(source: Source, counters: Counters, customer: int, row: Array, shelf:
         unseen[band_of[product]] -= 1
         if unseen[band_of[product]] == 0:
             offers.score[size], offers.product[size], size = value, ~band_of[product], size + 1
-    shelf.ceiling[:], shelf.size[OFFERED] = np.inf, size
+            shelf.ceiling[band_of[product]] = shelf.bound[band_of[product]] = value
+    shelf.size[OFFERED] = size
 
 
 @inline
@@ -76,7 +79,7 @@ def _count_excess(source: Source, shelf: Shelf, tariff: Tariff) -> float:
         kind, group = groups[row, 0], groups[row, 1]
         if shelf.charges[kind, group] > 0:
             groups[size, 0], groups[size, 1], excess[size], size = kind, group, -limits.most[kind], size + 1
-    for product in shelf.chosen[: shelf.size[CHOSEN]]:
+    for product in shelf.chosen.product[: shelf.size[CHOSEN]]:
         for kind in range(len(limits.most) if product >= 0 else 0):
             row, group = 0, limits.group[kind, product]
             while row < size and (groups[row, 0] != kind or groups[row, 1] != group):
@@ -103,7 +106,7 @@ def _change_charges(shelf: Shelf, tariff: Tariff, rate: float) -> None:
                 after = max(before + rate * tariff.excess[row], 0.0)
                 shelf.charges[kind, tariff.groups[row, 1]], fall = after, max(fall, before - after)
         for band in range(len(shelf.ceiling)):
-            shelf.ceiling[band] += fall
+            shelf.ceiling[band] = min(shelf.ceiling[band] + fall, shelf.bound[band])
 
 
 @inline
@@ -118,7 +121,7 @@ def _fee(limit: Array, shelf: Shelf, tariff: Tariff) -> float:
 @inline
 def _has_hidden(shelf: Shelf) -> bool:
     found = False
-    for entry in shelf.chosen[: shelf.size[CHOSEN]]:
+    for entry in shelf.chosen.product[: shelf.size[CHOSEN]]:
         found |= entry < 0
     return found
 
@@ -128,61 +131,61 @@ def _dearest(shelf: Shelf, reach: Array, below: float) -> float:
     """Find the highest worth under `below` of an offer that some slot may hold."""
     for i in range(shelf.size[OFFERED]):
         entry = shelf.offers.product[i]
-        if shelf.offers.score[i] < below and reach[0, entry] + reach[1, entry] > 0:
+        if shelf.offers.score[i] < below and reach[entry, 0] + reach[entry, 1] > 0:
             return shelf.offers.score[i]
     return 0.0
 
 
-class Room(NamedTuple):
+class BoundSpace(NamedTuple):
+    """One thread's working space."""
+
     shelf: Shelf
     tariff: Tariff
-    slots: Slots
+    unions: Unions
     stats: Array
 
 
 @routine
-def _clear(source: Source, counters: Counters, room: Room, customer: int, own: float, group: int) -> float:
-    """Try to show that no list of the group, less its best product, beats `own`. Returns the slack, or NOT_CLEARED."""
-    (shelf, tariff, slots, stats), below, k = room, np.inf, len(room.shelf.chosen)
-    for step in range(slots.steps):
-        fee, dearest = _fee(slots.limit, shelf, tariff), _dearest(shelf, slots.reach[group], below)
-        narrower, gap = below, 0.0
-        for hidden in (AT_CEILING, LEFT_OUT, SEARCHED):
+def _clear(source: Source, counters: Counters, space: BoundSpace, customer: int, own: float, union: int) -> float:
+    """Try to show that no list of the union, less its best product, beats `own`. Returns the slack, or NOT_CLEARED."""
+    (shelf, tariff, unions, stats), limits, below = space, source.limits, np.inf
+    reach, k = unions.reach[union], len(shelf.full)
+    for _ in range(unions.steps[union]):
+        fee, dearest = _fee(limits.most, shelf, tariff), _dearest(shelf, reach, below)
+        bound = fee + best_charged_list(limits, shelf, Question(reach, below, counts_hidden=True))
+        stats[0] += 1
+        gap, best = bound - own, max(shelf.chosen.score[0] if shelf.size[CHOSEN] else 0.0, bound / k)
+        if gap <= best:
+            return best - gap if below == np.inf else 0.0
+        # A list with a product worth the gap is cleared by taking that one out, so only the other lists are left.
+        below = min(below, gap)
+        if below <= dearest and _dearest(shelf, reach, below) < dearest:
+            continue
+        if _has_hidden(shelf):
+            gap = fee + best_charged_list(limits, shelf, Question(reach, below, counts_hidden=False)) - own
             stats[0] += 1
-            total, most = best_charged_list(source, counters, shelf, Question(customer, slots.reach[group], below, hidden))
-            gap = total + fee - own
-            slack = max(most, (total + fee) / k) - gap
-            if hidden != LEFT_OUT:
-                if slack >= 0:
-                    return slack if below == np.inf else 0.0
-                # Any list with a product worth the gap is cleared by taking that one out, so only the others are left.
-                narrower = min(narrower, gap)
-                if not _has_hidden(shelf):
-                    break
-            elif gap > dearest:
-                break  # The charges are too far off for a search to pay.
-        below, squares = narrower, _count_excess(source, shelf, tariff)
-        if below > dearest:
-            if not squares:
-                break
-            _change_charges(shelf, tariff, (gap - slots.aim * dearest) / squares / (1 + slots.damp * step))
+            if gap < dearest and uncover(source, counters, shelf, customer, reach, unions.margin * (dearest - gap) / k):
+                stats[1] += 1
+                continue
+        squares = _count_excess(source, shelf, tariff)
+        if not squares:
+            break
+        _change_charges(shelf, tariff, abs(gap - unions.aim * dearest) / squares)
     return NOT_CLEARED
 
 
 @kernel
-def _clear_all(source: Source, counters: Counters, candidates: Array, room: Room, standing: Standing) -> None:
-    (own, _, left, slack), (shelf, tariff, slots, stats), together = standing, room, len(room.slots.reach) - 1
+def _clear_all(source: Source, counters: Counters, candidates: Array, space: BoundSpace, standing: Standing) -> None:
+    (own, _, left, slack), (shelf, tariff, unions, stats) = standing, space
     for customer in range(source.m):
         _stock(source, counters, customer, candidates[customer], shelf)
         before = shelf.size[OFFERED]
-        for group in range(together, -1, -1):
-            if left[customer] and (group == together or left[customer] >> group & 1):
-                found = _clear(source, counters, room, customer, own[customer], as_int(group))
+        for union in range(len(unions.groups)):
+            if left[customer] & unions.groups[union]:
+                found = _clear(source, counters, space, customer, own[customer], as_int(union))
                 if found != NOT_CLEARED:
-                    left[customer] &= 0 if group == together else ~(1 << group)
+                    left[customer] &= ~unions.groups[union]
                     slack[customer] = min(slack[customer], found)
-                elif group == together:
-                    stats[1] += 1
         stats[2] += shelf.size[OFFERED] - before
         stats[3] += 1
         for row in range(tariff.size[0]):
@@ -201,44 +204,51 @@ def _bands(epoch: Array) -> Array:
 STATS = np.zeros(4)
 
 
+def _make_unions(groups: Groups, band: Array) -> Unions:
+    """Join all the groups, then those with as many slots in each phase, and end with each group alone."""
+    shape, everyone = (groups.slots < EPOCHS).sum(axis=2), range(len(groups.slots))
+    alike = [tuple(np.flatnonzero((shape == each).all(axis=1)).tolist()) for each in np.unique(shape, axis=0)]
+    unions = list(dict.fromkeys([tuple(everyone)] * TOP + alike * SHAPE + [(group,) for group in everyone]))
+    by_epoch = reach_of(np.array([groups.slots[list(union)].min(axis=0) for union in unions]))
+    reach = np.zeros((len(unions), groups.epoch.shape[1] + band.max() + 1, 2), np.int16)
+    for phase, epoch in enumerate(groups.epoch):
+        np.maximum.at(last := np.zeros(band.max() + 1, np.int64), band, epoch[:-1])
+        reach[:, :, phase] = by_epoch[:, phase, np.append(epoch, last[::-1])]
+    steps = np.array([STEPS if len(union) == 1 else UNION_STEPS for union in unions])
+    return Unions(np.array([sum(1 << group for group in union) for union in unions]), reach, steps, float(AIM), float(MARGIN))
+
+
 class RuledBound:
     """A job for `Workers`. It scores its customers again, and strikes from their standing the groups that it clears."""
 
     def __init__(self, shared: tuple[Source, Groups]) -> None:
         self.products, groups = shared
-        (count, phases, self.k), band = groups.slots.shape, _bands(groups.epoch[:, :-1])
-        self.lister = Lister(self.products, Plan(band, DEPTH, self.k))
-        by_epoch = np.concatenate([groups.reach, reach_of(groups.slots.min(axis=0, keepdims=True))])
-        reach = np.zeros((count + 1, 2, self.products.n + 2 + band.max()), np.int16)
-        for phase, epoch in enumerate(groups.epoch):
-            np.maximum.at(last := np.zeros(band.max() + 1, np.int64), band, epoch[:-1])
-            reach[:, phase] = by_epoch[:, phase, np.append(epoch, last[::-1])]
-        self.slots = Slots(reach, self.products.limits.most, STEPS, float(AIM), float(DAMP))
+        self.k, band = groups.slots.shape[2], _bands(groups.epoch[:, :-1])
+        self.lister, self.unions = Lister(self.products, Plan(band, DEPTH, self.k)), _make_unions(groups, band)
 
-    def _room(self) -> Room:
-        bands, groupings = len(self.lister.bands.widest), len(self.slots.limit)
+    def _space(self) -> BoundSpace:
+        bands, groupings = len(self.lister.bands.widest), len(self.products.limits.most)
         offers, charged = self.lister.width + bands + MORE_OFFERS, 8 * self.k * groupings
         shelf = Shelf(
             offers=make_ranking(offers),
+            bound=np.empty(bands),
             ceiling=np.empty(bands),
             charges=np.zeros((groupings, self.products.n)),
-            waiting=make_ranking(2 * offers),
-            chosen=np.empty(self.k, np.int64),
-            spare=np.empty(self.slots.reach.max(axis=(0, 2)) + 1, np.int64),
+            waiting=make_ranking(offers),
+            chosen=make_ranking(self.k),
+            full=np.empty((self.k, 2), np.int64),
+            spare=np.empty(self.unions.reach.max(axis=(0, 1)) + 1, np.int64),
             shown=np.empty(offers, np.int32),
-            found=make_ranking(DEPTH),
-            size=np.zeros(3, np.int64),
+            found=make_ranking(FOUND),
+            size=np.zeros(2, np.int64),
         )
         tariff = Tariff(np.empty((charged, 2), np.int64), np.empty(charged, np.int64), np.zeros(1, np.int64))
-        return Room(shelf, tariff, self.slots, STATS)
+        return BoundSpace(shelf, tariff, self.unions, STATS)
 
     def __call__(self, piece: tuple[dict[str, Array], Standing]) -> Standing:
-        source, standing, room = (
-            with_customers(self.products, piece[0]),
-            Standing(*map(np.array, piece[1])),
-            self._room(),
-        )
+        source, space = with_customers(self.products, piece[0]), self._space()
+        standing = Standing(*map(np.array, piece[1]))
         for first in range(0, source.m, BLOCK):
             block = take(source, np.arange(source.m)[rows := slice(first, first + BLOCK)])
-            _clear_all(block, self.lister.counters, self.lister(block), room, standing.of(rows))
+            _clear_all(block, self.lister.counters, self.lister(block), space, standing.of(rows))
         return standing

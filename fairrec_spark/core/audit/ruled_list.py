@@ -1,7 +1,6 @@
 """The best list that fits a group's slots when each producer and category has a charge.
 
-It is found greedily, like `bound.best_list`, but with slots of two phases, and by worth less charge. A band is
-searched again when what it hides could belong on the list.
+It is found greedily, like `bound.best_list`, but with slots of two phases, and by worth less charge.
 """
 
 from __future__ import annotations
@@ -15,40 +14,37 @@ from fairrec_spark.core.candidates.bands import Ranking
 from fairrec_spark.core.candidates.counters import Counters
 from fairrec_spark.core.native.compiled import Array, as_int, inline, routine
 from fairrec_spark.core.scores.scoring import charge_of, worth
-from fairrec_spark.core.scores.source import IDENTITY, Source
+from fairrec_spark.core.scores.source import IDENTITY, Limits, Source
 
-OFFERED, WAITING, CHOSEN = range(3)  # the entries of `Shelf.size`
-
-# What a band hides can count as any number of products at its ceiling, be searched, or be left out.
-# The first gives an upper bound, the second the exact answer, and the third only a hint.
-AT_CEILING, SEARCHED, LEFT_OUT = range(3)
+OFFERED, CHOSEN = range(2)  # the entries of `Shelf.size`
 
 
 class Shelf(NamedTuple):
     """What one customer could find in other lists. An entry is a product, or ~b for all that band b hides."""
 
-    offers: Ranking  # by falling worth; that of a band is the most that a hidden product can be worth
-    ceiling: Array  # by band: the most that a hidden product can be worth less its charge
+    offers: Ranking  # by falling worth; that of a band is its bound
+    bound: Array  # by band: the most that a hidden product can be worth
+    ceiling: Array  # likewise, less its charge
     charges: Array  # by grouping and group
     waiting: Ranking  # the offers met so far, by falling worth less charge
-    chosen: Array  # the entries of the best list
+    chosen: Ranking  # the best list, likewise
+    full: Array  # by entry of the best list and phase: how many first slots were full once it had joined
     spare: Array  # see `_occupy`
     shown: Array  # the offered products of the band that is being searched
     found: Ranking
-    size: Array  # how much of those is in use
+    size: Array  # how many entries are offered, and how many chosen
 
 
 class Question(NamedTuple):
     """Which list is asked for."""
 
-    customer: int
-    reach: Array  # phases x entries: how many slots may hold each. Entries below 0 count from the end.
+    reach: Array  # entries x phases: how many slots may hold each. Entries below 0 count from the end.
     below: float  # Only products that are worth less than this count.
-    hidden: int  # how to treat what the bands hide
+    counts_hidden: bool  # Then a band counts as any number of products at its ceiling, which gives an upper bound.
 
 
 @inline
-def insert(ranking: Ranking, first: int, size: int, value: float, entry: int) -> None:
+def _insert(ranking: Ranking, first: int, size: int, value: float, entry: int) -> None:
     """Put an entry in its place among ranking[first:size], which grows by one."""
     at = size
     while at > first and ranking.score[at - 1] < value:
@@ -58,94 +54,102 @@ def insert(ranking: Ranking, first: int, size: int, value: float, entry: int) ->
 
 
 @inline
-def _slots_for(reach: Array, entry: int) -> tuple[int, int]:
-    return as_int(reach[0, entry]), as_int(reach[1, entry])
+def _pair(rows: Array, row: int) -> tuple[int, int]:
+    return as_int(rows[row, 0]), as_int(rows[row, 1])
 
 
 @inline
 def _has_slot(slots: tuple[int, int], full: tuple[int, int]) -> bool:
-    return slots[0] > full[0] or slots[1] > full[1]
+    return (slots[0] > full[0]) | (slots[1] > full[1])
 
 
 @inline
-def _occupy(spare: Array, slots: tuple[int, int], full: tuple[int, int]) -> tuple[int, int]:
+def _occupy(spare: Array, slots: tuple[int, int], every: tuple[int, int], full: tuple[int, int]) -> tuple[int, int]:
     """Take a slot for a product that may have the first `slots` of the two phases. Returns how many are now full.
 
     spare[i, j] is i + j less the products that must all stay in the first i and j slots. By Hall's theorem, the
     products fit as long as none of those is below 0.
     """
-    for i in range(slots[0], spare.shape[0]):
-        for j in range(slots[1], spare.shape[1]):
+    for i in range(max(slots[0], full[0]), every[0] + 1):
+        for j in range(max(slots[1], full[1]), every[1] + 1):
             spare[i, j] -= 1
             if spare[i, j] == 0:
                 full = max(full[0], i), max(full[1], j)
     return full
 
 
-@inline
-def _wait(shelf: Shelf, first: int, value: float, entry: int) -> None:
-    if value > 0:
-        insert(shelf.waiting, first, shelf.size[WAITING], value, entry)
-        shelf.size[WAITING] += 1
-
-
 @routine
-def _uncover(source: Source, counters: Counters, shelf: Shelf, question: Question, band: int, first: int) -> None:
-    """Offer the best few products that a band hides, and lower its ceiling to the last of them."""
-    shown, customer, found, size = 0, question.customer, shelf.found, shelf.size
-    for entry in shelf.offers.product[: size[OFFERED]]:
-        if entry >= 0 and counters.bands.band[entry] == band:
-            shelf.shown[shown], shown = entry, shown + 1
+def best_charged_list(limits: Limits, shelf: Shelf, question: Question) -> float:
+    """Put the best list in `shelf.chosen`, and return its worth less charges."""
+    (reach, below, counts_hidden), offers, waiting, chosen = question, shelf.offers, shelf.waiting, shelf.chosen
+    every, full = _pair(reach, -len(shelf.ceiling) - 1), (as_int(0), as_int(0))  # the padding's, which comes last
+    for i in range(every[0] + 1):
+        for j in range(every[1] + 1):
+            shelf.spare[i, j] = i + j
+    total, count, met, first, last, offered = 0.0, 0, 0, as_int(0), as_int(0), shelf.size[OFFERED]
+    while count < len(chosen.score) and _has_slot(every, full) and (met < offered or first < last):
+        # No charge is below 0, so a waiting offer is the best of all once it beats the next one's whole worth.
+        if met < offered and (first == last or waiting.score[first] < offers.score[met]):
+            value, entry, met = offers.score[met], as_int(offers.product[met]), met + 1
+            if _has_slot(_pair(reach, entry), full) and (counts_hidden if entry < 0 else value < below):
+                if entry < 0:
+                    value = min(shelf.ceiling[~entry], below)
+                else:
+                    value -= charge_of(limits, shelf.charges, entry)
+                if value > 0:
+                    _insert(waiting, first, last, value, entry)
+                    last += 1
+            continue
+        value, entry = waiting.score[first], as_int(waiting.product[first])
+        has_slot = _has_slot(_pair(reach, entry), full)
+        if has_slot:
+            full, total = _occupy(shelf.spare, _pair(reach, entry), every, full), total + value
+            chosen.score[count], chosen.product[count] = value, entry
+            shelf.full[count, 0], shelf.full[count, 1] = full
+            count += 1
+        if entry >= 0 or not has_slot:  # A band stays first in line for as long as it finds a slot.
+            first += 1
+    shelf.size[CHOSEN] = count
+    return total
+
+
+@inline
+def _worth_to_beat(shelf: Shelf, slots: tuple[int, int]) -> float:
+    """Find the worth less charge above which a product with these slots would join the best list."""
+    for i in range(shelf.size[CHOSEN]):
+        if i == len(shelf.full) - 1 or not _has_slot(slots, _pair(shelf.full, i)):
+            return shelf.chosen.score[i]
+    return 0.0
+
+
+@inline
+def _uncover_band(source: Source, counters: Counters, shelf: Shelf, customer: int, band: int, least: float) -> None:
+    """Offer the best few products above `least` that a band hides, and lower its ceiling."""
+    shown, found, offers = 0, shelf.found, shelf.offers
+    for entry in offers.product[: shelf.size[OFFERED]]:
+        shelf.shown[shown] = entry
+        shown += entry >= 0 and counters.bands.band[entry] == band
     # Charges are in units of worth. Under a transform those are not a score's, so the search goes without them.
     is_raw = source.transform == IDENTITY
-    charges, least = shelf.charges[: len(shelf.charges) * is_raw], 0.0 if is_raw else -np.inf
+    charges, least = shelf.charges[: len(shelf.charges) * is_raw], least if is_raw else -np.inf
     wanted = Wanted(customer, shelf.shown[:shown], band, np.inf, after=as_int(0), least=least, limit=len(found.score))
     count, last = search_band(source, counters, wanted, charges, found)[0], 0.0
     for product in found.product[:count]:
         value = worth(source, customer, product)
-        shelf.offers.score[size[OFFERED]], shelf.offers.product[size[OFFERED]] = value, product
-        size[OFFERED] += 1
+        _insert(offers, as_int(0), shelf.size[OFFERED], value, as_int(product))
+        shelf.size[OFFERED] += 1
         last = value - charge_of(source.limits, charges, product)
-        if value < question.below:
-            _wait(shelf, first, value - charge_of(source.limits, shelf.charges, product), product)
-    shelf.ceiling[band] = last if count == len(found.score) else 0.0
+    shelf.ceiling[band] = min(shelf.ceiling[band], last if count == len(found.score) else max(least, 0.0))
 
 
 @routine
-def best_charged_list(source: Source, counters: Counters, shelf: Shelf, question: Question) -> tuple[float, float]:
-    """Put the best list in `shelf.chosen`. Returns its worth less charges, and that of its best product."""
-    offers, waiting, size, reach = shelf.offers, shelf.waiting, shelf.size, question.reach
-    every_slot, full = _slots_for(reach, source.n), (as_int(0), as_int(0))  # Padding comes last in both phases.
-    spare, length = shelf.spare[: every_slot[0] + 1, : every_slot[1] + 1], len(shelf.chosen)
-    for i in range(spare.shape[0]):
-        for j in range(spare.shape[1]):
-            spare[i, j] = i + j
-    size[WAITING] = size[CHOSEN] = 0
-    total, most, met, first, offered = 0.0, 0.0, 0, as_int(0), size[OFFERED]
-    while size[CHOSEN] < length and _has_slot(every_slot, full) and (met < offered or first < size[WAITING]):
-        # No charge is below 0, so a waiting offer is the best of all once it beats the next one's whole worth.
-        if met < offered and (first == size[WAITING] or waiting.score[first] < offers.score[met]):
-            value, entry, met = offers.score[met], as_int(offers.product[met]), met + 1
-            if not _has_slot(_slots_for(reach, entry), full):
-                continue
-            if entry < 0 and question.hidden != LEFT_OUT:
-                _wait(shelf, first, min(value, shelf.ceiling[~entry], question.below), entry)
-            elif entry >= 0 and value < question.below:
-                _wait(shelf, first, value - charge_of(source.limits, shelf.charges, entry), entry)
-            continue
-        value, entry, first = waiting.score[first], as_int(waiting.product[first]), first + 1
-        slots, has_room = _slots_for(reach, entry), size[OFFERED] + len(shelf.found.score) <= len(offers.score)
-        if entry < 0 and question.hidden == SEARCHED and has_room and _has_slot(slots, full):
-            before = size[OFFERED]
-            _uncover(source, counters, shelf, question, ~entry, first)
-            if size[OFFERED] > before:
-                _wait(shelf, first, min(value, shelf.ceiling[~entry]), entry)
-            continue
-        for _ in range(length - size[CHOSEN] if entry < 0 else 1):
-            if _has_slot(slots, full):
-                full, total, most = _occupy(spare, slots, full), total + value, max(most, value)
-                shelf.chosen[size[CHOSEN]] = entry
-                size[CHOSEN] += 1
-    for new in range(offered, size[OFFERED]):
-        insert(offers, as_int(0), new, offers.score[new], as_int(offers.product[new]))
-    return total, most
+def uncover(source: Source, counters: Counters, shelf: Shelf, customer: int, reach: Array, margin: float) -> bool:
+    """Search each band that could beat a product of the best list by more than `margin`. Returns whether any was."""
+    is_searched = False
+    for band in range(len(shelf.ceiling)):
+        slots, has_room = _pair(reach, ~band), shelf.size[OFFERED] + len(shelf.found.score) <= len(shelf.offers.score)
+        least = _worth_to_beat(shelf, slots) + margin
+        if shelf.ceiling[band] > least and slots[0] + slots[1] and has_room:
+            _uncover_band(source, counters, shelf, customer, as_int(band), least)
+            is_searched = True
+    return is_searched

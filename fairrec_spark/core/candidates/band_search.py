@@ -11,14 +11,14 @@ from fairrec_spark.core.candidates.bands import Ranking, error_terms, offer
 from fairrec_spark.core.candidates.counters import Counters, is_live
 from fairrec_spark.core.native.compiled import Array, as_int, inline, routine
 from fairrec_spark.core.native.intrinsics import PANEL, above, estimate_panel
-from fairrec_spark.core.scores.scoring import charge_of, find, may_take, precedes, score
+from fairrec_spark.core.scores.scoring import charge_of, eligible, find, holds, precedes, score
 from fairrec_spark.core.scores.source import PAIRS, Source
 
 trailing_zeros: Any = numbers.trailing_zeros  # Callers leave out its first parameter.
 
 
 class Wanted(NamedTuple):
-    """What a search looks for: the customer's best `limit` products of a band that may join `held`."""
+    """What a search looks for: the customer's best `limit` products of a band, other than those `held`."""
 
     customer: int
     held: Array
@@ -32,7 +32,7 @@ class Wanted(NamedTuple):
 @inline
 def _qualifies(source: Source, wanted: Wanted, product: int, raw: float) -> bool:
     follows = precedes(wanted.after_score, wanted.after, raw, product)
-    return follows and may_take(source, wanted.customer, wanted.held, product)
+    return follows and not holds(wanted.held, product) and eligible(source, wanted.customer, product)
 
 
 @inline
@@ -77,7 +77,7 @@ def search_band(
 ) -> tuple[int, int]:
     """Put the wanted products in `found`, by score less charge. Returns how many were found and how many scored.
 
-    `charges` has a charge of 0 or more for each grouping and group. With None, the search is compiled without them.
+    `charges` has a charge of 0 or more for each grouping and group. An infinite one bars the group.
     """
     if source.kind == PAIRS:
         return _search_pairs(source, counters, wanted, charges, found)
@@ -99,7 +99,7 @@ def search_band(
             place = counters.place[panel * PANEL + lane]
             product = bands.product[place]
             charge = charge_of(source.limits, charges, product)
-            if charge > 0 and estimates[lane] + margin - charge < least:
+            if charge > 0 and not estimates[lane] + margin - charge > least:
                 continue
             if (beaten < 0 or bands.twin[place] != beaten) and is_live(counters, product):
                 raw = score(source, customer, product)
