@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import Bounds, LinearConstraint, milp
 
+from fairrec_spark.core.allocation.gain import SPARE_WISHES
 from fairrec_spark.core.allocation.paper import fairrec
 
 
@@ -95,7 +96,8 @@ def round_robin(scores, rules, k, copies, counter, cost=None, planned=None):
     Under position weights, `cost` is m x rounds: what each pick takes from its counter. About `planned` are made.
     """
     m, copies, planned = len(scores), copies.copy(), copies.sum() if planned is None else planned
-    lists, wishes = [[] for _ in range(m)], top_up(scores, rules, k, [[] for _ in range(m)], range(m)[::-1])
+    lists, length = [[] for _ in range(m)], min(k, k - planned // m + SPARE_WISHES)
+    wishes = top_up(scores, rules, length, [[] for _ in range(m)], range(m)[::-1])
     for pick, customer in itertools.product(range(k if cost is None else cost.shape[1]), range(m)):
         held, slots = lists[customer], k - max(len(range(customer, planned, m)), pick + 1)
         if free := [p for p in rules.free(lists, customer) if copies[counter[p]] > 0]:

@@ -21,7 +21,7 @@ from fairrec_spark.core.native.workers import Workers
 from fairrec_spark.core.repair.attention import lift_attention
 from fairrec_spark.core.repair.envy import EnvyRepair
 from fairrec_spark.core.repair.filling import fill
-from fairrec_spark.core.repair.floors import FloorRepair
+from fairrec_spark.core.repair.floors import lift_floors
 from fairrec_spark.core.repair.trades import trade
 from fairrec_spark.core.scores.source import Source
 
@@ -54,7 +54,7 @@ def certify(
     lists, last_turn, short = assigned.lists, assigned.last_turn, 0
     check_top_lists(source, lists.top)
     if repairs := repairs and last_turn is not None:
-        short = _lift_floors(source, lists, floors)
+        short = _mend_floors(source, lists, floors)
 
     if audit == "floors":
         before, envy = None, None
@@ -73,12 +73,12 @@ def certify(
     return Certified(envy, Repair(short, violations, envious, int(np.count_nonzero(moved))))
 
 
-def _lift_floors(source: Source, lists: Lists, floors: Floors) -> int:
+def _mend_floors(source: Source, lists: Lists, floors: Floors) -> int:
     """Fill the lists and lift the short floors. Returns how many those were."""
     fill(source, lists, floors)
     if short := int((make_ledger(source, lists.products, floors).surplus < 0).sum()):
         if floors.weights is None:
-            FloorRepair(source, lists, floors).lift()
+            lift_floors(source, lists, floors)
         else:
             lift_attention(source, lists, floors)
         fill(source, lists, floors, only_adds=True)

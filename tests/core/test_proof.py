@@ -12,7 +12,7 @@ from fairrec_spark.core.allocation.pilot import make_plan
 from fairrec_spark.core.audit import bound, envy, proof, search
 from fairrec_spark.core.candidates.listing import list_candidates
 from fairrec_spark.core.native.workers import THREADS
-from fairrec_spark.core.repair.floors import FloorRepair
+from fairrec_spark.core.repair.floors import lift_floors
 from fairrec_spark.core.scores import source as sources
 from tests import plain
 from tests.core.test_exactness import FLAVOURS, random_problem
@@ -39,7 +39,7 @@ def allocated(seed, flavour):
     floors = Floors(counter.astype(np.int32), copies)
     plan = make_plan(source, floors, k)
     assigned = assign(source, plan, list_candidates(source, plan), floors, k, "fairrec", 0)
-    FloorRepair(source, assigned.lists, floors).lift()
+    lift_floors(source, assigned.lists, floors)
     seen = np.column_stack([np.maximum(scores, 0) * allowed, np.zeros(m)])[:, assigned.lists.products]
     return source, assigned, seen.sum(axis=2) - seen.max(axis=2) - np.diag(seen.sum(axis=2))[:, None]
 

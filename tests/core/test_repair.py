@@ -14,7 +14,7 @@ from fairrec_spark.core.allocation.methods import Assigned
 from fairrec_spark.core.audit import findings as audit
 from fairrec_spark.core.metrics.tally import tally
 from fairrec_spark.core.native.workers import THREADS
-from fairrec_spark.core.repair.floors import FloorRepair
+from fairrec_spark.core.repair.floors import lift_floors
 from fairrec_spark.core.scores import source as sources
 from tests import plain
 from tests.core.test_exactness import random_problem
@@ -101,7 +101,7 @@ def test_floors_get_all_that_exclusions_allow(flavour):
         floors = Floors(counter, np.full(counter.max() + 1, m * k // (counter.max() + 1)))
         top = plain.fairrec(scores, k, 0, allowed).astype(np.int32)
         lists = Lists(top.copy(), np.zeros((m, k), np.int8), top)
-        FloorRepair(source, lists, floors).lift()
+        lift_floors(source, lists, floors)
         total = tally(source, lists.products, top)
         findings = audit.conclude(source, lists, floors, total, None)
         assert findings.passed, seed

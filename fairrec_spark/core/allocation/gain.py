@@ -17,71 +17,79 @@ from fairrec_spark.core.native.compiled import Array, as_int, inline, routine
 from fairrec_spark.core.scores.scoring import charge_of, holds, precedes, score
 from fairrec_spark.core.scores.source import Limits, Source
 
+SPARE_WISHES = 2  # beyond the slots of the top-up. Further ones cost much to find, and added no utility.
+
+
+class Wishes(NamedTuple):
+    """What the customers can expect of their top-up."""
+
+    products: Array  # by customer: the start of the list that they would get with no floor, best first
+    k: int
+    planned: int  # floor picks in all, which the customers share round by round
+
 
 class Gains(NamedTuple):
-    """What choosing by gain needs. The last three are one thread's own, and the first two of them 0 between turns."""
+    """What choosing by gain needs. The last two are one thread's own."""
 
-    wishes: Array  # m x k: the lists with no floor, best first
-    planned: int  # floor picks in all, which the customers share round by round
+    wishes: Wishes
     choice: Array  # by customer: the pick that they last found, or -1
-    charges: Array  # by grouping and group
-    counts: Array  # likewise: the products of the completed list
+    counts: Array  # by grouping and group: the products of the completed list; 0 between turns
     top_up: Array  # the wishes that complete the list
 
     def for_another_thread(self) -> Gains:
-        return self._replace(charges=self.charges.copy(), counts=self.counts.copy(), top_up=self.top_up.copy())
+        return self._replace(counts=self.counts.copy(), top_up=self.top_up.copy())
 
 
-def make_gains(source: Source, wishes: Array, planned: int) -> Gains:
-    shape, choice = source.limits.group.shape, np.full(source.m, -1, np.int32)
-    return Gains(wishes, planned, choice, np.zeros(shape), np.zeros(shape, np.int32), np.empty_like(wishes[0]))
+def make_gains(source: Source, wishes: Wishes) -> Gains:
+    counts, top_up = np.zeros(source.limits.group.shape, np.int32), np.empty(wishes.k, np.int32)
+    return Gains(wishes, np.full(source.m, -1, np.int32), counts, top_up)
 
 
 @inline
-def _count(limits: Limits, gains: Gains, product: int, charge: float) -> None:
+def _count(limits: Limits, gains: Gains, charges: Array, product: int, charge: float) -> None:
     """Count a product in its groups, and put the charge on each that it fills."""
     for kind in range(len(limits.most)):
         group = limits.group[kind, product]
         gains.counts[kind, group] += 1
         if gains.counts[kind, group] == limits.most[kind]:
-            gains.charges[kind, group] = charge
+            charges[kind, group] = charge
 
 
 @inline
-def _forget(limits: Limits, gains: Gains, products: Array) -> None:
+def _forget(limits: Limits, gains: Gains, charges: Array, products: Array) -> None:
     for kind in range(len(limits.most)):
         for product in products:
             group = limits.group[kind, product]
-            gains.counts[kind, group] = gains.charges[kind, group] = 0
+            gains.counts[kind, group] = charges[kind, group] = 0
 
 
 @inline
-def _set_charges(source: Source, turn: Turn, gains: Gains) -> int:
+def _set_charges(source: Source, turn: Turn, gains: Gains, charges: Array) -> int:
     """Complete the list from the wishes, and charge the groups that this fills. Returns the size of the top-up.
 
     A group that the picks alone fill has an infinite charge.
     """
     (customer, _, held), limits, picks = turn, source.limits, 0
     while picks < len(held) and held[picks] < source.n:
-        _count(limits, gains, held[picks], np.inf)
+        _count(limits, gains, charges, held[picks], np.inf)
         picks += 1
-    planned = gains.planned // source.m + (customer < gains.planned % source.m)
+    planned = gains.wishes.planned // source.m + (customer < gains.wishes.planned % source.m)
     slots, size, next_in_line = len(held) - max(planned, picks + 1), 0, as_int(0)
-    for product in gains.wishes[customer]:
+    for product in gains.wishes.products[customer]:
         if product == source.n:
             break
         next_in_line = as_int(product)  # If no wish is left that fits, the last one stands in for it.
-        if charge_of(limits, gains.charges, product) == 0 and not holds(held, product):
+        if charge_of(limits, charges, product) == 0 and not holds(held, product):
             if size >= slots:
                 break
-            _count(limits, gains, product, np.nan)  # NaN marks the groups whose charge is set below.
+            _count(limits, gains, charges, product, np.nan)  # NaN marks the groups whose charge is set below.
             gains.top_up[size], size = product, size + 1
     instead = score(source, customer, next_in_line)
     for slot in range(size - 1, -1, -1):  # The first met of each group is its weakest.
         for kind in range(len(limits.most)):
             group = limits.group[kind, gains.top_up[slot]]
-            if np.isnan(gains.charges[kind, group]):
-                gains.charges[kind, group] = score(source, customer, gains.top_up[slot]) - instead
+            if np.isnan(charges[kind, group]):
+                charges[kind, group] = score(source, customer, gains.top_up[slot]) - instead
     return size
 
 
@@ -91,11 +99,11 @@ def best_by_gain(source: Source, counters: Counters, turn: Turn, cursors: Array,
 
     The cursor passes only candidates that can never matter again, since a charged product may be best a turn later.
     """
-    (customer, row, held), band_of, found = turn, counters.bands.band, space.found
+    (customer, row, held), band_of, found, charges = turn, counters.bands.band, space.found, space.charges
     pick, gain = as_int(gains.choice[customer]), -np.inf
     if pick >= 0 and is_live(counters, pick) and not holds(held, pick):
         return pick  # It was found by looking ahead to this turn.
-    pick, top_up, waiting = as_int(-1), gains.top_up[: _set_charges(source, turn, gains)], 0
+    pick, top_up, waiting = as_int(-1), gains.top_up[: _set_charges(source, turn, gains, charges)], 0
     for product in top_up:
         if pick < 0 and is_live(counters, product):
             pick, gain = as_int(product), score(source, customer, product)
@@ -105,7 +113,7 @@ def best_by_gain(source: Source, counters: Counters, turn: Turn, cursors: Array,
         if product == source.n:
             break
         if is_live(counters, product) and not holds(held, product):
-            charge = charge_of(source.limits, gains.charges, product)
+            charge = charge_of(source.limits, charges, product)
             if charge < np.inf:
                 raw = score(source, customer, product)
                 if precedes(raw - charge, product, gain, pick):
@@ -123,12 +131,12 @@ def best_by_gain(source: Source, counters: Counters, turn: Turn, cursors: Array,
             break
         least = np.nextafter(gain, -np.inf)  # A tie may win by its index.
         wanted = Wanted(customer, held, as_int(band_of[last_listed]), bound, last_listed, least, limit=as_int(1))
-        count, scored = search_band(source, counters, wanted, gains.charges, found)
+        count, scored = search_band(source, counters, wanted, charges, found)
         space.rescored[0] += scored + 1
         if count and precedes(found.score[0], found.product[0], gain, pick):
             pick, gain = as_int(found.product[0]), found.score[0]
 
-    _forget(source.limits, gains, held)
-    _forget(source.limits, gains, top_up)
+    _forget(source.limits, gains, charges, held)
+    _forget(source.limits, gains, charges, top_up)
     gains.choice[customer] = pick
     return pick

@@ -27,7 +27,7 @@ def make_ledger(source: Source, products: Array, floors: Floors) -> Ledger:
     earned = exposure if floors.weights is None else attention_of(products, n, units)
     np.add.at(surplus := np.append(-floors.copies * floors.unit, 0), floors.counter, earned)
     room = (source.limits.cap if len(source.limits.cap) else NO_CAP) - exposure
-    return Ledger(np.append(floors.counter, len(floors.copies)), surplus, np.append(room, NO_CAP), units)
+    return Ledger(np.append(floors.counter, len(floors.copies)).astype(np.int64), surplus, np.append(room, NO_CAP), units)
 
 
 @inline

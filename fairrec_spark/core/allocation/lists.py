@@ -46,7 +46,7 @@ def length_of(row: Array, n: int) -> int:
 
 @kernel
 def top_up(picks: Array, wishes: Array, n: int, limits: Limits) -> None:
-    """Fill the free slots of `picks` from each customer's best list, in place.
+    """Fill the free slots of `picks` from each customer's best list, or its start, in place.
 
     With no caps and at most one limit, lists form a matroid, so the best way to complete one lies within the best list.
     """
@@ -81,6 +81,12 @@ def rank(source: Source, lists: Lists, customers: Array | None = None) -> None:
         release(source.customers32)
 
     in_threads(rank_some, range(0, len(rows), STRIDE))
+
+
+def short_lists(lists: Lists, n: int) -> Array:
+    """Find the customers whose list is shorter than their top k."""
+    short = np.flatnonzero((lists.products == n).any(axis=1))
+    return short[(lists.products[short] == n).sum(axis=1) > (lists.top[short] == n).sum(axis=1)]
 
 
 def attention_of(products: Array, n: int, weights: Array) -> Array:

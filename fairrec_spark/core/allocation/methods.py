@@ -59,14 +59,14 @@ def assign(
 
 
 def _fairrec(source: Source, plan: Plan, candidates: Array, floors: Floors, k: int, budget: int) -> Assigned:
-    top, n, wishes = top_of(candidates, k), source.n, wishes_of(source, plan, candidates, k, budget)
-    limits = source.limits
-    spare = copy_array(candidates, budget) if len(limits.cap) or len(limits.most) > 1 else None
+    top, n, limits = top_of(candidates, k), source.n, source.limits
+    wishes = wishes_of(source, plan, candidates, floors, k, budget)
+    spare = copy_array(candidates, budget) if limits.exist else None
     picks, last_turn, rescored = floor_phase(source, plan, candidates, floors, wishes)
     is_pick, last_top_up = picks < n, None
-    if spare is None:
-        top_up(picks, wishes if len(limits.most) else top, n, limits)
-    else:
+    if not len(limits.cap) and len(limits.most) <= 1:
+        top_up(picks, wishes.products if len(limits.most) else top, n, limits)
+    if spare is not None:
         # Whoever chose first among the floors chooses last among the caps, or the two head starts would add up to envy.
         _, last_top_up, more = limited_top_up(source, plan, spare, picks, is_reversed=True)
         rescored += more

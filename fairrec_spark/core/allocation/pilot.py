@@ -9,6 +9,7 @@ from fairrec_spark.core.allocation.limits import binding
 from fairrec_spark.core.allocation.round_robin import floor_phase, wishes_of
 from fairrec_spark.core.candidates.listing import Plan, list_candidates
 from fairrec_spark.core.native.compiled import Array
+from fairrec_spark.core.native.mapped import DEFAULT_BUDGET
 from fairrec_spark.core.scores.scoring import scores_of
 from fairrec_spark.core.scores.source import IDENTITY, NO_LIMITS, PAIRS, Source, take
 
@@ -61,5 +62,6 @@ def make_plan(source: Source, floors: Floors, k: int, bands: int | None = None) 
     scaled = Floors(floors.counter, np.round(floors.copies * share).astype(np.int64))
     plan = make_plan(sample, scaled, k, bands)  # The pilot may have a pilot of its own.
     candidates = list_candidates(sample, plan)
-    last_turn = floor_phase(sample, plan, candidates, scaled, wishes_of(sample, plan, candidates, k)).last_turn
+    wishes = wishes_of(sample, plan, candidates, scaled, k, DEFAULT_BUDGET)
+    last_turn = floor_phase(sample, plan, candidates, scaled, wishes).last_turn
     return Plan(cut(np.lexsort((plan.band, last_turn)), bands), DEPTH, k)

@@ -13,7 +13,7 @@ import numpy as np
 
 from fairrec_spark.core.allocation.cursor import Turn, WalkSpace, best_by_score, make_walk_space, mark_bounds
 from fairrec_spark.core.allocation.floors import Floors
-from fairrec_spark.core.allocation.gain import Gains, best_by_gain, make_gains
+from fairrec_spark.core.allocation.gain import SPARE_WISHES, Gains, Wishes, best_by_gain, make_gains
 from fairrec_spark.core.allocation.lists import exposure_of
 from fairrec_spark.core.allocation.positions import plan_positions, planned_picks
 from fairrec_spark.core.candidates.bands import make_bands
@@ -21,7 +21,7 @@ from fairrec_spark.core.candidates.counters import Counters, is_live, make_count
 from fairrec_spark.core.candidates.listing import Plan
 from fairrec_spark.core.native.compiled import Array, as_int, inline, kernel
 from fairrec_spark.core.native.intrinsics import prefetch
-from fairrec_spark.core.native.mapped import DEFAULT_BUDGET, copy_array, release
+from fairrec_spark.core.native.mapped import copy_array, release
 from fairrec_spark.core.native.progress import tracking
 from fairrec_spark.core.native.workers import cores
 from fairrec_spark.core.scores.source import NO_CAP, PAIRS, Source
@@ -134,19 +134,16 @@ def _take_turns(
     return True
 
 
-def floor_phase(source: Source, plan: Plan, candidates: Array, floors: Floors, wishes: Array) -> Walked:
-    """Hand out the copies, round after round. This uses up the candidates.
-
-    `wishes` is m x k: the lists that the customers would get with no floor. Only limits need more than its shape.
-    """
-    (m, k), refill = wishes.shape, plan.depth if source.kind == PAIRS else 1  # Among pairs, several cost no more.
+def floor_phase(source: Source, plan: Plan, candidates: Array, floors: Floors, wishes: Wishes) -> Walked:
+    """Hand out the copies, round after round. This uses up the candidates."""
+    m, k, refill = source.m, wishes.k, plan.depth if source.kind == PAIRS else 1  # Among pairs, several cost no more.
     phase = Phase(np.ones((2, k), np.int64), int(floors.copies.sum()), refill, ends_early=True)
     if floors.weights is not None:
         positions, early = plan_positions(floors, m)
         phase = phase._replace(cost=floors.units(k)[positions], early=early, ends_early=False)
     bands = make_bands(source, plan.band)
     counters = make_counters(source, bands, floors.counter, floors.copies * floors.unit, source.limits.cap)
-    gains = make_gains(source, wishes, planned_picks(floors, m)) if len(source.limits.most) else None
+    gains = make_gains(source, wishes) if len(source.limits.most) else None
     turns = _start(counters, phase, candidates, np.full((m, k), source.n, np.int32))
     return _go_round("Handing out the floors", source, counters, turns, gains)
 
@@ -161,12 +158,14 @@ def limited_top_up(source: Source, plan: Plan, candidates: Array, picks: Array, 
     return _go_round("Filling the lists", source, counters, _start(counters, phase, candidates, picks), None)
 
 
-def wishes_of(source: Source, plan: Plan, candidates: Array, k: int, budget: int = DEFAULT_BUDGET) -> Array:
-    """Make the lists that the customers would get with no floor, if limits call for them; else m x k padding."""
-    empty = np.full((source.m, k), source.n, np.int32)
-    if not len(source.limits.most):
-        return empty
-    return limited_top_up(source, plan, copy_array(candidates, budget), empty, is_reversed=True).lists
+def wishes_of(source: Source, plan: Plan, candidates: Array, floors: Floors, k: int, budget: int) -> Wishes:
+    """Begin the lists that the customers would get with no floor, as far as choosing by gain needs them."""
+    planned = planned_picks(floors, source.m)
+    length = min(k, k - planned // source.m + SPARE_WISHES) if len(source.limits.most) else 0
+    products = np.full((source.m, length), source.n, np.int32)
+    if length:
+        limited_top_up(source, plan, copy_array(candidates, budget), products, is_reversed=True)
+    return Wishes(products, k, planned)
 
 
 def _start(counters: Counters, phase: Phase, candidates: Array, lists: Array) -> Turns:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 from typing import NamedTuple, get_args
 
@@ -12,26 +11,14 @@ from fairrec_spark.core.allocation.floors import Floors
 from fairrec_spark.core.allocation.limits import products_over_cap
 from fairrec_spark.core.allocation.lists import Lists
 from fairrec_spark.core.audit.envy import Violations
+from fairrec_spark.core.audit.shortfalls import Shortfall, count_unfilled, find_shortfalls
 from fairrec_spark.core.metrics.tally import Tally
-from fairrec_spark.core.native.compiled import Array
-from fairrec_spark.core.repair.filling import count_unfilled
-from fairrec_spark.core.repair.floors import FloorRepair
-from fairrec_spark.core.scores.source import Source, rows_of
+from fairrec_spark.core.scores.source import Source
 from fairrec_spark.limits import AuditMode
 
 AUDITS: tuple[str, ...] = get_args(AuditMode)
 CONFIDENCE = 0.95
 EXAMPLES = 10
-
-
-class Shortfall(NamedTuple):
-    """A product, or a producer with a shared counter, that is below its floor."""
-
-    counter: int
-    floor: int
-    exposure: float  # its attention, under position weights
-    reachable: bool
-    reason: str
 
 
 class Violation(NamedTuple):
@@ -98,53 +85,6 @@ def share_bound(envious: int, sample: int) -> float:
     from scipy.special import betaincinv
 
     return float(betaincinv(envious + 1, sample - envious, CONFIDENCE)) if envious < sample else 1.0
-
-
-def _one_limit_at_a_time(source: Source) -> list[Source]:
-    limits = source.limits
-    alone = [limits._replace(group=limits.group[[i]], most=limits.most[[i]]) for i in range(len(limits.most))]
-    return [source._replace(limits=each) for each in alone or [limits]]
-
-
-def find_shortfalls(source: Source, lists: Lists, floors: Floors, total: Tally) -> tuple[Shortfall, ...]:
-    """The counters below their floor. One counts as reachable unless it is proved that no lists can give it more."""
-    if not len(short := np.flatnonzero(floors.below(total.attention))):
-        return ()
-    got, shown, allowed = floors.totals(total.attention), floors.totals(total.exposure), eligible_customers(source)
-    allowed = floors.totals(np.minimum(allowed, source.limits.cap) if len(source.limits.cap) else allowed)
-    relaxed = [FloorRepair(each, lists, floors) for each in _one_limit_at_a_time(source) if floors.weights is None]
-    heaviest = 1 if floors.weights is None else floors.weights.max()
-
-    def explain(counter: int) -> tuple[bool, str]:
-        if allowed[counter] <= shown[counter] and allowed[counter] * heaviest < floors.copies[counter]:
-            return False, f"it is on every list that may show it ({allowed[counter]:,})"
-        if not all(lifting.chain(counter, apply=False) for lifting in relaxed):
-            limits = ", or have no room in its group" if len(source.limits.most) else ""
-            return False, f"the other customers who may see it need all their slots for other floors{limits}"
-        if len(relaxed) == 1:
-            return True, "it could be lifted without harm to another floor"
-        return True, "it was not lifted, and the rules may leave too little room for that"
-
-    return tuple(
-        Shortfall(counter, int(floors.copies[counter]), _shown(got[counter].item()), *explain(counter))
-        for counter in short.tolist()
-    )
-
-
-def _shown(attention: float) -> float:
-    return attention if isinstance(attention, int) else math.floor(1_000 * attention) / 1_000
-
-
-def eligible_customers(source: Source) -> Array:
-    """How many customers may see each product."""
-    barred = np.bincount(source.excluded_product, minlength=source.n)
-    if source.open_to_all.all():
-        return source.m - barred
-    scored = rows_of(source.pair_start) * source.n + source.pair_product
-    allowed = ~np.isin(scored, rows_of(source.excluded_start) * source.n + source.excluded_product)
-    return np.where(
-        source.open_to_all, source.m - barred, np.bincount(source.pair_product[allowed], minlength=source.n)
-    )
 
 
 def conclude(source: Source, lists: Lists, floors: Floors, total: Tally, envy: EnvyFindings | None) -> Audit:

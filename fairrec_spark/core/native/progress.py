@@ -29,6 +29,18 @@ def tracking(label: str, total: int | None) -> Iterator[Advance]:
             yield advance
 
 
+def in_batches(label: str, total: int, size: int = 1_024) -> Iterator[slice]:
+    """Cut `total` steps into slices, and count each as done once the next is asked for.
+
+    >>> list(in_batches("Counting", 3, size=2))
+    [slice(0, 2, None), slice(2, 3, None)]
+    """
+    with tracking(label, total) as advance:
+        for first in range(0, total, size):
+            yield slice(first, last := min(first + size, total))
+            advance(last - first)
+
+
 @contextmanager
 def set_display(factory: Display | None) -> Iterator[None]:
     """Show the work that this thread tracks inside the block, through `factory(label, total)`. None shows nothing.

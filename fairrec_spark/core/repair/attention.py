@@ -93,7 +93,8 @@ def _feed(
 
 def lift_attention(source: Source, lists: Lists, floors: Floors) -> None:
     assert floors.weights is not None
-    ledger, supply = make_ledger(source, lists.products, floors), make_supply(source, floors)
+    ledger = make_ledger(source, lists.products, floors)
+    supply = make_supply(source, ledger)
     order, best = heaviest_first(floors.weights), list_worth(source, lists.top)
     best[best == 0] = 1
     least, stalled, cursor = np.inf, 0, 0

@@ -1,7 +1,8 @@
-"""Chains of moves: a product takes a slot from another, which takes one from a third, and so on.
+"""Lifting short counters by chains of moves, many for each search.
 
-These are the augmenting paths of a flow from customers, through their groups, to products and counters. With up to one
-limit on a list, no chain means that no lists at all do better. With two, a chain can be missed.
+`audit.distances` gives the length of every product's shortest chain. Chains are followed down those lengths, and a
+product that leads nowhere is struck out, so no failed step is tried twice. A counter with no chain costs nothing more.
+With two limits on a list, a chain can be missed.
 """
 
 from __future__ import annotations
@@ -10,18 +11,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fairrec_spark.core.allocation.floors import Floors
 from fairrec_spark.core.allocation.ledger import Ledger, put
 from fairrec_spark.core.allocation.lists import Lists
+from fairrec_spark.core.audit.distances import NO_CHAIN, Distances, measure_distances
 from fairrec_spark.core.native.compiled import Array, as_int, inline, kernel, routine
-from fairrec_spark.core.scores.scoring import eligible, fits, holds, may_take
+from fairrec_spark.core.native.progress import Advance
+from fairrec_spark.core.scores.scoring import eligible, fits, holds, worth
 from fairrec_spark.core.scores.source import Source, offsets, rows_of
 
-UNSEEN, ROOT = -1, -2
+SPREAD = 7_919  # a prime: each product starts asking at another customer, so that no few lists bear all the moves
+CUSTOMER, SLOT, PRODUCT, REASON = range(4)  # the columns of `Chains.moves`
 
 
 class Supply(NamedTuple):
-    """Who could take what."""
+    """Each counter's products, and who may see a product that is not open to all."""
 
     member_start: Array  # by counter: offsets into `member`
     member: Array
@@ -29,159 +32,124 @@ class Supply(NamedTuple):
     taker: Array
 
 
-class ChainSearch(NamedTuple):
-    """A breadth-first search. A failed one leaves its marks, since no later chain can lead through what it reached."""
+class Chains(NamedTuple):
+    """The state of the chains that follow one search."""
 
-    step: Array  # by product: the (customer, slot, product put there) that sent it looking for a slot, or a mark
-    opened: Array  # by counter: whether its products are looking
-    queue: Array
-    visited: Array  # by customer: whether all their slots were offered
-    waiting: Array  # the customers not yet visited
-    undo: Array  # by move: (customer, slot, product, reason) before it
+    supply: Supply
+    distances: Distances
+    asked: Array  # by product: how many customers are known to have no slot for it
+    moves: Array  # of the present chain, from the short counter on
 
 
-def make_supply(source: Source, floors: Floors) -> Supply:
+def make_supply(source: Source, ledger: Ledger) -> Supply:
     scored = source.pair_product[:0] if source.open_to_all.all() else source.pair_product
     takers = rows_of(source.pair_start)[np.argsort(scored, kind="stable")] if len(scored) else np.empty(0, np.int64)
-    members = offsets(floors.counter, len(floors.copies)), np.argsort(floors.counter, kind="stable")
+    members = offsets(ledger.counter[:-1], len(ledger.surplus)), np.argsort(ledger.counter[:-1], kind="stable")
     return Supply(*members, offsets(scored, source.n), takers)
 
 
-def make_search(source: Source, floors: Floors) -> ChainSearch:
-    return ChainSearch(
-        step=np.full((source.n, 3), UNSEEN, np.int64),
-        opened=np.zeros(len(floors.copies), np.bool_),
-        queue=np.empty(source.n, np.int64),
-        visited=np.empty(source.m, np.bool_),
-        waiting=np.empty(source.m, np.int64),
-        undo=np.empty((source.n + 1, 4), np.int64),
-    )
+@inline
+def _member(ledger: Ledger, chains: Chains, counter: int) -> int:
+    """Find a product that can start the counter's shortest chain, or strike the counter out and return -1."""
+    supply, distances = chains.supply, chains.distances
+    if distances.counter[counter] < NO_CHAIN:
+        for product in supply.member[supply.member_start[counter] : supply.member_start[counter + 1]]:
+            if distances.product[product] == distances.counter[counter] and ledger.room[product] > 0:
+                return product
+    distances.counter[counter] = NO_CHAIN
+    return -1
 
 
 @inline
-def length_of(row: Array, n: int) -> int:
-    length = as_int(0)
-    while length < len(row) and row[length] < n:
-        length += 1
-    return length
-
-
-@inline
-def _enqueue(search: ChainSearch, tail: int, product: int, customer: int, slot: int, arrival: int) -> int:
-    if search.step[product, 0] != UNSEEN:
-        return tail
-    search.step[product, 0], search.step[product, 1], search.step[product, 2] = customer, slot, arrival
-    search.queue[tail] = product
-    return tail + 1
+def _stand_in(ledger: Ledger, chains: Chains, leaving: int, length: int) -> int:
+    """Find the product that makes up for `leaving` in so many moves, or -1. With a surplus, it needs none itself."""
+    counter = ledger.counter[leaving]
+    if length == 0:
+        return leaving if ledger.surplus[counter] > 0 else -1
+    if chains.distances.product[leaving] == length:
+        return leaving
+    return _member(ledger, chains, counter) if chains.distances.counter[counter] == length else -1
 
 
 @routine
-def _follow(
-    source: Source, ledger: Ledger, lists: Lists, search: ChainSearch, end: tuple[int, int, int], keep: bool
-) -> bool:
-    """Make the moves from the chain's end back to its root. Take them back unless they keep the limits, and `keep`."""
-    (customer, slot, product), moves, is_valid = end, 0, True
-    while customer != ROOT:
-        undo = search.undo[moves]
-        undo[0], undo[1], undo[2], undo[3] = (
-            customer,
-            slot,
-            lists.products[customer, slot],
-            lists.reasons[customer, slot],
-        )
+def _next_move(source: Source, ledger: Ledger, lists: Lists, chains: Chains, product: int) -> tuple[int, int]:
+    """Find a customer and their least valued slot from which the product's chain goes on, or (-1, -1)."""
+    supply, distances, rest = chains.supply, chains.distances, chains.distances.product[product] - 1
+    takers = distances.customers[: distances.reached[rest]]
+    if not source.open_to_all[product]:
+        takers = supply.taker[supply.taker_start[product] : supply.taker_start[product + 1]]
+    while chains.asked[product] < len(takers):
+        customer = takers[(chains.asked[product] + SPREAD * product) % len(takers)]
+        row, chosen, least = lists.products[customer], -1, np.inf
+        distances.steps[0] -= 1
+        if eligible(source, customer, product) and not holds(row, product):
+            for slot in range(len(row)):
+                if _stand_in(ledger, chains, row[slot], rest) >= 0 and fits(source.limits, row, product, slot):
+                    value = worth(source, customer, row[slot])
+                    if value < least:
+                        chosen, least = slot, value
+        if chosen >= 0:
+            return customer, chosen
+        chains.asked[product] += 1
+    return -1, -1
+
+
+@inline
+def _make_moves(source: Source, ledger: Ledger, lists: Lists, moves: Array) -> bool:
+    """Make the moves, and take them back if together they break a limit. Returns whether they stay."""
+    for move in moves[::-1]:
+        customer, slot, product = move[CUSTOMER], move[SLOT], move[PRODUCT]
+        move[PRODUCT], move[REASON] = lists.products[customer, slot], lists.reasons[customer, slot]
         put(ledger, lists, customer, slot, product)
-        moves += 1
-        customer, slot, product = search.step[product, 0], search.step[product, 1], search.step[product, 2]
-    for move in range(moves):
-        row, slot = lists.products[search.undo[move, 0]], search.undo[move, 1]
-        is_valid &= fits(source.limits, row, row[slot], slot)
-    for move in range(0 if is_valid and keep else moves):
-        undo = search.undo[moves - 1 - move]
-        put(ledger, lists, undo[0], undo[1], undo[2])
-        lists.reasons[undo[0], undo[1]] = undo[3]
+    is_valid = True
+    for move in moves:
+        row = lists.products[move[CUSTOMER]]
+        is_valid &= fits(source.limits, row, row[move[SLOT]], move[SLOT])
+    for move in moves[: 0 if is_valid else len(moves)]:
+        put(ledger, lists, move[CUSTOMER], move[SLOT], move[PRODUCT])
+        lists.reasons[move[CUSTOMER], move[SLOT]] = move[REASON]
     return is_valid
 
 
-@routine
-def _chain(
-    source: Source,
-    ledger: Ledger,
-    supply: Supply,
-    lists: Lists,
-    search: ChainSearch,
-    short: int,
-    unfilled: Array,
-    keep: bool,
-) -> bool:
-    """From the products of the counter `short` to a counter with a surplus or, if `short` is -1, from any product
-    below its cap to a free slot of an `unfilled` list.
-    """
-    head, tail, waiting, root, end = 0, as_int(0), source.m, as_int(ROOT), (as_int(-1), as_int(0), as_int(0))
-    roots = supply.member if short < 0 else supply.member[supply.member_start[short] : supply.member_start[short + 1]]
-    for product in roots:
-        if ledger.room[product] > 0:
-            tail = _enqueue(search, tail, product, root, root, root)
-    if short >= 0:
-        search.opened[short] = True
-    for customer in range(source.m):
-        search.visited[customer], search.waiting[customer] = False, customer
-    while head < tail and end[0] < 0:
-        product, kept = search.queue[head], 0
-        head += 1
-        scorers = supply.taker[supply.taker_start[product] : supply.taker_start[product + 1]]
-        for customer in search.waiting[:waiting] if source.open_to_all[product] else scorers:
-            row = lists.products[customer]
-            if not search.visited[customer] and eligible(source, customer, product) and not holds(row, product):
-                search.visited[customer] = fits(source.limits, row, product, -1)
-                for slot in range(length_of(row, source.n)):
-                    leaving, giver = as_int(row[slot]), ledger.counter[row[slot]]
-                    if search.step[leaving, 0] != UNSEEN or not fits(source.limits, row, product, slot):
-                        continue
-                    if short >= 0 and not search.opened[giver]:
-                        search.opened[giver] = True
-                        for member in supply.member[supply.member_start[giver] : supply.member_start[giver + 1]]:
-                            if ledger.room[member] > 0:
-                                tail = _enqueue(search, tail, member, customer, slot, product)
-                        if ledger.surplus[giver] > 0:
-                            end = customer, slot, product
-                    tail = _enqueue(search, tail, leaving, customer, slot, product)
-                    for taker in unfilled:
-                        theirs = lists.products[taker]
-                        if theirs[len(theirs) - 1] == source.n and may_take(source, taker, theirs, leaving):
-                            end = taker, length_of(theirs, source.n), leaving
-                            break
-                if end[0] >= 0:
-                    break
-            if source.open_to_all[product] and not search.visited[customer]:
-                search.waiting[kept] = customer
-                kept += 1
-        if source.open_to_all[product]:
-            waiting = kept
-    if end[0] < 0:
-        return False
-    is_valid = _follow(source, ledger, lists, search, end, keep)
-    for product in search.queue[:tail]:
-        search.step[product, 0], search.opened[ledger.counter[product]] = UNSEEN, False
-    return is_valid
+@inline
+def _follow(source: Source, ledger: Ledger, lists: Lists, chains: Chains, first: int) -> bool:
+    """Try to give the product `first` one more slot, going back a move wherever the chain breaks off."""
+    moves, distance, depth = chains.moves, chains.distances.product, 0
+    moves[0, PRODUCT] = first
+    while depth >= 0:
+        product = moves[depth, PRODUCT]
+        customer, slot = _next_move(source, ledger, lists, chains, product)
+        moves[depth, CUSTOMER], moves[depth, SLOT] = customer, slot
+        if customer < 0:
+            distance[product], depth = NO_CHAIN, depth - 1
+        elif distance[product] > 1:
+            depth += 1
+            moves[depth, PRODUCT] = _stand_in(ledger, chains, lists.products[customer, slot], distance[product] - 1)
+        else:
+            is_made = _make_moves(source, ledger, lists, moves[: depth + 1])
+            chains.asked[product] += not is_made
+            return is_made
+    return False
 
 
 @kernel
-def follow_chains(
-    source: Source,
-    ledger: Ledger,
-    supply: Supply,
-    lists: Lists,
-    search: ChainSearch,
-    short: int,
-    unfilled: Array,
-    keep: bool,
-) -> bool:
-    """Whether there is a chain. With `keep`, follow as many as there are or as the counter needs."""
-    found = False
-    while short < 0 or (ledger.surplus[short] < 0 and not search.opened[short]):
-        if not _chain(source, ledger, supply, lists, search, short, unfilled, keep):
-            break
-        found = True
-        if not keep:
-            break
-    return found
+def _follow_all(source: Source, ledger: Ledger, lists: Lists, chains: Chains, short: Array) -> int:
+    """Follow chains until none is left, or until a new search would have been cheaper. Returns how many."""
+    made = 0
+    for counter in short:
+        while ledger.surplus[counter] < 0 and (made == 0 or chains.distances.steps[0] > 0):
+            first = as_int(_member(ledger, chains, counter))
+            if first < 0:
+                break
+            made += _follow(source, ledger, lists, chains, first)
+    return made
+
+
+def follow_chains(source: Source, ledger: Ledger, lists: Lists, advance: Advance) -> None:
+    """Give the short counters all that chains can. Every search but the last gains at least one slot, so this ends."""
+    supply, moves, made = make_supply(source, ledger), np.empty((source.n + 1, 4), np.int64), 1
+    while made and len(short := np.flatnonzero(ledger.surplus < 0)):
+        distances = measure_distances(source, ledger, lists.products)
+        short = short[np.argsort(distances.counter[short], kind="stable")]
+        made = _follow_all(source, ledger, lists, Chains(supply, distances, np.zeros(source.n, np.int64), moves), short)
+        advance(made)

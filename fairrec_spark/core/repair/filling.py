@@ -6,34 +6,14 @@ import numpy as np
 
 from fairrec_spark.core.allocation.floors import Floors
 from fairrec_spark.core.allocation.ledger import Ledger, make_ledger, put
-from fairrec_spark.core.allocation.lists import Lists
+from fairrec_spark.core.allocation.lists import Lists, length_of, short_lists
 from fairrec_spark.core.native.compiled import Array, as_int, inline, kernel, routine
-from fairrec_spark.core.repair.chains import UNSEEN, follow_chains, length_of, make_search, make_supply
-from fairrec_spark.core.scores.scoring import eligible, has_room, holds, may_take
+from fairrec_spark.core.native.progress import in_batches, tracking
+from fairrec_spark.core.repair.chains import follow_chains
+from fairrec_spark.core.scores.scoring import eligible, has_room, holds
 from fairrec_spark.core.scores.source import Source
 
-
-def _short_lists(source: Source, lists: Lists) -> Array:
-    """Those that are shorter than the customer's top k."""
-    short = np.flatnonzero((lists.products == source.n).any(axis=1))
-    return short[(lists.products[short] == source.n).sum(axis=1) > (lists.top[short] == source.n).sum(axis=1)]
-
-
-@kernel
-def _count_unfilled(source: Source, lists: Lists, customers: Array, on_offer: Array) -> int:
-    count = 0
-    for customer in customers:
-        for product in on_offer:
-            if may_take(source, customer, lists.products[customer], product):
-                count += 1
-                break
-    return count
-
-
-def count_unfilled(source: Source, lists: Lists, exposure: Array) -> int:
-    """How many short lists could take one more product as they are."""
-    on_offer = np.flatnonzero(exposure < source.limits.cap) if len(source.limits.cap) else np.arange(source.n)
-    return _count_unfilled(source, lists, _short_lists(source, lists), on_offer)
+UNSEEN = -1
 
 
 @inline
@@ -84,9 +64,14 @@ def _grow_all(source: Source, ledger: Ledger, lists: Lists, customers: Array, vi
 
 def fill(source: Source, lists: Lists, floors: Floors, only_adds: bool = False) -> None:
     """Make the lists as long as they can be. Unless it `only_adds`, that may take a product below its floor."""
-    if not source.limits.exist or not len(short := _short_lists(source, lists)):
+    n = source.n
+    if not source.limits.exist or not len(short := short_lists(lists, n)):
         return
-    ledger = make_ledger(source, lists.products, floors)
-    _grow_all(source, ledger, lists, short, np.empty((2, source.n), np.int64), only_adds)
-    if not only_adds and len(source.limits.cap) and len(short := _short_lists(source, lists)):
-        follow_chains(source, ledger, make_supply(source, floors), lists, make_search(source, floors), -1, short, True)
+    ledger, via = make_ledger(source, lists.products, floors), np.empty((2, n), np.int64)
+    for rows in in_batches("Filling short lists", len(short)):
+        _grow_all(source, ledger, lists, short[rows], via, only_adds)
+    if not only_adds and len(source.limits.cap) and len(short := short_lists(lists, n)):
+        # To the chains, each product is short by the room under its cap, and only the padding has a surplus.
+        wanting = Ledger(np.arange(n + 1), np.append(-ledger.room[:n], 1), ledger.room, np.ones_like(ledger.units))
+        with tracking("Making room in short lists", np.count_nonzero(lists.products[short] == n)) as advance:
+            follow_chains(source, wanting, lists, advance)

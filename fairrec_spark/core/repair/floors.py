@@ -7,15 +7,22 @@ import numpy as np
 from fairrec_spark.core.allocation.floors import Floors
 from fairrec_spark.core.allocation.ledger import Ledger, make_ledger, put
 from fairrec_spark.core.allocation.lists import Lists
+from fairrec_spark.core.audit.distances import measure_distances
 from fairrec_spark.core.native.compiled import Array, inline, kernel
-from fairrec_spark.core.repair.chains import follow_chains, make_search, make_supply
+from fairrec_spark.core.native.progress import tracking
+from fairrec_spark.core.repair.chains import Supply, follow_chains, make_supply
 from fairrec_spark.core.scores.scoring import eligible, fits, holds, list_worth, score, worth
 from fairrec_spark.core.scores.source import Source
+
+# Direct moves look for the least loss. With many short counters, each looks among a part of the customers only.
+PASSES = 64  # over the audience, for all the counters together
+LOOKS_PER_SLOT = 64  # that a counter gets in any case, for each slot that it lacks
+OFFERS_PER_SLOT = 4  # leaves room for takers whose spare product runs out
 
 
 @inline
 def _spare_slot(source: Source, ledger: Ledger, customer: int, row: Array, product: int) -> int:
-    """The slot of the customer's worst product that is above its floor and can make way for this one, or -1."""
+    """Find the slot of the customer's worst product that is above its floor and can make way for this one, or -1."""
     spare, least = -1, np.inf
     for slot in range(len(row)):
         if ledger.surplus[ledger.counter[row[slot]]] > 0 and fits(source.limits, row, product, slot):
@@ -27,7 +34,7 @@ def _spare_slot(source: Source, ledger: Ledger, customer: int, row: Array, produ
 
 @kernel
 def _price(source: Source, ledger: Ledger, lists: Lists, product: int, takers: Array, loss: Array) -> None:
-    """The worth that each taker would lose by taking the product, or infinity if they cannot."""
+    """Work out the worth that each taker would lose by taking the product, or infinity if they cannot."""
     for i in range(len(takers)):
         customer, row = takers[i], lists.products[takers[i]]
         loss[i] = np.inf
@@ -47,41 +54,48 @@ def _hand_out(source: Source, ledger: Ledger, lists: Lists, customers: Array, pr
             put(ledger, lists, customers[i], slot, products[i])
 
 
-class FloorRepair:
-    """The moves that would lift the short counters of some lists. Floors are in slots, not in attention."""
+def _lift_directly(source: Source, ledger: Ledger, lists: Lists, takers: dict[int, Array], best: Array) -> bool:
+    """Give one counter the slots that cost least. `takers` has whom to ask for each of its products."""
+    counter, offers = ledger.counter[next(iter(takers))], []
+    before = ledger.surplus[counter]
+    for product, asked in takers.items():
+        loss = np.empty(len(asked))
+        _price(source, ledger, lists, product, asked, loss)
+        able = np.flatnonzero(np.isfinite(loss))
+        loss = loss[able] / best[asked[able]]
+        cheapest = np.argsort(loss, kind="stable")[: -OFFERS_PER_SLOT * before]
+        offers.append((loss[cheapest], asked[able[cheapest]], np.full(len(cheapest), product)))
+    loss, customers, products = map(np.concatenate, zip(*offers, strict=True))
+    order = np.argsort(loss, kind="stable")
+    _hand_out(source, ledger, lists, customers[order], products[order])
+    return bool(ledger.surplus[counter] > before)
 
-    def __init__(self, source: Source, lists: Lists, floors: Floors) -> None:
-        self.source, self.lists, self.ledger = source, lists, make_ledger(source, lists.products, floors)
-        self.supply, self.search = make_supply(source, floors), make_search(source, floors)
 
-    def chain(self, counter: int, apply: bool) -> bool:
-        """Whether the counter can gain exposure at no floor's expense; with `apply`, give it all that it needs."""
-        nobody = np.empty(0, np.int64)
-        return follow_chains(self.source, self.ledger, self.supply, self.lists, self.search, counter, nobody, apply)
+def _takers(source: Source, supply: Supply, counter: int, most: int) -> dict[int, Array]:
+    """Choose whom to ask for each of a counter's products: all who may take it, or about `most` in all."""
+    members, takers = supply.member[supply.member_start[counter] : supply.member_start[counter + 1]], {}
+    for product in members.tolist():
+        if source.open_to_all[product]:
+            step = -(-source.m * len(members) // most)
+            takers[product] = np.arange(product % step, source.m, step)
+        else:
+            takers[product] = supply.taker[supply.taker_start[product] : supply.taker_start[product + 1]]
+    return takers
 
-    def lift(self) -> None:
-        """Give each short counter all that can be had: direct moves at least loss first, then chains."""
-        short, best = np.flatnonzero(self.ledger.surplus < 0).tolist(), list_worth(self.source, self.lists.top)
-        best[best == 0] = 1
-        for counter in short:
-            while self.ledger.surplus[counter] < 0 and self._lift_directly(counter, best):
+
+def lift_floors(source: Source, lists: Lists, floors: Floors) -> None:
+    """Give each short counter all that can be had: direct moves at least loss first, then chains.
+
+    The floors are in slots, not in attention.
+    """
+    ledger, best = make_ledger(source, lists.products, floors), list_worth(source, lists.top)
+    supply, surplus, best[best == 0] = make_supply(source, ledger), ledger.surplus, 1
+    direct = np.flatnonzero((surplus < 0) & (measure_distances(source, ledger, lists.products).counter == 1))
+    with tracking("Lifting floors", int(-surplus[surplus < 0].sum())) as advance:
+        for counter in direct.tolist():
+            missing = -int(surplus[counter])
+            takers = _takers(source, supply, counter, max(PASSES * source.m // len(direct), LOOKS_PER_SLOT * missing))
+            while surplus[counter] < 0 and _lift_directly(source, ledger, lists, takers, best):
                 pass
-        for counter in short:
-            self.chain(counter, apply=True)
-
-    def _lift_directly(self, counter: int, best: Array) -> bool:
-        supply, surplus, offers = self.supply, self.ledger.surplus, []
-        wanted = -4 * surplus[counter]  # with room for takers whose spare product runs out
-        for product in supply.member[supply.member_start[counter] : supply.member_start[counter + 1]]:
-            takers = supply.taker[supply.taker_start[product] : supply.taker_start[product + 1]]
-            if self.source.open_to_all[product]:
-                takers = np.arange(self.source.m)
-            loss = np.empty(len(takers))
-            _price(self.source, self.ledger, self.lists, product, takers, loss)
-            loss /= best[takers]
-            cheapest = np.argsort(loss, kind="stable")[: min(wanted, np.isfinite(loss).sum())]
-            offers.append((loss[cheapest], takers[cheapest], np.full(len(cheapest), product)))
-        loss, customers, products = map(np.concatenate, zip(*offers, strict=True))
-        order, before = np.argsort(loss, kind="stable"), surplus[counter]
-        _hand_out(self.source, self.ledger, self.lists, customers[order], products[order])
-        return bool(surplus[counter] > before)
+            advance(missing + int(surplus[counter]))
+        follow_chains(source, ledger, lists, advance)
