@@ -46,6 +46,7 @@ class Inputs(TypedDict, total=False):
     catalog: Source
     audience: Source
     exclude: Source
+    suppress: Source
 
 
 @dataclass(frozen=True)
@@ -128,13 +129,17 @@ class FairRec:
         catalog: Place | None = None,
         audience: Place | None = None,
         exclude: Place | None = None,
+        suppress: Place | None = None,
         # Columns
         customer_col: Column | None = None,
         product_col: Column | None = None,
         value_col: Column | None = None,
         time_col: Column | None = None,
         event_col: Column | None = None,
+        order_col: Column | None = None,
+        interactions_where: str | None = None,
         catalog_id_col: Column | None = None,
+        parent_col: Column | None = None,
         producer_col: Column | None = None,
         name_col: Column | None = None,
         category_col: Column | None = None,
@@ -143,6 +148,8 @@ class FairRec:
         text_cols: Names | None = None,
         catalog_where: str | None = None,
         audience_id_col: Column | None = None,
+        audience_where: str | None = None,
+        suppress_id_col: Column | None = None,
         # Files
         sheet: str | None = None,
         header: bool | None = None,

@@ -43,6 +43,8 @@ class InputSummary(BaseModel):
     unmatched: Examples | None = None
     respelt: Examples | None = None  # `rows` counts ids here
     columns: list[str] | None = None  # of a catalog
+    products: int | None = None  # that a catalog's variants make
+    hint: str | None = None  # of an option that would suit this input
 
 
 class NamedShortfall(BaseModel):
@@ -200,6 +202,7 @@ class Record(BaseModel):
 
     # Once they are evaluated
     customers: int = 0
+    suppressed: int = 0  # customers who would otherwise have had a list
     products: int = 0
     producers: int = 0
     factors_from: dict[str, int] = {}  # products, by where their factors came from

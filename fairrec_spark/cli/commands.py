@@ -14,6 +14,7 @@ from fairrec_spark.cli.opening import opened
 from fairrec_spark.errors import InputError
 from fairrec_spark.io import storage
 from fairrec_spark.io.readers import inputs
+from fairrec_spark.io.readers.opened import Opener
 from fairrec_spark.io.session import classes
 from fairrec_spark.io.session.jars import check_java, delta_jars
 from fairrec_spark.io.session.kinds import launches_here, starts_here
@@ -28,7 +29,7 @@ from fairrec_spark.settings import Settings, check_run, make_settings, merge
 log = logging.getLogger(__name__)
 
 
-def _openers(settings: Settings) -> dict[str, inputs.Opener]:
+def _openers(settings: Settings) -> dict[str, Opener]:
     check_run(settings)
     is_local = starts_here(settings.session)
     return {name: inputs.prepare(name, source, settings, is_local) for name, source in settings.sources.named.items()}

@@ -49,6 +49,8 @@ def evaluation(record: Record, market: Market, lists: Lists, found: Evaluation) 
     total, copies = found.total, found.floors.copies
     for name, unmatched in market.unmatched.items():
         record.inputs[name].unmatched = unmatched
+    if "suppress" in record.inputs:
+        record.suppressed = market.suppressed
     record.customers, record.products, record.floors = total.customers, market.source.n, len(copies)
     record.producers = 0 if found.producers is None else len(found.producers)
     minimums, nightly = market.catalogue.minimums, record.floor // record.settings["floor_nights"]

@@ -100,7 +100,7 @@ def _second_market(job: Job, second: Steps, split: Split, tonight: Inputs) -> Ma
     scores, settings = _second_scores(job, second, split), split.settings
     nights = Nights(0) if settings.rules.floor_nights > 1 else None
     with suppress(InputError):
-        market = second.prepare(scores, split.inputs, settings, nights)
+        market = second.prepare(scores, split.inputs, settings, nights, must_match=False)
         market.checked_floors(settings.allocation)
         return market
     job.progress.warn(
@@ -108,7 +108,7 @@ def _second_market(job: Job, second: Steps, split: Split, tonight: Inputs) -> Ma
         "tonight's, and those that it does not know count as newcomers."
     )
     rosters = {name: _ids_of(tonight["interactions"], side, settings) for side, name in ROSTER_OF.items()}
-    return second.prepare(scores, {**rosters, **split.inputs}, settings, nights)
+    return second.prepare(scores, {**rosters, **split.inputs}, settings, nights, must_match=False)
 
 
 def measure_accuracy(job: Job, inputs: Inputs, alpha: float) -> Accuracy:

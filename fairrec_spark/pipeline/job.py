@@ -13,14 +13,16 @@ from typing import TypeVar
 
 import numba
 import numpy as np
+import pyarrow as pa
 from pyspark.sql import SparkSession
 
 from fairrec_spark import __version__
 from fairrec_spark.errors import FairRecError, GuaranteeError, InputError, first_line
-from fairrec_spark.io.readers.inputs import Opener, prepare
+from fairrec_spark.io.readers.inputs import prepare
+from fairrec_spark.io.readers.opened import Opener
 from fairrec_spark.io.tables.names import equals
 from fairrec_spark.io.tables.opening import open_output
-from fairrec_spark.io.tables.output import FORMATS, Output
+from fairrec_spark.io.tables.output import FORMATS, KEPT, Output
 from fairrec_spark.io.transfer import Rows
 from fairrec_spark.pipeline.display import showing_progress
 from fairrec_spark.pipeline.progress import Progress
@@ -36,13 +38,18 @@ from fairrec_spark.stages.publish import Tables, gate, with_producers_as
 from fairrec_spark.stages.read.ids import reconcile
 from fairrec_spark.stages.read.screen import Screened, screen
 from fairrec_spark.stages.read.screening import Screening
+from fairrec_spark.stages.read.variants import by_product
 from fairrec_spark.stages.stored import VANISHED
 from fairrec_spark.stages.train.scores import Scores, from_inputs, id_types
 
 log = logging.getLogger(__name__)
 
 Result = TypeVar("Result")
-MODEL_READING = ("customer_col", "product_col", "value_col", "time_col", "event_col", "ids")
+# The options by which the rows of a model are read.
+MODEL_READING = (
+    *("customer_col", "product_col", "value_col", "time_col", "event_col", "order_col", "parent_col"),
+    *("interactions_where", "ids"),
+)
 
 
 class Job:
@@ -80,6 +87,7 @@ class Job:
             progress,
             bool(resumed),
         )
+        self.variants: pa.Table | None = None  # the product of each, under --parent-col
         self._is_repeat = bool(resumed)  # whether the tables may hold rows of this run
 
     def execute(self, body: Callable[[Job], Result], status: str) -> Result:
@@ -153,12 +161,16 @@ class Job:
             saving.result()
         if settings.night.no_repeat_days and (recent := self._recent_lists()):
             inputs["recent"], self.record.recently_published = recent, recent.rows
+        if settings.columns.parent_col:
+            with self.progress.step("read", "Gathering the variants of each product"):
+                inputs, self.variants, warnings = by_product(inputs, settings.files.ids == "tidy", self.steps.caches)
+            self.progress.warn(*warnings)
         if settings.files.ids == "tidy":
             with self.progress.step("read"):
                 inputs = reconcile(inputs, self.output.id_types() if self.output else {})
         self.record.inputs = {name: screened.summary for name, screened in inputs.items() if name != "recent"}
         if self.output:
-            self.output.check_ids(id_types(inputs))
+            self.output.check_ids(id_types(inputs), KEPT + ("variants",) * (self.variants is not None))
         sizes = settings.training.rank, settings.allocation.k
         self.steps.tasks = settings.resources.partitions or count_tasks(spark, inputs, *sizes)
         return inputs

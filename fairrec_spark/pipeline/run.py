@@ -32,6 +32,6 @@ def run(job: Job, until: str = "publish") -> Tables | None:
     if settings.holdout.is_on:
         record.accuracy = measure_accuracy(job, inputs, record.alpha)
 
-    tables = tables_of(market, allocation, evaluation, record)
+    tables = tables_of(market, allocation, evaluation, record, job.variants)
     job.publish(tables, with_lists=until == "publish")  # the gate, then one commit
     return tables

@@ -25,7 +25,7 @@ from fairrec_spark.core.native.mapped import copy_array
 from fairrec_spark.core.scores.source import NO_LIMITS
 from fairrec_spark.errors import InputError
 from fairrec_spark.io.caches import Caches
-from fairrec_spark.io.readers.inputs import Opener
+from fairrec_spark.io.readers.opened import Opener
 from fairrec_spark.io.transfer import Rows, spark_workers
 from fairrec_spark.pipeline.display import following_als, following_tasks
 from fairrec_spark.pipeline.progress import Progress
@@ -133,11 +133,13 @@ class Steps:
                 return model, kept
         return None, None
 
-    def prepare(self, scores: Scores, inputs: Inputs, settings: Settings, nights: Nights | None) -> Market:
+    def prepare(
+        self, scores: Scores, inputs: Inputs, settings: Settings, nights: Nights | None, must_match: bool = True
+    ) -> Market:
         is_tidy, night, budget = settings.files.ids == "tidy", settings.night, self.resources.memory_budget << 20
         with self.progress.step("prepare", "Collecting the products"):
-            inputs, unmatched, warning = match_side_files(scores, inputs, is_tidy)
-            self.progress.warn(warning)
+            inputs, unmatched, warnings, suppressed = match_side_files(scores, inputs, is_tidy, must_match)
+            self.progress.warn(*warnings)
             reading = CatalogReading(is_tidy, settings.export.export_cols or (), settings.values)
             catalogue = load_catalogue(scores, inputs, reading, settings.scoring, settings.rules)
         has_newcomers = "audience" in unmatched and unmatched["audience"].rows > 0
@@ -152,8 +154,10 @@ class Steps:
         stored = self._stored("customers", [scores.key, fingerprints, products, tonight], make)
         with self.progress.step("prepare", "Loading the customers"):
             customers = load_customers(scores, catalogue, stored, budget)
-            market = Market(scores, catalogue, customers, settings.rules, unmatched, self.tasks, budget, nights)
-            self.progress.warn(*warnings_of(market, settings.scoring, is_tidy))
+            market = Market(
+                scores, catalogue, customers, settings.rules, unmatched, suppressed, self.tasks, budget, nights
+            )
+            self.progress.warn(*warnings_of(market, settings.scoring, settings.columns, is_tidy))
         return market
 
     def shortlist(self, market: Market, settings: AllocationSettings) -> Candidates:

@@ -36,7 +36,11 @@ def explain(output: Output, record: Record, settings: LookupSettings) -> Found:
         return about | _customer(output, record, settings.customer)
     side, text = ("product", settings.product) if settings.product else ("producer", str(settings.producer))
     columns = ["product_id", "name", "producer_id", *COUNTS, "cap", "factors_from"]
-    if not (products := _with_id(output, "exposure", of_run(record), columns, side, text)):
+    products = _with_id(output, "exposure", of_run(record), columns, side, text)
+    if not products and settings.product and (variant := _variant(output, record, text)):
+        about["variant_id"] = variant["variant_id"]
+        products = _with_id(output, "exposure", of_run(record), columns, side, str(variant["product_id"]))
+    if not products:
         raise InputError(f"Run {record.run_id} has no {side} {text!r}. Check the id and the catalog.")
     if settings.product:
         return about | products[0]
@@ -45,8 +49,14 @@ def explain(output: Output, record: Record, settings: LookupSettings) -> Found:
     return about | total | {"most_shown": products[:PRODUCTS_SHOWN]}
 
 
+def _variant(output: Output, record: Record, text: str) -> Found | None:
+    if not (record.settings.get("parent_col") and output.exists("variants")):
+        return None
+    return next(iter(_with_id(output, "variants", of_run(record), ["variant_id", "product_id"], "variant", text)), None)
+
+
 def _with_id(output: Output, table: str, where: Where, columns: Sequence[str], side: str, text: str) -> list[Found]:
-    """The rows of the id as it was typed or, if there are none, in another of its spellings."""
+    """Fetch the rows of the id as it was typed or, if there are none, in another of its spellings."""
     if rows := output.fetch(table, where, columns, Matching(f"{side}_id", [text])):
         return rows
     fixed = fixed_forms(pa.array([text]))[0].as_py()
@@ -78,7 +88,7 @@ def _customer(output: Output, record: Record, customer: str) -> Found:
 
 
 def _top_k(output: Output, record: Record, customer: str) -> list[Any] | None:
-    """The customer's top k from their candidates, or None if those are pruned or of format 1."""
+    """Read the customer's top k from their candidates, or None if those are pruned or of format 1."""
     if not ((entry := record.stored.get("candidates")) and output.is_current("candidates")):
         return None
     rows = _with_id(

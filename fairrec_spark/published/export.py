@@ -21,6 +21,7 @@ from fairrec_spark.core.native.progress import tracking
 from fairrec_spark.errors import InputError
 from fairrec_spark.io.readers.columns import export_columns
 from fairrec_spark.io.readers.id_columns import id_text
+from fairrec_spark.io.readers.sql import without_alias
 from fairrec_spark.io.storage import remove_file, replacing
 from fairrec_spark.limits import MAX_KEPT_CELL
 from fairrec_spark.record import Record
@@ -55,7 +56,7 @@ def _details(exposure: DataFrame, record: Record, settings: ExportSettings) -> D
 
 def _laid_out(rows: DataFrame, record: Record, settings: ExportSettings) -> tuple[DataFrame, list[str], dict[str, str]]:
     """Lay the rows out. Also returns the columns that order them, and the header of each column to write."""
-    asked = {f"d{i}": name for i, name in enumerate(settings.export_cols or ())}
+    asked = {f"d{i}": without_alias(name)[1] for i, name in enumerate(settings.export_cols or ())}
     header = {name: name for name in STAMP} | {"customer_id": settings.export_id_col}
     if settings.export_layout == "long":
         header |= {name: name for name in ("rank", "product_id", "score", "reason")}

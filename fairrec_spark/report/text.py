@@ -193,6 +193,8 @@ def explanation(found: dict[str, Any]) -> str:
         lines += ["", *table([title, *heads], [(label(row), *counts(row)) for row in found["most_shown"]])]
     else:
         producer = None if found["producer_id"] is None else str(found["producer_id"])
+        if "variant_id" in found:
+            lines += [f"  {cell(found['variant_id'])} is a variant of this product:", ""]
         lines += table(["product", "producer", *heads], [(label(found), producer, *counts(found))])
         lines += ["", f"  {FACTORS_FROM[found['factors_from']]}"] if found["factors_from"] else []
     return "\n".join(lines)

@@ -168,6 +168,10 @@ def process(record: Record) -> list[str]:
             f"The product factors are {count(record.model.age_days, 'day')} old, from {record.model.trained_for}; the "
             "customers' are tonight's."
         )
+    if (catalog := record.inputs.get("catalog")) and catalog.products:
+        notes.append(f"The {count(catalog.used, 'row')} on offer make {count(catalog.products, 'product')}.")
+    if "suppress" in record.inputs:
+        notes.append(f"{count(record.suppressed, 'suppressed customer')} got no list.")
     words, prior = (record.factors_from.get(origin, 0) for origin in ("words", "prior"))
     if record.settings.get("text_cols"):
         others = f"; {prior:,} with no known word got the average product's" if prior else ""
@@ -181,7 +185,7 @@ def process(record: Record) -> list[str]:
         notes.append(f"Mean envy is that of a random sample of {sample:,} customers.")
     if (budget := record.settings.get("min_utility")) is not None:
         notes.append(f"Alpha {record.alpha} was chosen to keep mean utility at or above {budget}.")
-    return notes
+    return notes + [summary.hint for summary in record.inputs.values() if summary.hint]
 
 
 UNMATCHED = {"catalog": "new product, with no history", "audience": "new customer, given the prior"}

@@ -26,7 +26,9 @@ class FileSettings(Concern):
     encoding: Text | None = option(None, "such as cp1250, shift_jis or gbk (default: Unicode, else cp1252)", FILES)
     delimiter: Text | None = option(None, "one character, '::', 'tab' or 'spaces' (default: detected)", FILES)
     decimal: Literal["auto", "point", "comma"] = option("auto", "the decimal mark")
-    time_format: Text | None = option(None, "day-first, month-first, year-first, or a pattern (default: detected)", requires=TIMES)
+    time_format: Text | None = option(
+        None, "day-first, month-first, year-first, or a pattern (default: detected)", requires=TIMES
+    )
     ids: Literal["tidy", "exact"] = option("tidy", "tidy merges spellings like 17 and 17.0, and drops NULL")
     max_unreadable: Share = option(0.05, "stop above this share of unreadable rows", PAIRS)
     factors_run: Text | None = option(
@@ -37,15 +39,22 @@ class FileSettings(Concern):
 class ColumnSettings(Concern):
     group = "columns"
 
-    customer_col: Text | None = option(None, "the customers' column, by name or position from 1 (default: customer_id)")
+    customer_col: Text | None = option(None, "a name, a position from 1, or =SQL (default: customer_id)")
     product_col: Text | None = option(None, "the products' column (default: product_id)")
     value_col: Text | None = option(None, "the counts, ratings or scores (default: value or score, else 1)", PAIRS)
     time_col: Text | None = option(
         None, "when each interaction was; rows after the run date are set aside", requires=INTERACTIONS
     )
     event_col: Text | None = option(None, "the type of each interaction", requires=INTERACTIONS)
+    order_col: Text | None = option(
+        None, "the interactions' orders, whose later lines take blank cells from the first", requires=INTERACTIONS
+    )
+    interactions_where: Text | None = option(None, "a condition that interactions must meet", requires=INTERACTIONS)
 
     catalog_id_col: Text | None = option(None, "the catalog's ids (default: the product column, or id)", CATALOG)
+    parent_col: Text | None = option(
+        None, "catalog rows with the same value here are variants of one product", requires=CATALOG
+    )
     producer_col: Text | None = option(None, "the catalog's producers (default: producer_id, if there)", CATALOG)
     name_col: Text | None = option(None, "the catalog's product names (default: name, if there)", CATALOG)
     category_col: Text | None = option(
@@ -62,4 +71,10 @@ class ColumnSettings(Concern):
 
     audience_id_col: Text | None = option(
         None, "the audience's ids (default: the customer column, or id)", given("audience")
+    )
+    audience_where: Text | None = option(
+        None, "a condition that the audience's rows must meet", requires=given("audience")
+    )
+    suppress_id_col: Text | None = option(
+        None, "the ids in --suppress (default: the audience's or the customer column, or id)", given("suppress")
     )

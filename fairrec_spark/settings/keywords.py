@@ -10,7 +10,7 @@ from fairrec_spark.settings.whole import OPTIONS
 QUOTES = "\"'"
 _FLAG = r"(?<![\w/-])--([a-z]+(?:-[a-z]+)*)(?![\w/-])"
 # What follows a flag and cannot be an ordinary word of the sentence.
-_VALUE = r"""(?: ("[^"]*"|'[^']*'|\d+(?:\.\d+)?\b|[A-Z]\w+/\w+|(?:day|month)-first))?"""
+_VALUE = r"""(?: ("[^"]*"|'[^']*'|\d+(?:\.\d+)?\b|[A-Z]\w+/\w+|(?:day|month|year)-first))?"""
 
 
 def as_keywords(message: str) -> str:

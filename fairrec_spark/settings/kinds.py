@@ -5,6 +5,7 @@ from __future__ import annotations
 import datetime
 import difflib
 import os
+import re
 import zoneinfo
 from collections.abc import Iterable
 from pathlib import Path
@@ -15,6 +16,8 @@ from pydantic import AfterValidator, BeforeValidator, Field
 from fairrec_spark.errors import InputError
 from fairrec_spark.limits import MAX_K
 from fairrec_spark.weights import FORMS, position_weights
+
+SQL_QUOTED = r"""(?s:'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|`(?:``|[^`])*`)"""  # a text or a name
 
 
 def _no_boolean(value: Any) -> Any:
@@ -28,7 +31,26 @@ def _text(value: Any) -> Any:
 
 
 def as_list(value: Any) -> Any:
-    return [item.strip() for item in value.split(",")] if isinstance(value, str) else value
+    """Split text at its commas, but not at those within the brackets or quotes of an =EXPRESSION.
+
+    >>> as_list("name, =concat(Handle, ',') AS url, price")
+    ['name', "=concat(Handle, ',') AS url", 'price']
+    """
+    if not isinstance(value, str):
+        return value
+    items: list[str] = []
+    for piece in value.split(","):
+        if items and _is_unfinished(items[-1].strip()):
+            items[-1] += f",{piece}"
+        else:
+            items.append(piece)
+    return [item.strip() for item in items]
+
+
+def _is_unfinished(item: str) -> bool:
+    bare = re.sub(SQL_QUOTED, "", item)
+    is_open = bare.count("(") + bare.count("[") > bare.count(")") + bare.count("]")
+    return item.startswith("=") and (is_open or bool(re.search("['\"`]", bare)))
 
 
 def _weights(value: Any) -> Any:

@@ -31,6 +31,7 @@ class SourceSettings(Concern):
     catalog: Text | None = option(None, "the products that may be shown")
     audience: Text | None = option(None, "the customers who get a list")
     exclude: Text | None = option(None, "customer, product pairs never to show")
+    suppress: Text | None = option(None, "the customers who must get no list, such as those who unsubscribed")
 
     @property
     def named(self) -> dict[str, str]:

@@ -54,13 +54,6 @@ class Settings:
         """Whether the values of interactions are counts, and not ratings."""
         return self.training.feedback == "implicit" and not self.sources.customer_locations
 
-    def __getattr__(self, name: str) -> Any:  # BRIDGE
-        if name == "model_fields_set":
-            return self.given
-        if name not in OPTIONS:
-            raise AttributeError(name)
-        return self.value(name)
-
     def value(self, name: str) -> Any:
         """Look up an option by its flat name."""
         return getattr(getattr(self, OPTIONS[name].concerns[0]), name)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 from pyspark.sql import SparkSession
 from pyspark.sql import functions as F
 
@@ -27,9 +28,12 @@ class Tables(NamedTuple):
     exposure: Rows
     metrics: Rows
     producers: Rows | None
+    variants: Rows | None
 
 
-def tables_of(market: Market, allocation: StoredLists, found: Evaluation, record: Record) -> Tables:
+def tables_of(
+    market: Market, allocation: StoredLists, found: Evaluation, record: Record, variants: pa.Table | None
+) -> Tables:
     kinds = dict.fromkeys(("products", "floor", "exposure", "top_k_exposure", "cap"), "bigint")
     kinds |= {"product_id": market.scores.id_type("product"), "producer_id": market.catalogue.producer_type}
     kinds |= {"attention": "double", "value": "double"}
@@ -39,7 +43,15 @@ def tables_of(market: Market, allocation: StoredLists, found: Evaluation, record
 
     producers = None if found.producers is None else rows(found.producers)
     metrics = rows(_metrics(record))
-    return Tables(_recommendations(market, allocation), rows(found.exposure), metrics, producers)
+    offered = None if variants is None else _on_offer(variants, market.catalogue.ids)
+    lists = _recommendations(market, allocation)
+    return Tables(lists, rows(found.exposure), metrics, producers, rows(offered) if offered else None)
+
+
+def _on_offer(variants: pa.Table, products: pa.Array) -> pa.Table:
+    """Keep the variants of tonight's products, and give `product_id` their type."""
+    index = pc.index_in(variants["product_id"], products.cast(pa.string()))
+    return pa.table({"variant_id": variants["variant_id"], "product_id": products.take(index)}).drop_null()
 
 
 def with_producers_as(rows: Rows, kind: str, spark: SparkSession) -> Rows:

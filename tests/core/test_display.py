@@ -6,8 +6,8 @@ import sys
 import time
 
 import pytest
-from fairrec_spark.core.native.progress import tracking
 
+from fairrec_spark.core.native.progress import tracking
 from fairrec_spark.pipeline import display
 
 

@@ -9,15 +9,16 @@ import zipfile
 import pytest
 
 from fairrec_spark import InputError
-from fairrec_spark.io.readers.condition import refuse_quoted_names
 from fairrec_spark.io.readers.inputs import prepare
-from fairrec_spark.settings import Settings
+from fairrec_spark.io.readers.scope import refuse_quoted_names
+from fairrec_spark.io.readers.sql import Sql
+from fairrec_spark.settings import make_settings
 
 PAIRS = b"customer_id,product_id\na,b\n"
 
 
 def check(source, name="interactions", **options):
-    prepare(name, str(source), Settings(**options), must_be_local=True)
+    prepare(name, str(source), make_settings(options), must_be_local=True)
 
 
 def saved(folder, files, as_zip):
@@ -110,7 +111,7 @@ NAMES = ["In stock?", "Type", "Sale", "Stock", "1"]
 )
 def test_a_name_in_quotes_is_refused(condition):
     with pytest.raises(InputError, match="backticks"):
-        refuse_quoted_names(condition, NAMES)
+        refuse_quoted_names(Sql("--catalog-where", condition), NAMES)
 
 
 @pytest.mark.parametrize(
@@ -118,4 +119,4 @@ def test_a_name_in_quotes_is_refused(condition):
     ['`In stock?` != "0"', "Type IN ('Sale', 'a or b')", "'Sale' = type", "Type BETWEEN 'A' AND 'Sale'", "true"],
 )
 def test_text_may_spell_a_name(condition):
-    refuse_quoted_names(condition, NAMES)
+    refuse_quoted_names(Sql("--catalog-where", condition), NAMES)

@@ -12,7 +12,8 @@ import pytest
 
 from fairrec_spark import InputError
 from fairrec_spark.io.readers import inputs
-from fairrec_spark.settings import Settings
+from fairrec_spark.io.readers.request import request_for
+from fairrec_spark.settings import make_settings
 from tests.helpers import ROOT
 
 BOOKS = ROOT / "tests/cases/shops/workbooks"
@@ -46,7 +47,7 @@ def edited(data, part, *changes):
 
 def unpacked(data, name="interactions", **options):
     """The rows below the header, and the warnings."""
-    unpacker = inputs._unpacker(name, "in.xlsx", Settings(**options))
+    unpacker = inputs.unpacker_for("in.xlsx", request_for(name, make_settings(options)))
     unpacker.add("in.xlsx", io.BytesIO(data))
     (text,) = unpacker.members.values()
     return list(csv.reader(io.StringIO(text.decode("utf-8-sig"))))[1:], unpacker.warnings
@@ -142,10 +143,10 @@ def test_the_remedy_for_several_sheets_is_for_the_true_cause(tmp_path):
     with zipfile.ZipFile(tmp_path / "in.zip", "w") as archive:
         archive.write(tmp_path / "in.xlsx", "in.xlsx")
     (tmp_path / "download").write_bytes((tmp_path / "in.xlsx").read_bytes())
-    named = Settings(customer_col="Email", product_col="SKU")
+    named = make_settings({"customer_col": "Email", "product_col": "SKU"})
     for path in (str(tmp_path / name) for name in ("in.xlsx", "in.zip", "download")):
         with pytest.raises(InputError, match=r"No sheet .* 'Email', 'SKU'\. Name it with --customer-col"):
-            inputs.prepare("interactions", path, Settings(), True)
+            inputs.prepare("interactions", path, make_settings({}), True)
         with pytest.raises(InputError, match="2 sheets") as refusal:
             inputs.prepare("interactions", path, named, True)
         inputs.prepare("interactions", re.search("as in '(.*)'", str(refusal.value))[1], named, True)

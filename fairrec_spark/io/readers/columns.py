@@ -1,4 +1,4 @@
-"""Which columns each input has, and how they are found among a file's own."""
+"""How the columns that we read are found among a file's own."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from fairrec_spark.errors import InputError
-from fairrec_spark.settings import Settings, flag
+from fairrec_spark.io.readers.sql import Sql, without_alias
 
 
 class MissingColumn(InputError):
@@ -23,6 +23,13 @@ class Wanted(NamedTuple):
     required: bool = True
     flag: str | None = None
     takes_position: bool = True  # whether `flag` may give a position for this input
+    sql: Sql | None = None  # which makes the column if none of the names is there
+    borrows_sql: bool = False  # from the main input's option, so that it may not fit this one
+
+    @property
+    def is_by_position(self) -> bool:
+        """Whether a file needs no header for this column."""
+        return self.position is not None or bool(self.sql and any(map(str.isdecimal, self.sql.words)))
 
     @property
     def position(self) -> int | None:
@@ -30,59 +37,11 @@ class Wanted(NamedTuple):
 
 
 NUMBERS = ("value", "min_exposure", "max_exposure", "latitude", "longitude", "rating")
-
-
-def wanted_columns(name: str, settings: Settings) -> list[Wanted]:
-    """List the columns of one input. Side files may use the main input's names or the default ones."""
-
-    def column(role: str, option: str, *defaults: str | None, required: bool = True) -> Wanted:
-        given = getattr(settings, option)
-        return Wanted(role, (given,) if given else tuple(filter(None, defaults)), required or bool(given), flag(option))
-
-    def if_named(*roles: str) -> list[Wanted]:
-        return [column(role, f"{role}_col") for role in roles if getattr(settings, f"{role}_col")]
-
-    def id_names(side: str) -> tuple[str, ...]:
-        given = getattr(settings, f"{side}_col")
-        return (*([given] if given and not given.isdecimal() else []), f"{side}_id", "id")
-
-    pair = [column("customer", "customer_col", "customer_id"), column("product", "product_col", "product_id")]
-    lenient = [wanted._replace(names=(*wanted.names, f"{wanted.role}_id")) for wanted in pair]
-    side = name.split("_")[0]
-    if name == "interactions":
-        if settings.scores:
-            return [*lenient, *if_named("time", "event")]
-        return [*pair, column("value", "value_col", "value", required=False), *if_named("time", "event")]
-    if name == "scores":
-        return [*pair, column("value", "value_col", "score", "value")]
-    if name == "exclude":
-        return [wanted._replace(flag=None) for wanted in lenient]  # The flags would change the main input too.
-    if name == "audience":
-        return [column("customer", "audience_id_col", *id_names("customer"))]
-    if name == "catalog":
-        return [
-            column("product", "catalog_id_col", *id_names("product")),
-            column(
-                "producer",
-                "producer_col",
-                "producer_id",
-                required=settings.floor_by == "producer" or bool(settings.max_per_producer),
-            ),
-            column("name", "name_col", "name", "product_name", required=False),
-            column("min_exposure", "min_exposure_col", "min_exposure", required=False),
-            *([column("category", "category_col", "category")] if settings.max_per_category else if_named("category")),
-            *if_named("max_exposure"),
-            *(Wanted(f"words{i}", (each,), flag="--text-cols") for i, each in enumerate(settings.text_cols or ())),
-        ]
-    identity = Wanted(side, id_names(side), flag=f"--{side}-col", takes_position=False)
-    if name.endswith("_factors"):
-        return [identity, Wanted("features", ("features",))]
-    place = [identity, Wanted("latitude", ("latitude", "lat")), Wanted("longitude", ("longitude", "lon", "lng"))]
-    return place if side == "customer" else [*place, Wanted("rating", ("rating",), required=False)]
+OWN = "own"  # begins the roles of the columns that a user's SQL names
 
 
 @lru_cache(4_096)
-def _plain(name: str) -> str:
+def plain_name(name: str) -> str:
     return re.sub(r"[\s_\-\ufeff]", "", name).casefold()
 
 
@@ -90,13 +49,20 @@ def find_column(wanted: Wanted, found: Sequence[str], where: str) -> int | None:
     """Find the index of a column by name, whatever its case, spaces and underscores."""
     for name in wanted.names:
         exact = [i for i, other in enumerate(found) if other == name]
-        matches = exact or [i for i, other in enumerate(found) if _plain(other) == _plain(name)]
+        matches = exact or [i for i, other in enumerate(found) if plain_name(other) == plain_name(name)]
         if len(matches) > 1:
             twins = " and ".join(repr(found[i]) for i in matches)
             raise InputError(f"{where} has {twins}, so column {name!r} is ambiguous. Rename one of them.")
         if matches:
             return matches[0]
     return None
+
+
+def is_named_in(wanted: Wanted, found: Sequence[str], where: str) -> bool:
+    """Tell whether a header has the column, or one that its SQL names."""
+    if wanted.sql and {*map(plain_name, wanted.sql.words)} & {*map(plain_name, found)}:
+        return True
+    return find_column(wanted, found, where) is not None
 
 
 def listing(names: Sequence[str]) -> str:
@@ -107,7 +73,9 @@ def export_columns(found: Sequence[str], asked: Sequence[str], where: str) -> di
     """Find the catalog's column for each of `export_cols`. `name` and `producer_id` work under any header."""
     chosen, others = {}, ("name", "producer_id")
     for name in asked:
-        index = find_column(Wanted("", (name,)), found, where)
+        index = find_column(Wanted("", (name, without_alias(name)[0])), found, where)
+        if index is None and name.startswith("="):
+            raise InputError(f"{where} was read without {name!r}. Run that night again with it in --export-cols.")
         if index is None and name not in others:
             raise InputError(
                 f"{where} has no column {name!r} for --export-cols. Choose from {listing(found or others)}."
@@ -127,7 +95,10 @@ def _remedy(missing: Wanted, found: Sequence[str]) -> str:
 def match_columns(
     wanted: Sequence[Wanted], found: Sequence[str], where: str, named: bool = True, top: int | None = None
 ) -> dict[str, int]:
-    """Find the index of each role among the columns found. Only the first `top` have a position."""
+    """Find the index of each role among the columns found. Only the first `top` have a position.
+
+    A role that is left to its SQL has no index.
+    """
     indices = {}
     for column in wanted:
         index = find_column(column, found, where) if named else None
@@ -135,6 +106,8 @@ def match_columns(
             index = column.position
         if index is not None:
             indices[column.role] = index
+        elif column.sql and (not column.borrows_sql or is_named_in(column, found, where)):
+            continue
         elif column.required:
             names = " or ".join(map(repr, dict.fromkeys(column.names)))
             raise MissingColumn(f"{where} has no column {names}. Found: {listing(found)}. {_remedy(column, found)}")

@@ -17,10 +17,12 @@ from pyspark.sql.types import StructType
 
 from fairrec_spark.errors import InputError
 from fairrec_spark.io.readers import nested, other_formats
-from fairrec_spark.io.readers.columns import NUMBERS, MissingColumn, Wanted, find_column, listing, match_columns
+from fairrec_spark.io.readers.columns import NUMBERS, MissingColumn, Wanted, is_named_in, listing, match_columns
+from fairrec_spark.io.readers.orders import Orders, find_orders
+from fairrec_spark.io.readers.request import Request
 from fairrec_spark.io.readers.spelling import NO_ID
 from fairrec_spark.limits import MAX_FIELD_LENGTH
-from fairrec_spark.settings import Settings
+from fairrec_spark.settings import FileSettings
 
 SAMPLE_BYTES = 1 << 18
 SAMPLE_ROWS = 2_000
@@ -56,6 +58,11 @@ class Dialect(NamedTuple):
     newline: str = "\n"  # Left to guess, Spark would join the rows of a file that mixes line ends.
     names: tuple[str, ...] = ()  # of all the columns, where they are all kept
     shape: str = ""  # of JSON records, as Spark writes a schema
+    has_places: bool = False  # whether each row's place in its file is read too
+
+    @property
+    def is_matrix(self) -> bool:
+        return bool(self.delimiter) and not self.width
 
     @property
     def is_multibyte(self) -> bool:
@@ -68,9 +75,11 @@ class Sniffed(NamedTuple):
     has_rows: bool
     warning: str | None = None
     json_kinds: frozenset[type] = frozenset()  # of the sample's numbers: int, float, or str for those in quotes
+    names: tuple[str, ...] = ()  # of all its columns
+    orders: Orders | None = None  # if it seems to hold orders of several lines
 
 
-def decode(sample: bytes, where: str, settings: Settings) -> tuple[str, str, bool]:
+def decode(sample: bytes, where: str, settings: FileSettings) -> tuple[str, str, bool]:
     """Decode a file's first bytes. Return their text, its encoding, and whether that is a guess."""
 
     def read(encoding: str) -> str:
@@ -155,7 +164,7 @@ def _newline(text: str) -> str:
     return "\r" if text.count("\r") > text.count("\r\n") + text.count("\n") else "\n"
 
 
-def delimiters(settings: Settings) -> tuple[str, ...]:
+def delimiters(settings: FileSettings) -> tuple[str, ...]:
     given = "\t" if settings.delimiter in ("tab", "\\t") else settings.delimiter
     return (given,) if given else DELIMITERS
 
@@ -173,33 +182,40 @@ def is_json_document(text: str) -> bool:
     return bool(re.match(r'\s*(\[\s*[{\]]|\{[ \t\r]*\n\s*"|\{.*[\[{][ \t\r]*\n)', text))
 
 
-def sniff(
-    sample: bytes, where: str, wanted: Sequence[Wanted], settings: Settings, keeps_all: bool = False
-) -> Sniffed | None:
-    """Find the dialect of a file, or None if it is blank. With `keeps_all`, its other columns are read too."""
-    text, encoding, guessed = decode(sample, where, settings)
+def sniff(sample: bytes, where: str, request: Request) -> Sniffed | None:
+    """Find the dialect of a file, or None if it is blank."""
+    text, encoding, guessed = decode(sample, where, request.files)
     if not text.strip():
         return None
-    if re.match(r'\s*(\{\s*["}]|\[\s*\{)', text):
-        found = _sniff_json(text, where, wanted, keeps_all)
+    if request.name == "score_matrix":
+        found = _sniff_matrix(text, request.files)
+    elif re.match(r'\s*(\{\s*["}]|\[\s*\{)', text):
+        found = _sniff_json(text, where, request.wanted, request.keeps_all)
     else:
-        found = _sniff_text(text, where, wanted, settings)
-    names = found.dialect.names if keeps_all else ()
-    dialect = found.dialect._replace(encoding=encoding, guessed_encoding=guessed, newline=_newline(text), names=names)
-    return found._replace(dialect=dialect)
+        found = _sniff_text(text, where, request.wanted, request.files)
+    dialect = found.dialect._replace(
+        encoding=encoding,
+        guessed_encoding=guessed and request.name != "score_matrix",
+        newline=_newline(text),
+        names=found.names if request.keeps_all else (),
+        has_places=request.needs_places,
+    )
+    return found._replace(dialect=dialect, has_rows=found.has_rows or len(sample) >= SAMPLE_BYTES)
 
 
 def _sniff_json(text: str, where: str, wanted: Sequence[Wanted], keeps_all: bool) -> Sniffed:
     if not isinstance(shape := nested.schema_of(records := _records(text)), StructType) or is_json_document(text):
         raise InputError(f"{where} is not JSON Lines. Write one complete object on each line.")
-    paths = nested.find_paths(wanted, shape, where)
-    needed = nested.pruned(shape, paths, keeps_all).json()
+    paths, names = nested.find_paths(wanted, shape, where), tuple(shape.names)
+    dialect = Dialect("", None, 0, tuple(paths.items()), (), shape=nested.pruned(shape, paths, keeps_all).json())
     numbers = [value for role, path in paths.items() if role in NUMBERS for value in nested.values_at(records, path)]
-    dialect = Dialect("", None, 0, tuple(paths.items()), (), names=tuple(shape.names), shape=needed)
-    return Sniffed(dialect, [], True, json_kinds=frozenset(type(value) for value in numbers if value not in (None, "")))
+    kinds = frozenset(type(value) for value in numbers if value not in (None, ""))
+    rows = [["" if record.get(name) is None else str(record[name]) for name in names] for record in records]
+    orders = find_orders(names, rows, [names.index(path[0]) for path in paths.values()])
+    return Sniffed(dialect, [], True, json_kinds=kinds, names=names, orders=orders)
 
 
-def _sniff_text(text: str, where: str, wanted: Sequence[Wanted], settings: Settings) -> Sniffed:
+def _sniff_text(text: str, where: str, wanted: Sequence[Wanted], settings: FileSettings) -> Sniffed:
     """Try the usual delimiters, and then `::` and spaces, which come last because many cells hold them."""
     lines = [line for line in text.splitlines()[: 10 * HEADER_SEARCH] if line.strip()]
     options = delimiters(settings)
@@ -251,7 +267,7 @@ def _uneven(rows: list[list[str]], where: str) -> str | None:
 
 
 def _sniff_delimited(
-    text: str, where: str, wanted: Sequence[Wanted], settings: Settings, options: tuple[str, ...]
+    text: str, where: str, wanted: Sequence[Wanted], settings: FileSettings, options: tuple[str, ...]
 ) -> Sniffed:
     quoted = {delimiter: _is_quoted(text, delimiter) for delimiter in options}
     tables = {
@@ -261,9 +277,8 @@ def _sniff_delimited(
     required = [column for column in wanted if column.required]
 
     def named(row: list[str]) -> int:
-        return sum(
-            find_column(column, row, where) is not None for column in required if not column.names[-1].isdecimal()
-        )
+        by_name = [each for each in required if not (each.names[-1].isdecimal() or (each.sql and each.is_by_position))]
+        return sum(is_named_in(column, row, where) for column in by_name)
 
     # The header is the first row, under any delimiter, that names the most columns.
     hits, _, _, delimiter, header = max(
@@ -280,7 +295,7 @@ def _sniff_delimited(
         ),
         key=lambda choice: choice[:3],
     )
-    by_position = not hits and all(column.position is not None for column in required)
+    by_position = not hits and all(column.is_by_position for column in required)
     rows = _rows(text, delimiter, quoted[delimiter]) or [[""]]
     if by_position and len(rivals := [d for d in tables if widths[d] == widths[delimiter] > 1]) > 1:
         raise InputError(f"{where} splits equally well at {' and '.join(map(repr, rivals))}. Give --delimiter.")
@@ -293,22 +308,20 @@ def _sniff_delimited(
     dialect = Dialect("", delimiter, len(rows[header]), tuple(columns.items()), skipped, quoted[delimiter])
     names = rows[header] if first else [str(position + 1) for position in range(dialect.width)]
     warning = _uneven(rows[first:], where) if by_position else None
-    return Sniffed(dialect._replace(names=tuple(names)), numbers, len(rows) > first, warning)
+    orders = find_orders(names, rows[first:], columns.values()) if first else None
+    return Sniffed(dialect, numbers, len(rows) > first, warning, names=tuple(names), orders=orders)
 
 
-def sniff_matrix(sample: bytes, where: str, settings: Settings) -> Sniffed | None:
+def _sniff_matrix(text: str, settings: FileSettings) -> Sniffed:
     """Find the dialect of a headerless matrix of numbers."""
-    text, encoding, _guessed = decode(sample, where, settings)
-    if not text.strip():
-        return None
     line = text.strip().splitlines()[0]
     options = [delimiter for delimiter in (*delimiters(settings)[::-1], " ") if delimiter in line]
     delimiter = options[0] if options else ","
     numbers = [cell.strip(' "') for row in text.splitlines() for cell in row.split(delimiter)][: 10 * SAMPLE_ROWS]
-    return Sniffed(Dialect(encoding, delimiter, 0, (), (), newline=_newline(text)), numbers, True)
+    return Sniffed(Dialect("", delimiter, 0, (), ()), numbers, True)
 
 
-def decimal_mark(found: Sniffed, where: str, settings: Settings) -> str:
+def decimal_mark(found: Sniffed, where: str, settings: FileSettings) -> str:
     """Tell the decimal mark: "point" or "comma", or "auto" if the sample has whole numbers only."""
     if settings.decimal == "comma" and found.json_kinds >= {str, float}:
         raise InputError(

@@ -10,6 +10,7 @@ import re
 import zlib
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NoReturn
 from urllib.parse import unquote
@@ -18,6 +19,7 @@ from pyspark.sql import DataFrameReader, SparkSession, Window
 from pyspark.sql import functions as F
 
 from fairrec_spark.errors import InputError
+from fairrec_spark.io.readers.columns import MissingColumn
 from fairrec_spark.io.readers.dialect import SAMPLE_BYTES, SAMPLE_ROWS
 from fairrec_spark.io.storage import list_files, literal
 from fairrec_spark.limits import MAX_FIELD_LENGTH
@@ -163,3 +165,27 @@ def by_first_line(spark: SparkSession, files: Sequence[str]) -> list[list[str]]:
     for file in files:
         groups[first.get(file, file)].append(file)
     return list(groups.values())
+
+
+def refuse_unlike(source: str, file_by_roles: dict[tuple[str, ...], str]) -> None:
+    if len(file_by_roles) > 1:
+        examples = " and ".join(map(shown, list(file_by_roles.values())[:3]))
+        raise InputError(f"The files of {source} differ in their columns, such as {examples}. Make them agree.")
+
+
+@contextmanager
+def among_others(file: str, count: int) -> Iterator[None]:
+    """Add to a missing column's remedy that the file, as one of `count`, may not belong to the input at all."""
+    try:
+        yield
+    except MissingColumn as error:
+        if count == 1:
+            raise
+        raise MissingColumn(f"{error} It is one of {count:,} files; if it does not belong, {picking(file)}") from None
+
+
+def picking(file: str) -> str:
+    """Say how to read only some of the files of the input that holds this one."""
+    if archive := re.match(r"(?i)(.+?\.zip)/", shown(file)):
+        return f"name the right ones as '{archive[1]}#NAME', where NAME may be a pattern."
+    return "give a pattern that picks the right ones."

@@ -10,12 +10,13 @@ from pyspark.sql import functions as F
 from pyspark.sql.types import ArrayType, DataType, StringType, StructField, StructType
 
 from fairrec_spark.errors import InputError
-from fairrec_spark.io.readers.columns import Wanted, match_columns
+from fairrec_spark.io.readers.columns import OWN, Wanted, match_columns
 from fairrec_spark.io.tables.names import quoted
 
 Path = tuple[str, ...]
 IDS = ("customer", "product")
-WHOLE = ("features", "words", "name", "category")  # roles that take an array as it is
+WHOLE = ("features", "words", "name", "category", OWN)  # roles that take an array as it is
+BY_ELEMENT = "_by_element"  # ends the name of an own column in which the row's element stands for its array
 DEEPEST = 12
 
 
@@ -70,7 +71,9 @@ def find_paths(wanted: Sequence[Wanted], schema: StructType, where: str) -> dict
 
 
 def pruned(kind: DataType, paths: Mapping[str, Path], keeps_others: bool = False) -> DataType:
-    """Cut a JSON shape down to the `paths` of the roles. Each ends in text, unless it ends in a list of ids."""
+    """Cut a JSON shape down to the `paths` of the roles. Each ends in text, unless it is a list of ids or for SQL."""
+    if any(role.startswith(OWN) and not path for role, path in paths.items()):
+        return kind
     if not any(paths.values()):
         return kind if set(paths) & set(IDS) else StringType()
     if isinstance(kind, ArrayType):
@@ -89,6 +92,14 @@ def unnested(
     kinds, columns = _paths(schema), {}
     for role, path in sorted(paths.items(), key=lambda item: item[0] not in IDS):
         column = F.col(quoted(path[0]))
+        if role.startswith(OWN) and len(path) == 1:
+            columns[role] = column
+            for start in (start for start in exploded if start[:1] == path):
+                inner = ".".join(map(quoted, start[1:]))
+                column = columns[role + BY_ELEMENT] = (
+                    column.withField(inner, exploded[start]) if inner else exploded[start]
+                )
+            continue
         for depth in range(1, len(path) + 1):
             start, kind = path[:depth], kinds[path[:depth]]
             if start in exploded:
@@ -108,4 +119,4 @@ def unnested(
             if depth < len(path):
                 column = column.getField(path[depth])
         columns[role] = column
-    return rows, {role: columns[role] for role in paths}
+    return rows, {role: columns[role] for role in paths} | columns

@@ -17,7 +17,7 @@ from fairrec_spark.io.readers.dialect import SAMPLE_BYTES, decode, is_json_docum
 from fairrec_spark.io.readers.files import OPENERS
 from fairrec_spark.io.readers.parts import BESIDE_DATA, Source, choose_members
 from fairrec_spark.limits import MAX_UNPACKED
-from fairrec_spark.settings import Settings
+from fairrec_spark.settings import FileSettings
 
 if TYPE_CHECKING:
     from fairrec_spark.io.readers.sheets import Sniffer
@@ -30,7 +30,7 @@ DEEPEST = 2  # a workbook in an archive
 DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, RuntimeError, SyntaxError, ValueError)
 
 
-def is_packed(sample: bytes, where: str, settings: Settings) -> bool:
+def is_packed(sample: bytes, where: str, settings: FileSettings) -> bool:
     """Tell from its first bytes whether a file is a zip archive, a workbook or one JSON document."""
     if sample.startswith(ZIP):
         return True
@@ -43,10 +43,9 @@ def is_packed(sample: bytes, where: str, settings: Settings) -> bool:
 class Unpacker:
     """Gathers the data files of one input by name, as bytes of CSV, JSON Lines or Parquet."""
 
-    settings: Settings
+    settings: FileSettings
     source: Source
     sniff: Sniffer
-    condition: str = ""  # the SQL that is applied to the input's columns
     members: dict[str, bytes] = field(default_factory=dict)
     skipped: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
@@ -127,7 +126,7 @@ class Unpacker:
         self.count(name, sum(entry.file_size for entry in archive.infolist()))
         try:
             book = xlsx.Workbook(archive, "," if self.settings.decimal == "comma" else ".")
-            sheet = sheets.read_sheet(book, name, self.source.sheet, self.sniff, self.condition, MAX_UNPACKED)
+            sheet = sheets.read_sheet(book, name, self.source.sheet, self.sniff, MAX_UNPACKED)
         except InputError:
             raise
         except (*DAMAGE, LookupError, ArithmeticError) as error:

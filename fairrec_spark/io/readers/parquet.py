@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 from pyspark.sql import DataFrame, SparkSession
@@ -22,6 +23,7 @@ from fairrec_spark.io.tables.names import quoted
 from fairrec_spark.io.transfer import upload
 
 MAGIC = b"PAR1"
+LINE = "__fairrec_line"  # the number of each row, in a file that the driver held
 _REWRITE = "Write it again, with the needed columns as text, numbers or times."
 
 # (the columns of a file, its name) -> those that are needed
@@ -136,6 +138,7 @@ def from_bytes(spark: SparkSession, name: str, data: bytes, count: Callable[[str
         raise InputError(f"Cannot read {name} as Parquet: {error} {_REWRITE}") from None
     instants = {column.name for column in file.schema if column.physical_type == "INT96"}  # Spark's own, in UTC
     fields = [field for field in file.schema_arrow if field.name not in instants]
+    table, schema = table.append_column(LINE, [np.arange(len(table))]), schema.add(LINE, LongType())
     return _with_local_times(upload(spark, table, schema), fields) if len(table) else None
 
 

@@ -94,3 +94,14 @@ def refuse_people_who_left(names: Sequence[str], source: str, asked_for: str) ->
         f"The audience {source} holds {_all(left)}. By those names, these people have left or must not be written to. "
         f"Name the file of those who should get a list, as in --audience {choice!r}, or a pattern for several."
     )
+
+
+def refuse_subscribers(names: Sequence[str], source: str) -> None:
+    """Stop if the people to suppress would take in a file of subscribers, beside files of those who left."""
+    left = [name for name in names if _LEFT.search(_spaced(name))]
+    stayed = [name for name in names if name not in left and re.search(r"(?<![a-z])subscribe", _spaced(name))]
+    if left and stayed:
+        raise InputError(
+            f"--suppress {source} holds {_all(stayed)} too, whose people would then get no list. Name only the files "
+            f"of those who left, such as {left[0]!r}, by a pattern or, in an archive, as 'FILE.zip#NAME'."
+        )

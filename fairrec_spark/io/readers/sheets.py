@@ -30,11 +30,8 @@ class SheetText(NamedTuple):
     warnings: list[str]
 
 
-def read_sheet(book: Workbook, name: str, title: str | None, sniff: Sniffer, condition: str, most: int) -> SheetText:
-    """Write the sheet `title`, or else the only one with the needed columns, as at most `most` bytes of CSV.
-
-    A column is needed if `sniff` gives it a role, or if the SQL `condition` names it.
-    """
+def read_sheet(book: Workbook, name: str, title: str | None, sniff: Sniffer, most: int) -> SheetText:
+    """Write the sheet `title`, or else the only one with the needed columns, as at most `most` bytes of CSV."""
     sheet = _choose(book, name, title, sniff)
     where = f"{name}#{sheet.title}"
     if not (found := _sniffed(book, name, sheet, sniff)):
@@ -45,7 +42,7 @@ def read_sheet(book: Workbook, name: str, title: str | None, sniff: Sniffer, con
     data = _as_csv(heading, _filled(signs.noting(rows), book.merged_down(sheet)), most=most)
     if len(data) > most:
         raise InputError(f"{where} holds over {most // 10**6:,} MB of text. Save it as CSV.")
-    warnings = _check_formulas(signs, found.dialect, condition, book.wants_calculation, where)
+    warnings = _check_formulas(signs, found.dialect, book.wants_calculation, where)
     return SheetText(sheet.title, data, warnings + _check_dates(signs, where))
 
 
@@ -134,11 +131,10 @@ class _Signs:
             yield number, row
 
 
-def _check_formulas(signs: _Signs, dialect: Dialect, condition: str, wants_calculation: bool, where: str) -> list[str]:
+def _check_formulas(signs: _Signs, dialect: Dialect, wants_calculation: bool, where: str) -> list[str]:
     """Stop at formulas with no result in a needed column. Warn of those in a column that is only kept."""
     zeros = {column: rows[True] for column, rows in signs.formulas.items() if wants_calculation and False not in rows}
-    named = {column for column, name in enumerate(dialect.names) if name and name.casefold() in condition.casefold()}
-    needed = named | {column for _, column in dialect.columns}
+    needed = {column for _, column in dialect.columns}
     warnings = []
     for column, row in sorted((zeros | signs.uncalculated).items()):
         message = (

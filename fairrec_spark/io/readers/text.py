@@ -10,12 +10,23 @@ from functools import partial, reduce
 from itertools import islice
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
-from pyspark.sql.types import ArrayType, DataType, MapType, StringType, StructField, StructType
+from pyspark.sql.types import (
+    ArrayType,
+    BooleanType,
+    DataType,
+    MapType,
+    NumericType,
+    StringType,
+    StructField,
+    StructType,
+)
 
 from fairrec_spark.errors import InputError
+from fairrec_spark.io.readers.columns import NUMBERS, OWN
 from fairrec_spark.io.readers.dialect import (
     CURRENCY,
     MULTIBYTE,
@@ -29,6 +40,7 @@ from fairrec_spark.io.readers.dialect import (
 from fairrec_spark.io.readers.files import reader_of
 from fairrec_spark.io.readers.id_columns import id_text
 from fairrec_spark.io.readers.nested import IDS, unnested
+from fairrec_spark.io.readers.opened import PLACE
 from fairrec_spark.io.tables.names import quoted
 from fairrec_spark.io.transfer import Batches, upload
 from fairrec_spark.limits import MAX_FIELD_LENGTH
@@ -50,13 +62,18 @@ def _recode(cell: Column, encoding: str) -> Column:
     return F.translate(cell, high.decode("latin-1"), high.decode(encoding, "replace"))
 
 
-def _trim(cell: Column) -> Column:
+def trimmed(cell: Column) -> Column:
     return F.btrim(cell, F.lit(TRIMMED))
 
 
 def computed_once(rows: DataFrame) -> DataFrame:
     """Add a step that changes no row, but stops Spark from copying costly expressions into every later use."""
     return rows.select(F.inline(F.array(F.struct(*rows.columns))))
+
+
+def _origin(dialect: Dialect) -> list[str]:
+    """Name the columns that say where a row is from."""
+    return ["file", PLACE] if dialect.has_places else ["file"]
 
 
 def _cells(spark: SparkSession, files: Sequence[str], dialect: Dialect, schema: str, **options: str) -> DataFrame:
@@ -72,38 +89,46 @@ def _cells(spark: SparkSession, files: Sequence[str], dialect: Dialect, schema: 
         **options,
     )
     rows = reader.csv(paths).withColumn("file", F.col("_metadata.file_name"))
+    if dialect.has_places:
+        line = F.monotonically_increasing_id().alias("line")
+        rows = rows.withColumn(PLACE, F.struct(F.col("_metadata.file_path").alias("path"), line))
     return rows.mapInArrow(partial(_decoded, dialect.encoding), rows.schema) if dialect.is_multibyte else rows
 
 
 def _decoded(encoding: str, batches: Batches) -> Iterator[pa.RecordBatch]:
-    """Decode cells that were read as Latin-1, a column at a time. The last column is the file's name."""
+    """Decode cells that were read as Latin-1, a column at a time."""
     for batch in filter(len, batches):
-        columns = []
-        for column in batch.columns[:-1]:
+        columns, width = [], batch.schema.names.index("file")
+        for column in batch.columns[:width]:
             text = NO_CHARACTER.join(column.fill_null("").to_pylist()).encode("latin-1").decode(encoding, "replace")
             columns.append(pa.array(text.split(NO_CHARACTER), column.type))
-        yield pa.record_batch([*columns, batch.columns[-1]], batch.schema.names)
+        yield pa.record_batch([*columns, *batch.columns[width:]], batch.schema.names)
 
 
 def _uploaded(
     spark: SparkSession, files: Held, dialect: Dialect, split: Callable[[str], Iterator[Any]], kind: str
 ) -> DataFrame:
-    """Split files that the driver holds, and upload each piece as a row of `line` and `file`."""
+    """Split files that the driver holds, and upload each piece as a row of `line` and its origin."""
     tables, arrow_type = [], pa.string() if kind == "string" else pa.list_(pa.string())
     for name, data in files.items():
         items = split(data.decode(dialect.encoding, "replace").lstrip("\ufeff"))
         try:
             while chunk := list(islice(items, 50_000)):
-                tables.append(
-                    pa.table({"line": pa.array(chunk, arrow_type), "file": [name.rpartition("/")[2]] * len(chunk)})
-                )
+                tables.append(pa.table({"line": pa.array(chunk, arrow_type), "path": [name] * len(chunk)}))
         except csv.Error as error:
             raise InputError(f"Cannot read {name}: {error}. Look for an unclosed quote.") from None
-    return upload(spark, pa.concat_tables(tables), f"line {kind}, file string")
+    table = pa.concat_tables(tables)
+    rows = upload(
+        spark, table.append_column("number", [np.arange(len(table))]), f"line {kind}, path string, number long"
+    )
+    place = F.struct("path", F.col("number").alias("line"))
+    return rows.withColumns({"file": F.substring_index("path", "/", -1), PLACE: place}).select(
+        "line", *_origin(dialect)
+    )
 
 
 def _split_cells(spark: SparkSession, files: Files, dialect: Dialect, names: list[str]) -> DataFrame:
-    """Split each row into trimmed cells called `names`, and add `file`."""
+    """Split each row into trimmed cells called `names`, and add its origin."""
     if isinstance(files, Mapping):
         split = partial(split_rows, delimiter=str(dialect.delimiter), quoted=dialect.quoted)
         rows, cells = (
@@ -128,8 +153,8 @@ def _split_cells(spark: SparkSession, files: Files, dialect: Dialect, names: lis
         first = F.col(names[0])  # A byte-order mark hides its opening quote from the parser.
         first = F.when(first.startswith('\ufeff"'), F.btrim(first, F.lit('\ufeff"'))).otherwise(first)
         cells = [_recode(cell, dialect.encoding) for cell in (first, *map(F.col, names[1:]))]
-    trimmed = (_trim(F.coalesce(cell, F.lit(""))).alias(name) for cell, name in zip(cells, names, strict=True))
-    return rows.select(*trimmed, "file")
+    texts = (trimmed(F.coalesce(cell, F.lit(""))).alias(name) for cell, name in zip(cells, names, strict=True))
+    return rows.select(*texts, *_origin(dialect))
 
 
 def cells_of(columns: Sequence[tuple[str, Column]]) -> Column:
@@ -165,14 +190,19 @@ def read_delimited(spark: SparkSession, files: Files, dialect: Dialect) -> DataF
         chosen["cells"] = cells_of([(name, F.col(f"c{index}")) for index, name in enumerate(dialect.names)])
     swallowed = swallows_rows(F.regexp_extract(whole, r"\n[^\x00]*", 0))
     fault = F.when(F.when(whole.contains("\n"), swallowed).otherwise(False), UNCLOSED_QUOTE)
-    return _with_roles(rows, chosen, fault.when(F.concat(*names[-2:]) != "", MALFORMED))
+    fault = fault.when(F.concat(*names[-2:]) != "", MALFORMED)
+    return _with_roles(rows, chosen | {name: F.col(name) for name in _origin(dialect)}, fault)
 
 
-def _with_roles(rows: DataFrame, chosen: dict[str, Column], fault: Column, file: str = "file") -> DataFrame:
-    ids = [cell.contains("\ufffd") for role, cell in chosen.items() if role in ("customer", "product", "producer")]
-    fault = fault.when(reduce(operator.or_, ids), WRONG_ENCODING)
-    return rows.select(
-        *(cell.alias(role) for role, cell in chosen.items()), F.col(file).alias("file"), fault.alias("fault")
+def _with_roles(rows: DataFrame, chosen: dict[str, Column], fault: Column) -> DataFrame:
+    return flag_wrong_encoding(rows.select(*(cell.alias(role) for role, cell in chosen.items()), fault.alias("fault")))
+
+
+def flag_wrong_encoding(rows: DataFrame) -> DataFrame:
+    """Set the fault of rows whose ids have the character that stands for bytes outside the encoding."""
+    ids = [F.col(role).contains("\ufffd") for role in ("customer", "product", "producer") if role in rows.columns]
+    return rows.withColumn(
+        "fault", F.coalesce("fault", F.when(reduce(operator.or_, ids, F.lit(False)), WRONG_ENCODING))
     )
 
 
@@ -185,23 +215,24 @@ def _lines(spark: SparkSession, files: Files, dialect: Dialect) -> DataFrame:
     else:
         rows = _cells(spark, files, dialect, "line string", sep="\x01", quote=NO_CHARACTER)
         line = _recode(F.col("line"), dialect.encoding)
-    return rows.select(_trim(line).alias("line"), "file").where(F.col("line") != "")
+    return rows.select(trimmed(line).alias("line"), *_origin(dialect)).where(F.col("line") != "")
 
 
 def read_json_lines(spark: SparkSession, files: Files, dialect: Dialect, where: str) -> DataFrame:
     shape = StructType.fromJson(json.loads(dialect.shape))
     schema = StructType([*shape.fields, StructField("__fairrec_unparsed", StringType())])
     record = F.from_json("line", schema, {"columnNameOfCorruptRecord": "__fairrec_unparsed"})
-    rows = computed_once(_lines(spark, files, dialect).select(record.alias("record"), "file"))
-    rows = rows.select("record.*", F.col("file").alias("__fairrec_file"))
+    rows = computed_once(_lines(spark, files, dialect).select(record.alias("record"), *_origin(dialect)))
+    rows = rows.select("record.*", F.struct(*_origin(dialect)).alias("__fairrec_origin"))
     rows, columns = unnested(rows, shape, dict(dialect.columns), where)
-    chosen = {role: _trim(cell.cast("string")) for role, cell in columns.items()}
+    chosen = {role: cell if role.startswith(OWN) else trimmed(cell.cast("string")) for role, cell in columns.items()}
     is_malformed = F.col("__fairrec_unparsed").isNotNull()
     for role in filter(chosen.__contains__, IDS):  # A record or a list, where the first lines had an id.
         is_malformed |= F.substring(chosen[role], 1, 2).isin('{"', "[{", '["', "[]", "{}")
     if dialect.names:
         chosen["cells"] = cells_of([(each.name, typed_text(F.col(quoted(each.name)), each.dataType)) for each in shape])
-    return _with_roles(rows, chosen, F.when(is_malformed, MALFORMED), "__fairrec_file")
+    chosen |= {name: F.col(f"__fairrec_origin.{name}") for name in _origin(dialect)}
+    return _with_roles(rows, chosen, F.when(is_malformed, MALFORMED))
 
 
 def read_matrix(spark: SparkSession, files: Sequence[str], dialect: Dialect, decimal: str) -> DataFrame:
@@ -232,3 +263,15 @@ def number(cell: Column, decimal: str) -> Column:
     if decimal == "auto":
         point = F.when(~text.rlike(THOUSANDS_OR_DECIMALS), F.coalesce(point, comma))
     return F.when(is_plain, plain).otherwise(comma if decimal == "comma" else point)
+
+
+def with_numbers(frame: DataFrame, decimal: str, roles: Sequence[str] = NUMBERS) -> DataFrame:
+    """Read those of the `roles` that are numbers, and keep what each said as `<role>_text`."""
+    changes = {}
+    for column in frame.schema:
+        if column.name in NUMBERS and column.name in roles:
+            cell = F.col(column.name)
+            is_plain = isinstance(column.dataType, NumericType | BooleanType)
+            changes[column.name] = cell.cast("double") if is_plain else number(cell.cast(StringType()), decimal)
+            changes[f"{column.name}_text"] = cell.cast("string")
+    return frame.withColumns(changes) if changes else frame

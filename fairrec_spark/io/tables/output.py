@@ -26,6 +26,7 @@ PARTITIONS = {
     "recommendations": SLICE,
     "exposure": (*SLICE, "run_id"),
     "producers": (*SLICE, "run_id"),
+    "variants": (*SLICE, "run_id"),
     "metrics": (*SLICE, "run_id"),
     "sweeps": (*SLICE, "run_id"),
     "runs": (*SLICE, "run_id"),
@@ -38,7 +39,9 @@ FORMATS = dict.fromkeys(PARTITIONS, 1) | {"candidates": 2, "exposure": 2, "produ
 STAGE_TABLES = {"factors": "factors", "customers": "work_customers", "candidates": "candidates", "lists": "work_lists"}
 WORKING = tuple(STAGE_TABLES.values())
 REMADE = ("candidates", "work_customers", "work_lists")  # started afresh if their format or id types are not the run's
-KEPT = tuple(name for name in PARTITIONS if name not in REMADE)
+# Only a run with --parent-col looks at `variants`, so that a shop's own table of that name is in nobody else's way.
+USUAL = tuple(name for name in PARTITIONS if name != "variants")
+KEPT = tuple(name for name in USUAL if name not in REMADE)
 ATTEMPTS = 12
 _CONFLICTS = re.compile(
     r"Concurrent\w+Exception|(Protocol|Metadata)Changed|DELTA_CONCURRENT|_CHANGED\]|ALREADY_EXISTS|NON_EMPTY_LOC|"
@@ -148,7 +151,7 @@ class Output(ABC):
     def check(self) -> None:
         """Refuse an output that holds any table that we must not touch."""
         with ThreadPoolExecutor(4) as pool:
-            list(pool.map(self.exists, PARTITIONS))
+            list(pool.map(self.exists, USUAL))
 
     def id_types(self) -> dict[str, str]:
         """Look up the types of the output's ids, such as {"customer_id": "bigint"}. A new output has none."""

@@ -87,10 +87,10 @@ def features_of(column: pa.Array, prior: Array | None = None) -> Array:
     return matrix
 
 
-def refuse_repeats(ids: pa.Array | pa.ChunkedArray, where: str) -> None:
+def refuse_repeats(ids: pa.Array | pa.ChunkedArray, where: str, remedy: str = "Keep one of them.") -> None:
     """Refuse an id that occurs twice. Equal ids must stand side by side."""
     if len(repeated := ids[1:].filter(pc.equal(ids[1:], ids[:-1]))):
-        raise InputError(f"{where} has more than one row for the id {repeated[0].as_py()!r}. Keep one of them.")
+        raise InputError(f"{where} has more than one row for the id {repeated[0].as_py()!r}. {remedy}")
 
 
 def _by_id(table: pa.Table) -> dict[str, pa.Array]:
@@ -121,7 +121,7 @@ def _listed(catalog: Screened, scores: Scores, reading: CatalogReading) -> tuple
         )
         rows = rows.groupBy(*rows.drop("cells").columns).agg(F.min(F.to_json(short)).alias("cells"))
     listed = _by_id(download(rows if "cells" in kinds else rows.distinct()))
-    refuse_repeats(listed["product"], catalog.where)
+    refuse_repeats(listed["product"], catalog.where, "Keep one of them or, if they are variants, give --parent-col.")
     for role in {"producer", "category"} & kinds.keys() if reading.is_tidy else ():
         listed[role] = tidy_labels(listed[role])
     return listed, producer_type

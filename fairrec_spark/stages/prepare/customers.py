@@ -28,7 +28,7 @@ from fairrec_spark.stages.read.screen import Screened
 from fairrec_spark.stages.stored import VANISHED, Stored
 from fairrec_spark.stages.train.scores import Scores, exact_mean
 
-READS = ("interactions", "audience", "exclude", "recent")  # the inputs, besides the scores
+READS = ("interactions", "audience", "exclude", "suppress", "recent")  # the inputs, besides the scores
 PRIOR_PAIRS = 200
 CELLS = ("features", "scored", "scores", "excluded")
 PLACE_BITS = 33  # Spark's increasing ids hold the partition above a row's place in it.
@@ -92,6 +92,8 @@ def customer_rows(
         barred.append(events.seen(aligned(inputs["interactions"], scores), tonight.seen, tonight.seen_since))
     if "audience" in inputs:
         rows = aligned(inputs["audience"], scores).select("customer").distinct().join(rows, "customer", "left")
+    if "suppress" in inputs:
+        rows = rows.join(aligned(inputs["suppress"], scores).select("customer"), "customer", "anti")
     if scores.pairs is not None:
         rows = _scored_pairs(rows, scores.pairs, has_newcomers)
     elif has_newcomers:

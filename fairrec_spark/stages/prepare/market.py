@@ -19,10 +19,11 @@ from fairrec_spark.errors import InputError
 from fairrec_spark.io.readers.spelling import case_warning
 from fairrec_spark.io.session.kinds import classic_context
 from fairrec_spark.record import Examples
-from fairrec_spark.settings import AllocationSettings, RuleSettings, ScoreSettings
+from fairrec_spark.settings import AllocationSettings, ColumnSettings, RuleSettings, ScoreSettings
 from fairrec_spark.stages.prepare.catalogue import Catalogue
 from fairrec_spark.stages.prepare.customers import Customers
 from fairrec_spark.stages.prepare.nights import Nights, window_of
+from fairrec_spark.stages.read.doubts import several_labels
 from fairrec_spark.stages.read.screen import Screened
 from fairrec_spark.stages.train.scores import Scores
 
@@ -39,6 +40,7 @@ class Market:
     customers: Customers
     rules: RuleSettings
     unmatched: dict[str, Examples]  # for each side file, the rows whose ids the scores do not know
+    suppressed: int  # customers
     tasks: int
     budget: int  # bytes of one array on the driver
     nights: Nights | None  # None unless the floors span several
@@ -103,13 +105,16 @@ def count_tasks(spark: SparkSession, inputs: Mapping[str, Screened], rank: int, 
     return max(1, min(cores * -(-size // (cores * TASK_BYTES)), max(customers // 500, size // TASK_BYTES)))
 
 
-def warnings_of(market: Market, scoring: ScoreSettings, is_tidy: bool) -> list[str]:
+def warnings_of(market: Market, scoring: ScoreSettings, columns: ColumnSettings, is_tidy: bool) -> list[str]:
     found = []
     if market.rules.floor_by == "producer" and (alone := market.catalogue.producers.null_count):
         found.append(f"{alone:,} products have no producer, so each counts as a producer of its own.")
     for kind, labels in market.catalogue.limited.items():
         if labels.null_count:
             found.append(f"{labels.null_count:,} products have no {kind}, so the limit per {kind} leaves them free.")
+        column = getattr(columns, f"{kind}_col") or ("category" if kind == "category" else "producer_id")
+        if not column.startswith("=") and (several := several_labels(kind, labels.unique().to_pandas(), column)):
+            found.append(several)
     if is_tidy:
         found += filter(
             None, (case_warning("customer", market.customers.ids), case_warning("product", market.catalogue.ids))

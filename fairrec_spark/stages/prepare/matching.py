@@ -3,16 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import NamedTuple
 
-import pyarrow.compute as pc
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from fairrec_spark.errors import InputError
-from fairrec_spark.io.transfer import stream, upload
 from fairrec_spark.record import Examples
+from fairrec_spark.stages.read.near_misses import with_near_misses
 from fairrec_spark.stages.read.screen import SIDES, Screened
 from fairrec_spark.stages.train.scores import ROSTER_OF, Scores, as_type
 
@@ -25,7 +23,7 @@ def aligned(side_file: Screened, scores: Scores) -> DataFrame:
 
 
 def _known(scores: Scores, inputs: Mapping[str, Screened], with_rosters: bool) -> dict[str, DataFrame]:
-    """The ids of the scores, and perhaps those that the audience and the catalog add."""
+    """Collect the ids of the scores, and perhaps those that the audience and the catalog add."""
     known = {"customer": scores.customers.select("customer"), "product": scores.products.select("product")}
     for side, name in ROSTER_OF.items():
         if with_rosters and name in inputs:
@@ -36,63 +34,38 @@ def _known(scores: Scores, inputs: Mapping[str, Screened], with_rosters: bool) -
 class Matched(NamedTuple):
     inputs: Mapping[str, Screened]
     unmatched: dict[str, Examples]  # for each side file, the rows whose ids the scores do not know
-    warning: str | None
+    warnings: list[str | None]
+    suppressed: int  # customers who would otherwise get a list
 
 
-def match_side_files(scores: Scores, inputs: Mapping[str, Screened], is_tidy: bool) -> Matched:
-    """Count the rows that match nothing, and refuse a file of nothing else."""
-    unmatched, warning = {}, None
-    side_files = *sorted(ROSTER_OF.values(), reverse=True), "exclude", *(() if scores.model else ("interactions",))
+def match_side_files(scores: Scores, given: Mapping[str, Screened], is_tidy: bool, must_match: bool) -> Matched:
+    """Count the rows that match nothing. With `must_match`, refuse a file of nothing else."""
+    inputs, unmatched, warnings = dict(given), {}, []
+    side_files = "catalog", "audience", "exclude", "suppress", *(() if scores.model else ("interactions",))
     for name in filter(inputs.__contains__, side_files):
         known = _known(scores, inputs, with_rosters=name not in ROSTER_OF.values())
         found, misfit = _unmatched(inputs[name], scores, known)
-        if name == "exclude" and found.rows and is_tidy:
-            exclude, warning = _with_near_misses(inputs[name], known)
-            inputs, found = {**inputs, name: exclude}, _unmatched(exclude, scores, known)[0] if warning else found
-        _refuse_unmatched(name, inputs[name], found, misfit, known)
+        if name in ("exclude", "suppress") and found.rows and is_tidy:
+            inputs[name], warning = with_near_misses(name, inputs[name], known)
+            found = _unmatched(inputs[name], scores, known)[0] if warning else found
+            warnings.append(warning)
+        if must_match:
+            _refuse_unmatched(name, inputs[name], found, misfit, known)
         unmatched[name] = found
-    return Matched(inputs, unmatched, warning)
+    return Matched(inputs, unmatched, warnings, _count_suppressed(scores, inputs) if "suppress" in inputs else 0)
 
 
-def _with_near_misses(exclude: Screened, known: dict[str, DataFrame]) -> tuple[Screened, str | None]:
-    """Let an unknown id also bar the known ones that differ from it only in letter case, with a warning.
-
-    One that differs only in leading zeros may or may not be the same id, so that stops the run.
-    """
-    notes = []
-    for side in SIDES:
-        text = F.col(side).cast("string")
-        loose = F.regexp_replace(F.lower(text), r"^0+(?=\d+$)", "").alias("loose")
-        ours = known[side].select(text.alias("known"), loose)
-        unknown = (
-            exclude.frame.select(text.alias("given"), loose)
-            .distinct()
-            .join(ours, F.col("given") == F.col("known"), "anti")
+def _count_suppressed(scores: Scores, inputs: Mapping[str, Screened]) -> int:
+    everyone = aligned(inputs["audience"], scores) if "audience" in inputs else scores.customers
+    barred = aligned(inputs["suppress"], scores).select("customer", F.lit(True).alias("is_barred")).distinct()
+    both = everyone.select("customer").distinct().join(barred, "customer", "left")
+    customers, suppressed = both.agg(F.count("*"), F.count("is_barred")).collect()[0]
+    if suppressed == customers:
+        raise InputError(
+            f"suppress: {inputs['suppress'].where} names all {customers:,} customers, so nobody would get a list. "
+            "Give only those who must get none."
         )
-        near = unknown.join(ours, "loose").select("given", "known")
-        if not len(found := stream(near).sort_by([("given", "ascending"), ("known", "ascending")])):
-            continue
-        if len(zeros := found.filter(pc.not_equal(pc.utf8_lower(found["given"]), pc.utf8_lower(found["known"])))):
-            given, theirs = zeros.to_pylist()[0].values()
-            raise InputError(
-                f"exclude: {exclude.where} has {len(zeros):,} unknown {side} ids that "
-                "differ from known ones only in leading "
-                f"zeros, such as {given!r} and {theirs!r}. Write them alike or, if "
-                "they are other ids, give --ids exact."
-            )
-        twins = F.broadcast(upload(near.sparkSession, found, "given string, known string"))
-        rows = exclude.frame.join(twins, text == F.col("given"), "left").withColumn(side, F.coalesce("known", text))
-        exclude = replace(
-            exclude,
-            frame=rows.select(*SIDES),
-            rows=rows.count(),
-            fingerprint=f"{exclude.fingerprint} {side} in any case",
-        )
-        notes.append(
-            f"{len(found):,} {side} ids, such as {found['given'][0].as_py()!r} for {found['known'][0].as_py()!r}"
-        )
-    warning = f"{exclude.where} has known ids in another letter case, which were excluded too: {'; '.join(notes)}."
-    return exclude, warning if notes else None
+    return int(suppressed)
 
 
 def _unmatched(side_file: Screened, scores: Scores, known: dict[str, DataFrame]) -> tuple[Examples, str | None]:
@@ -118,7 +91,7 @@ def _refuse_unmatched(
             f"{found.examples[0]!r}, while the scores "
             f"have {theirs}. Check its columns and how its ids are written."
         )
-    if misfit is not None and len(sides) == 1:
+    if misfit is not None and name in ROSTER_OF.values():
         raise InputError(
             f"{name}: {side_file.where} has the id {misfit!r}, but the scores' {sides[0]} ids are "
             f"{known[sides[0]].dtypes[0][1]}. Write ids of that type, or make the scores' ids text."

@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Sequence
 
 import pandas as pd
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from fairrec_spark.io.readers.columns import plain_name
+from fairrec_spark.io.readers.filling import NO_VARIANT
 from fairrec_spark.io.readers.text import MALFORMED
 from fairrec_spark.io.tables.names import quoted
 from fairrec_spark.io.transfer import download
@@ -23,8 +26,9 @@ TOO_COMMON, TIMES_USUAL = {"customer": 0.05, "product": 0.2}, 20
 MANY_LISTS = 0.05  # the share of cells that must look like lists
 WESTMOST = 12 * 3_600  # seconds by which a day may end later than in UTC
 QUANTITY = r"[0-9]+ *[\u00d7x] +"  # as in "2 x Mug"
+PARENT_NAME = r"handle|(item|product|variant)group(id)?|(parent|master)(product|item)?(id|sku|code)?|style(id|code)"
 
-CHOSEN = (faults.NOT_OFFERED, faults.IGNORED)
+CHOSEN = (*faults.UNMET.values(), faults.IGNORED, NO_VARIANT)
 CAUSES = {
     faults.NO_CUSTOMER: (
         "If these are guests, that is as it should be, and --interactions-where can leave them out. If they are the "
@@ -37,7 +41,8 @@ CAUSES = {
         "(--time-format), as a spreadsheet does to dates whose day is 12 or less."
     ),
     faults.RETURN: "If the values are ratings, give --feedback explicit. Otherwise check --value-col and its sign.",
-    faults.UNREADABLE_TIME: "Their times are blank or in an unknown form. Correct them, or give --time-format.",
+    faults.UNREADABLE_TIME: "Their times are blank or in an unknown form. Correct them, or give --time-format. "
+    + faults.LATER_LINES,
     faults.UNREADABLE_VALUE: "Their values are blank or no numbers. Correct them, or check --decimal and --value-col.",
     MALFORMED: f"{faults.UNEVEN}.",
 }
@@ -131,3 +136,17 @@ def several_labels(kind: str, labels: pd.Series, column: str) -> str | None:
                 f"of one. To take the first, give --{kind}-col \"=trim(split({quoted(column)}, '[{mark}]')[0])\"."
             )
     return None
+
+
+def variants(where: str, rows: DataFrame, columns: Sequence[str]) -> list[str]:
+    """Warn of a catalog whose rows look like the sizes or colours of fewer products."""
+    for name in (name for name in columns if re.fullmatch(PARENT_NAME, plain_name(name))):
+        parent = F.col("cells")[name]
+        parents = rows.where(parent != "0").agg(F.count_distinct("product"), F.count_distinct(parent))
+        children, products = parents.collect()[0]
+        if children > products:
+            return [
+                f"In {where}, {children:,} rows share {products:,} values of {name!r}. Each row is a product, so "
+                f"a list may hold several sizes of one. If they are variants, give --parent-col {name!r}."
+            ]
+    return []

@@ -9,6 +9,7 @@ from pyspark.sql import functions as F
 
 from fairrec_spark.errors import InputError
 from fairrec_spark.io.readers.id_columns import is_rounded
+from fairrec_spark.io.readers.scope import MEETS
 from fairrec_spark.io.readers.spelling import NO_ID
 from fairrec_spark.io.readers.text import MALFORMED, UNCLOSED_QUOTE, WRONG_ENCODING
 from fairrec_spark.limits import MAX_FACTOR, MAX_ID_LENGTH
@@ -21,7 +22,8 @@ UNREADABLE_TIME, FUTURE = "unreadable time", "after the run date"
 UNWEIGHTED, IGNORED = "event type with no weight", "event type of weight 0"
 LONG_ID, BAD_SCORE, BAD_FEATURES = "overlong id", "NaN or infinite score", "unusable number"
 BAD_PLACE, BAD_MINIMUM = "bad coordinate or rating", "bad minimum exposure"
-BAD_CAP, NOT_OFFERED = "bad cap", "does not meet --catalog-where"
+BAD_CAP = "bad cap"
+UNMET = {name: f"does not meet --{name}-where" for name in ("catalog", "interactions", "audience")}
 NO_CUSTOMER, NO_PRODUCT = "no customer id", "no product id"
 UNREADABLE = (MALFORMED, UNREADABLE_TIME, UNREADABLE_VALUE)
 ROUNDED_TEXT, ROUNDED_FLOAT = "id in scientific notation", "id too large for its float"
@@ -48,6 +50,7 @@ ANOTHER_PATH = (
     "If they hold their products at another path, read both, as in "
     '--product-col "=coalesce(properties.products.product_id, array(properties.product_id))".'
 )
+LATER_LINES = "If the blanks are on the later lines of orders, give --order-col."
 EVENT_OPTIONS = "--event-col and --event-weights, as in view=1,purchase=10"
 
 
@@ -69,17 +72,20 @@ def reason_of(name: str, frame: DataFrame, where: str, screening: Screening) -> 
     has_weights = "event" in kinds and (screening.values.event_weights or screening.trains)
     reason = F.when(F.col("fault").isNotNull(), F.col("fault"))
     # What the user chose to leave out comes first, so that its other faults raise no alarm.
-    if "offered" in kinds:
-        reason = reason.when(~F.col("offered"), NOT_OFFERED)
+    if MEETS in kinds:
+        reason = reason.when(~F.col(MEETS), UNMET[name])
     if has_weights:
         is_named = events.is_seen_event(screening.seen) & F.lit(bool(screening.seen.seen_events))
         reason = reason.when((events.weight(screening.values) == 0) & ~is_named, IGNORED)
-    for role in filter(kinds.__contains__, ("customer", "product")):
+    for role in filter(kinds.__contains__, ("customer", "product", "parent")):
         if re.match("array|map|struct|void", kinds[role]):
             raise InputError(f"The {role} ids of {where} are {kinds[role]}. Use one plain value, such as text.")
         if kinds[role] == "string":
             reason = reason.when((F.octet_length(role) > MAX_ID_LENGTH) & (F.length(role) > MAX_ID_LENGTH), LONG_ID)
-        reason = reason.when(is_blank(role, kinds[role], is_tidy), f"no {role} id")
+        if "family" in kinds:  # A variant needs no id of its own.
+            reason = reason.when(F.col("family").isNull(), NO_PRODUCT)
+        else:
+            reason = reason.when(is_blank(role, kinds[role], is_tidy), f"no {role} id")
         if is_tidy and name != "recent":
             reason = reason.when(
                 is_rounded(F.col(role), kinds[role]), ROUNDED_TEXT if kinds[role] == "string" else ROUNDED_FLOAT
@@ -127,7 +133,7 @@ def refuse_faults(
         types = events.counted(rows.where(F.col("reason") == UNWEIGHTED), "event")
         raise InputError(
             f"{where} has event types with no weight: {types}. Give each one in --event-weights, as in "
-            "view=1,purchase=10; a weight of 0 ignores a type."
+            "view=1,purchase=10; a weight of 0 ignores a type." + f" {LATER_LINES}" * ("'' (" in types)
         )
     unreadable = {each: rejected[each] for each in UNREADABLE if each in rejected}
     count = sum(found.rows for found in unreadable.values())
@@ -140,7 +146,10 @@ def refuse_faults(
         _refuse_events_as_values(where, rows.where(F.col("reason") == cause), unreadable[cause].rows, total)
     hint = {
         MALFORMED: UNEVEN,
-        UNREADABLE_TIME: "Their times are blank or in a form that is not known. Give --time-format",
+        UNREADABLE_TIME: (
+            f"Their times are blank, or have a form or a zone that is not known. {LATER_LINES} Otherwise write zones "
+            "as offsets, give --time-format"
+        ),
         UNREADABLE_VALUE: "Correct them, check --decimal and the columns",
     }[cause]
     raise InputError(
@@ -152,7 +161,7 @@ def refuse_faults(
 def types_without_products(rows: DataFrame) -> list[tuple[str, int]]:
     """Find the event types of which no row names a product, with their numbers of rows."""
     reason = F.coalesce("reason", F.lit(""))
-    types = rows.where(~reason.isin(NO_CUSTOMER, MALFORMED, NOT_OFFERED)).groupBy("event")
+    types = rows.where(~reason.isin(NO_CUSTOMER, MALFORMED, *UNMET.values())).groupBy("event")
     counts = types.agg(F.count("*").alias("rows"), F.min(reason == NO_PRODUCT).alias("lacks"))
     return [(row.event, row.rows) for row in counts.where("lacks").orderBy(F.desc("rows"), "event").take(3)]
 

@@ -50,7 +50,7 @@ def published_forms(ids: pa.Array, has_say: Array, is_listed: Array) -> pa.Array
     return pc.coalesce(pc.if_else(is_scientific(alone), keys, alone), only(is_listed & is_whole), keys)
 
 
-def _retyped(each: Screened, side: str, kind: str) -> Screened:
+def retyped(each: Screened, side: str, kind: str) -> Screened:
     column = id_text(F.col(side), each.id_type(side)) if kind == "string" else F.col(side).cast(kind)
     return replace(each, frame=each.frame.withColumn(side, column), fingerprint=f"{each.fingerprint} {side} {kind}")
 
@@ -76,7 +76,7 @@ def _published_type(side: str, inputs: Mapping[str, Screened], main: Screened, h
 def _respelt(each: Screened, side: str, changes: pa.Table) -> Screened:
     names = upload(each.frame.sparkSession, changes, f"{side} string, respelt string")
 
-    def respell(rows: DataFrame) -> DataFrame:
+    def with_new_names(rows: DataFrame) -> DataFrame:
         joined = rows.join(F.broadcast(names), side, "left").withColumn(side, F.coalesce("respelt", side))
         return joined.select(*rows.columns)
 
@@ -86,9 +86,13 @@ def _respelt(each: Screened, side: str, changes: pa.Table) -> Screened:
         update={"respelt": Examples(rows=before.rows + len(changes), examples=before.examples + pairs)}
     )
     digest = hashlib.sha256(repr(changes.to_pydict()).encode()).hexdigest()
-    others = None if each.not_offered is None else respell(each.not_offered)
+    others = None if each.not_offered is None else with_new_names(each.not_offered)
     return replace(
-        each, frame=respell(each.frame), fingerprint=f"{each.fingerprint} {digest}", summary=summary, not_offered=others
+        each,
+        frame=with_new_names(each.frame),
+        fingerprint=f"{each.fingerprint} {digest}",
+        summary=summary,
+        not_offered=others,
     )
 
 
@@ -99,7 +103,7 @@ def _distinct_ids(inputs: Mapping[str, Screened], sides: list[str]) -> pa.Table:
         if own := [side for side in sides if side in each.frame.columns and each.id_type(side) == "string"]:
             ids = (F.struct(F.lit(side).alias("side"), F.col(side).alias("id")) for side in own)
             frames.append(each.frame.select(F.inline(F.array(*ids))).distinct().withColumn("input", F.lit(name)))
-    return stream(reduce(lambda a, b: a.union(b), frames)).sort_by("id")
+    return stream(reduce(lambda a, b: a.union(b), frames).dropna()).sort_by("id")
 
 
 def reconcile(given: Mapping[str, Screened], held: Mapping[str, str]) -> dict[str, Screened]:
@@ -111,16 +115,16 @@ def reconcile(given: Mapping[str, Screened], held: Mapping[str, str]) -> dict[st
         kinds = {name: each.id_type(side) for name, each in inputs.items() if side in each.frame.columns}
         for name, own in kinds.items():
             if own != kind and (name == main or (kind == "string" and (is_float(own) or own in WHOLE_NUMBERS))):
-                inputs[name] = _retyped(inputs[name], side, kind)
+                inputs[name] = retyped(inputs[name], side, kind)
         if any(side in each.odd_sides and each.id_type(side) == "string" for each in inputs.values()):
             # A float has no spelling, our own earlier lists have no say, and nobody has if the ids become numbers.
             voices[side] = [
                 name for name, own in kinds.items() if kind == "string" and name != "recent" and not is_float(own)
             ]
-    return _respell_all(inputs, voices) if voices else inputs
+    return respell(inputs, voices) if voices else inputs
 
 
-def _respell_all(inputs: dict[str, Screened], voices: Mapping[str, list[str]]) -> dict[str, Screened]:
+def respell(inputs: dict[str, Screened], voices: Mapping[str, list[str]]) -> dict[str, Screened]:
     """Respell the sides in `voices`, which names for each the inputs whose spelling may be published."""
     found = _distinct_ids(inputs, list(voices))
     for side in voices:

@@ -2,28 +2,29 @@
 
 from __future__ import annotations
 
-import re
 from collections import Counter
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
 from pyspark.sql import Column, DataFrame, Row
 from pyspark.sql import functions as F
 
-from fairrec_spark.errors import InputError, first_line
+from fairrec_spark.errors import InputError
 from fairrec_spark.io.caches import Caches
+from fairrec_spark.io.readers.filling import FAMILY
 from fairrec_spark.io.readers.id_columns import WHOLE_NUMBERS, is_float, may_be_odd
-from fairrec_spark.io.readers.inputs import Input
+from fairrec_spark.io.readers.opened import Input, reading
+from fairrec_spark.io.readers.request import MAY_BE_EMPTY
+from fairrec_spark.io.readers.scope import MEETS
 from fairrec_spark.io.readers.times import with_time
-from fairrec_spark.limits import MAX_FIELD_LENGTH, MAX_RANK
+from fairrec_spark.limits import MAX_RANK
 from fairrec_spark.record import Examples, InputSummary
 from fairrec_spark.stages.read import doubts, events
-from fairrec_spark.stages.read.faults import FUTURE, NOT_OFFERED, UNREADABLE, is_blank, reason_of, refuse_faults
+from fairrec_spark.stages.read.faults import FUTURE, UNMET, UNREADABLE, is_blank, reason_of, refuse_faults
 from fairrec_spark.stages.read.screening import Screening
 
-NO_ROLES = ("file", "fault", "cells", "offered")
+CARRIED = ("cells", *FAMILY)  # kept beside the roles, but no part of the fingerprint
+NO_ROLES = ("file", "fault", MEETS, *CARRIED)
 SIDES = ("customer", "product")
 PART_BITS = 22
 
@@ -62,22 +63,6 @@ def _as_features(frame: DataFrame, where: str) -> DataFrame:
     return (
         frame if kind == "array<float>" else frame.withColumn("features", F.expr("try_cast(features AS array<double>)"))
     )
-
-
-@contextmanager
-def _reading(where: str) -> Iterator[None]:
-    """Turn the errors of a damaged file into ours. Spark meets them only when a job opens the file."""
-    try:
-        yield
-    except Exception as error:
-        if "Length of parsed input" in str(error):
-            limit = f"the limit of {MAX_FIELD_LENGTH:,} characters"
-            raise InputError(f"{where} has a field above {limit}. Look for an unclosed quote.") from error
-        if re.search(
-            "FAILED_READ_FILE|EOFException|ZipException|not a Parquet file|MALFORMED_|TextParsing", str(error)
-        ):
-            raise InputError(f"Cannot read {where}: {first_line(error)} Check that its files are whole.") from error
-        raise
 
 
 def _parsed(frame: DataFrame, where: str, screening: Screening) -> DataFrame:
@@ -156,11 +141,11 @@ def _survey(frame: DataFrame, roles: list[str], screening: Screening) -> list[Ro
 def screen(name: str, opened: Input, screening: Screening, caches: Caches | None = None) -> Screened:
     """Check an input, and keep its usable rows."""
     where = opened.where
-    with _reading(where):
+    with reading(opened):
         whole = _parsed(opened.frame, where, screening)
         columns = whole.columns
         roles = [column for column in columns if column not in NO_ROLES and not column.endswith("_text")]
-        kept = [*roles, *{"cells"} & {*columns}]
+        kept = [*roles, *filter(columns.__contains__, CARRIED)]
         whole = whole.withColumn("reason", reason_of(name, whole, where, screening))
         frame = whole.select(
             *kept,
@@ -168,7 +153,7 @@ def screen(name: str, opened: Input, screening: Screening, caches: Caches | None
             _only_seen(name, dict(whole.dtypes), screening.files.ids == "tidy").alias(events.ONLY_SEEN),
             F.when(F.col("reason").isNotNull(), _example(columns, roles)).alias("example"),
         )
-        if caches and opened.is_text:
+        if caches and (opened.is_text or opened.is_filled):
             frame = caches.keep(frame)
         groups = _survey(frame, roles, screening)
 
@@ -184,8 +169,10 @@ def screen(name: str, opened: Input, screening: Screening, caches: Caches | None
         rows=total,
         used=used,
         rejected=rejected,
-        columns=opened.columns or None,
+        columns=opened.columns if name == "catalog" else None,
     )
+    if opened.hint:
+        summary.hint = opened.hint
     refuse_faults(name, where, whole, rejected, total, screening)
     rows = frame.where(F.col("reason").isNull() | F.col(events.ONLY_SEEN)) if rejected else frame
     if not used:
@@ -204,12 +191,15 @@ def screen(name: str, opened: Input, screening: Screening, caches: Caches | None
         warnings += doubts.late_evening(where, frame.where(F.col("reason") == FUTURE), screening.night)
     if name == "interactions":
         warnings += doubts.odd_ids(where, events.readable(rows), used, screening.columns.product_col or "product_id")
+    if name == "catalog" and "family" not in columns:
+        warnings += doubts.variants(where, rows, opened.columns)
     if not any(group.has_seen for group in usable):
         types = events.counted(rows, "event")
         warnings.append(f"No row of {where} is one of --seen-events, so nothing counts as seen. It has {types}.")
 
-    teaches = NOT_OFFERED in rejected and screening.columns.text_cols
-    marks = [*usable, *(group for group in groups if teaches and group.reason == NOT_OFFERED)]
+    # Products that are not on offer still teach their words, and their variants still count for their parents.
+    teaches = UNMET["catalog"] in rejected and (screening.columns.text_cols or "family" in columns)
+    marks = [*usable, *(group for group in groups if teaches and group.reason == UNMET["catalog"])]
     sides = [side for side in SIDES if side in columns]
     return Screened(
         where=where,
@@ -221,19 +211,19 @@ def screen(name: str, opened: Input, screening: Screening, caches: Caches | None
         summary=summary,
         warnings=warnings,
         latest=good.latest,
-        odd_sides=frozenset(side for side in sides if any(group[f"odd_{side}"] for group in usable)),
-        largest={side: max(group[f"largest_{side}"] for group in usable) for side in sides},
-        not_offered=frame.where(F.col("reason") == NOT_OFFERED).select(*roles) if teaches else None,
+        odd_sides=frozenset(side for side in sides if any(group[f"odd_{side}"] for group in marks)),
+        largest={side: max(group[f"largest_{side}"] or 0 for group in usable) for side in sides},
+        not_offered=frame.where(F.col("reason") == UNMET["catalog"]).select(*kept) if teaches else None,
     )
 
 
 def _refuse_empty(name: str, summary: InputSummary, screening: Screening) -> None:
-    if NOT_OFFERED in summary.rejected:
-        condition = screening.columns.catalog_where
+    if UNMET.get(name) in summary.rejected:
+        condition = getattr(screening.columns, f"{name}_where")
         raise InputError(
-            f"--catalog-where {condition!r} keeps none of the {summary.rows:,} rows of {summary.source}. Check it."
+            f"--{name}-where {condition!r} keeps none of the {summary.rows:,} rows of {summary.source}. Check it."
         )
-    if name not in ("exclude", "recent"):
+    if name not in (*MAY_BE_EMPTY, "recent"):
         reasons = "".join(f" {found.rows:,} were set aside: {reason}." for reason, found in summary.rejected.items())
         raise InputError(f"{name}: {summary.source} has no usable rows.{reasons} Nothing was published.")
 

@@ -47,7 +47,9 @@ def factor_rows(customers: DataFrame, products: DataFrame) -> Rows:
     return Rows(both, both.dtypes)
 
 
-def refresh(kept: Scores, interactions: Screened, settings: TrainingSettings, tasks: int, caches: Caches) -> Iterator[Rows]:
+def refresh(
+    kept: Scores, interactions: Screened, settings: TrainingSettings, tasks: int, caches: Caches
+) -> Iterator[Rows]:
     """Yield tonight's factors, once: the products of the `kept` model keep theirs, and the rest are solved.
 
     Customers are solved from the kept products, new products from their buyers, and then buyers of nothing but new

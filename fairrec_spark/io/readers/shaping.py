@@ -1,0 +1,116 @@
+"""What follows the reader of any format: the user's expressions, the filling of blank cells, and the condition."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+from pyspark.sql.types import ArrayType, NullType, StringType
+
+from fairrec_spark.errors import InputError
+from fairrec_spark.io.readers import filling
+from fairrec_spark.io.readers.columns import OWN, plain_name
+from fairrec_spark.io.readers.id_columns import id_text, without_collations
+from fairrec_spark.io.readers.opened import PLACE, Input, reading
+from fairrec_spark.io.readers.request import Request
+from fairrec_spark.io.readers.scope import MEETS, Scope
+from fairrec_spark.io.readers.sql import Sql
+from fairrec_spark.io.readers.text import flag_wrong_encoding, trimmed, typed_text, with_numbers
+
+# These belong to one row. No other row fills them, and their expressions see the row as it was written.
+NEVER_FILLED = ("product", "value", "order", "parent", "max_exposure")
+
+
+def shaped(opened: Input, request: Request) -> Input:
+    """Finish an input that its reader has opened with the columns of `request.wanted`."""
+    if not (request.own or request.needs_places or request.condition or request.exported or _computed(opened, request)):
+        return opened
+    rows = opened.frame
+    rows = rows.withColumns({own: filling.blank_as_null(rows, own) for own in rows.columns if own.startswith(OWN)})
+    scope, computed = Scope(replace(opened, frame=rows), request.own), _computed(opened, request)
+
+    rows = _with_roles(scope, rows, {role: sql for role, sql in computed.items() if role in NEVER_FILLED})
+    with reading(scope.opened):
+        rows, warnings = _filled(rows, opened, request)
+    rows = _with_roles(scope, rows, {role: sql for role, sql in computed.items() if role not in NEVER_FILLED})
+    if request.condition:
+        rows = scope.add(rows, MEETS, request.condition).withColumn(MEETS, F.coalesce(MEETS, F.lit(False)))
+    exported = {sql.given: sql for sql in request.exported if sql.given not in opened.columns}
+    for sql in exported.values():
+        rows = _with_cell(scope, rows, sql)
+
+    roles = [wanted.role for wanted in request.roles if wanted.role in rows.columns and wanted.role != "order"]
+    others = [each for each in rows.columns if each not in (*roles, "order", PLACE) and not each.startswith(OWN)]
+    rows = without_collations(rows.select(*roles, *others))
+    return replace(
+        scope.opened,
+        frame=flag_wrong_encoding(rows) if opened.is_text and computed else rows,
+        columns=[*opened.columns, *exported],
+        warnings=[*opened.warnings, *warnings],
+        is_filled=request.needs_places,
+    )
+
+
+def _computed(opened: Input, request: Request) -> dict[str, Sql]:
+    """Find the roles that SQL has to make, because no real column has their name."""
+    return {each.role: each.sql for each in request.roles if each.sql and each.role not in opened.frame.columns}
+
+
+def _with_roles(scope: Scope, rows: DataFrame, computed: dict[str, Sql]) -> DataFrame:
+    for role, sql in computed.items():
+        rows = scope.add(rows, role, sql)
+    rows = _row_for_each_product(rows, computed)
+    for role in computed:
+        kind = rows.schema[role].dataType
+        if isinstance(kind, StringType | NullType):
+            rows = rows.withColumn(role, trimmed(F.col(role).cast("string")))
+        elif scope.opened.is_text and role in ("customer", "product", "parent", "producer"):  # as its other ids are
+            rows = rows.withColumn(role, id_text(F.col(role), kind.simpleString()))
+    return with_numbers(rows, scope.opened.decimal, list(computed))
+
+
+def _row_for_each_product(rows: DataFrame, computed: dict[str, Sql]) -> DataFrame:
+    """Unfold an array of products, and an array of values beside it."""
+    arrays = [role for role in ("product", "value") if role in computed and _is_array(rows, role)]
+    if arrays == ["value"]:
+        raise InputError(f"{computed['value']} gives an array. Give --product-col as an expression with one too.")
+    if not arrays:
+        return rows
+    rows = rows.select(*rows.drop("product").columns, F.posexplode_outer("product").alias("element", "product"))
+    return rows.withColumns({role: F.get(role, F.col("element")) for role in arrays[1:]}).drop("element")
+
+
+def _is_array(rows: DataFrame, role: str) -> bool:
+    return isinstance(rows.schema[role].dataType, ArrayType)
+
+
+def _filled(rows: DataFrame, opened: Input, request: Request) -> tuple[DataFrame, list[str]]:
+    """Fill blank cells by order or by parent, if the request has either. Returns warnings too."""
+    is_tidy = request.files.ids == "tidy"
+    names = {plain_name(name) for each in request.roles if each.role in ("product", "value") for name in each.names}
+    own_to_row = tuple(own for own, word in request.own.items() if plain_name(word) in names)
+    fixed = (*NEVER_FILLED, *own_to_row, "value_text", "max_exposure_text", "file", "fault", PLACE)
+    filled = [column for column in rows.columns if column not in fixed]
+    if "parent" in rows.columns:
+        return filling.by_parent(rows, filled, is_tidy), []
+    if "order" not in rows.columns:
+        return rows, []
+    rows = filling.with_blanks_as_null(rows, filled, is_tidy)
+    if PLACE in rows.columns:
+        return filling.by_order_above(rows, filled, opened.is_in_order), []
+    warning = (
+        "{:,} rows of {} have no value in --order-col. A table has no order of rows, so they continue no order and "
+        "were left as they are. Fill that column in, or give the exported file itself."
+    )
+    blanks = rows.where(F.col("order").isNull()).count()
+    return filling.by_order_value(rows, filled), [warning.format(blanks, opened.where)] if blanks else []
+
+
+def _with_cell(scope: Scope, rows: DataFrame, sql: Sql) -> DataFrame:
+    """Keep the result of an expression among the catalog's cells, for the export."""
+    rows = scope.add(rows, "cell", sql)
+    scope.opened.checks[-1]()  # Screening would not evaluate it.
+    cell = typed_text(F.col("cell"), rows.schema["cell"].dataType)
+    more = F.map_concat("cells", F.create_map(F.lit(sql.given), cell))
+    return rows.withColumn("cells", F.when(cell != "", more).otherwise(F.col("cells"))).drop("cell")
