@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 from collections.abc import Callable
 
-from benchmarks import arrays, counts, nights, processes, proof, rules, sales
+from benchmarks import arrays, counts, nights, processes, proof, rules, sales, shops
 from benchmarks.workload import real_factors
 from fairrec_spark.core.native.workers import cores
 
@@ -30,6 +30,7 @@ BENCHMARKS: dict[str, Callable[[], None]] = {
     "spark": lambda: processes.against_spark(500_000, 40_000, (0.5, 1)),
     "spark-large": lambda: processes.against_spark(1_000_000, 100_000, (0.5, 1)),
     "raw-file": processes.from_a_raw_file,
+    "shops": lambda: shops.orders_and_variants(2_000_000, N),
     "faiss": lambda: arrays.against_faiss(M, N),
     "lookups": lambda: processes.lookups(500_000, 40_000),
     "counts": counts.count,

@@ -13,10 +13,10 @@ from pyspark.sql import functions as F
 from pyspark.sql.connect.conf import RuntimeConf
 from pyspark.sql.connect.dataframe import DataFrame
 
-from fairrec_spark import Factors, FairRec, allocate
+from fairrec_spark import Factors, FairRec, InputError, allocate
 from fairrec_spark.errors import first_line
 from fairrec_spark.io.transfer import upload
-from tests.helpers import DATE, Shop, as_lists, fairrec, lists_of, record_of, table
+from tests.helpers import DATE, SHOPS, Shop, as_lists, fairrec, lists_of, record_of, table
 
 folder, refused = Path(sys.argv[2]), []
 spark = SparkSession.builder.remote(sys.argv[1]).getOrCreate()
@@ -83,6 +83,22 @@ def whole_runs():
     assert run.record["audit"]["envy_check"] == "full" and run.recommendations.count() == 8_000_000
 
 
+def a_shops_exports():
+    shopify = {"customer_col": "Email", "product_col": "=upper(`Lineitem sku`)", "order_col": "Name"}
+    shopify |= {"interactions_where": "`Financial Status` = 'paid' AND `Lineitem quantity` > 0"}
+    shopify |= {"catalog": f"file:{SHOPS}/shopify/products_export.csv", "catalog_id_col": "Variant SKU"}
+    shopify |= {"parent_col": "Handle", "catalog_where": "Status = 'active'", "max_exposure_col": "=20"}
+    orders = pd.read_csv(SHOPS / "shopify/orders_export.csv")
+    orders.to_parquet(folder / "orders.parquet")
+    left = spark.createDataFrame([("C003@example.com",)], ["Email"])
+    for source in (SHOPS / "shopify/orders_export.csv", folder / "orders.parquet", spark.createDataFrame(orders)):
+        record = FairRec(k=5, rank=2, iterations=1, **shopify).recommend(source, suppress=left, spark=spark).record
+        assert (record["products"], record["customers"]) == (14, 79)
+        assert record["inputs"]["interactions"]["used"] == len(orders)
+    with pytest.raises(InputError, match=r"value_col=.* cannot compare or convert .*'Email'"):
+        FairRec(**shopify, value_col="=Email * 2").recommend(SHOPS / "shopify/orders_export.csv", spark=spark)
+
+
 def a_kept_model():
     """The factors of 200,000 products of rank 64 take 51 MB: a plan has room for them twice, but not three times."""
     products = np.arange(200_000)
@@ -112,6 +128,6 @@ def a_kept_model():
     assert re.match("Spark Connect failed with RESOURCE_EXHAUSTED: .*larger than max", first_line(refusal.value))
 
 
-{"whole_runs": whole_runs, "a_kept_model": a_kept_model}[sys.argv[3]]()
+globals()[sys.argv[3]]()
 assert not refused and spark.range(3).count() == 3
 print("all checks passed")

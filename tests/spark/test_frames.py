@@ -103,7 +103,7 @@ def test_a_matrix_of_logits_warns_unless_transformed(spark, tmp_path):
     logits = np.random.default_rng(0).normal(-2, 1, (30, 9))
     np.savetxt(tmp_path / "scores.csv", logits, delimiter=",")
     options = {"k": 3, "alpha": 1, "order": "id", "repair": False, "score_matrix": tmp_path / "scores.csv"}
-    with pytest.warns(FairRecWarning, match="are negative.*--transform sigmoid"):
+    with pytest.warns(FairRecWarning, match="are negative.*transform='sigmoid'"):
         FairRec(**options).recommend(spark=spark)
     run = FairRec(**options, transform="sigmoid").recommend(spark=spark)
     expected = plain.fairrec(logits, 3, 10)

@@ -57,13 +57,13 @@ def test_one_customer_whose_k_is_the_catalogue_after_100_iterations(spark):
 
 def test_no_regularisation_on_three_rows_is_explained(spark):
     rows = pd.DataFrame({"customer_id": list("uvw"), "product_id": list("abc"), "value": 1.0})
-    with pytest.raises(InputError, match="Raise --regularization"):
+    with pytest.raises(InputError, match="Raise regularization"):
         FairRec(k=1, regularization=0).recommend(spark.createDataFrame(rows))
 
 
 def test_a_sweep_says_which_lists_its_accuracy_is_of(spark, shop):
     options = {"ks": [2], "alphas": [0], "methods": ["top-k"], "holdout": 0.2, "producer_col": "seller", **QUICK}
-    with pytest.warns(FairRecWarning, match="--producer-col does nothing without --catalog"):
+    with pytest.warns(FairRecWarning, match="producer_col does nothing without catalog"):
         swept = FairRec(k=3, alpha=0.25, **options).sweep(spark.createDataFrame(shop.purchases))
     assert "Accuracy is that of --method fairrec --k 3 --alpha 0.25." in swept.report()
 

@@ -59,10 +59,10 @@ def filled_down(filled: Sequence[str], batches: Batches) -> Iterator[pa.RecordBa
     above: list[pa.RecordBatch] = []  # the first row of the order that the last batch ended in
     for batch in filter(len, batches):
         rows = pa.Table.from_batches([*above, batch]).combine_chunks().to_batches()[0]
-        order, file = rows["order"], rows[PLACE].to_numpy()
-        is_other = pc.not_equal(order[1:], pc.fill_null_forward(order)[:-1].fill_null("")).fill_null(False)
-        starts = np.append(True, is_other.to_numpy(zero_copy_only=False) | (file[1:] != file[:-1]))
-        own = np.arange(len(rows))
+        own, file = np.arange(len(rows)), rows[PLACE].to_numpy()
+        is_top = np.append(True, file[1:] != file[:-1])
+        order = pc.fill_null_forward(pc.if_else(is_top, rows["order"].fill_null(""), rows["order"]))
+        starts = is_top | np.append(True, pc.not_equal(order[1:], order[:-1]))
         first = np.maximum.accumulate(own * starts)
         columns = [
             column.take(np.where(column.is_null(), first, own)) if name in filled and column.null_count else column

@@ -1,0 +1,44 @@
+"""A trained run on a shop's exports, with orders of several lines and variants, against the same purchases made flat."""
+
+from __future__ import annotations
+
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.csv
+
+from benchmarks.processes import fairrec
+from benchmarks.workload import PURCHASES, purchases
+
+SIZES = 4  # of a product
+
+
+def write_exports(folder: Path, m: int, n: int) -> None:
+    """Write both forms as CSV. An order has 2.5 lines on average, and its customer stands on the first."""
+    random, (customers, products) = np.random.default_rng(0), purchases(m, n)
+    is_first = (np.arange(len(customers)) % PURCHASES == 0) | (random.random(len(customers)) < 1 / 3)
+    orders, skus = np.cumsum(is_first), products * SIZES + random.integers(SIZES, size=len(products)) + n
+    every_sku = np.arange(n * SIZES)
+    tables = {
+        "flat": {"order": orders, "customer_id": customers, "product_id": products},
+        "products": {"product_id": np.arange(n)},
+        "lines": {"order": orders, "customer_id": pa.array(customers, mask=~is_first), "product_id": skus},
+        "variants": {"product_id": every_sku + n, "parent": every_sku // SIZES},
+    }
+    for name, columns in tables.items():
+        pyarrow.csv.write_csv(pa.table(columns), folder / f"{name}.csv")
+
+
+def orders_and_variants(m: int, n: int) -> None:
+    with tempfile.TemporaryDirectory(prefix="fairrec-bench-") as scratch:
+        write_exports(folder := Path(scratch), m, n)
+        flat = fairrec("run", "--interactions", folder / "flat.csv", "--catalog", folder / "products.csv")
+        exports = ["--interactions", folder / "lines.csv", "--catalog", folder / "variants.csv"]
+        shaped = fairrec("run", *exports, "--order-col", "order", "--parent-col", "parent")
+    assert [(run["customers"], run["products"]) for run in (flat, shaped)] == [(m, n)] * 2
+    print(
+        f"  {m * PURCHASES:,} rows: {shaped['seconds']:.0f} s against {flat['seconds']:.0f} s, "
+        f"{shaped['seconds'] / flat['seconds']:.2f}x"
+    )
