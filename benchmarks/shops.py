@@ -1,4 +1,4 @@
-"""A trained run on a shop's exports, with orders of several lines and variants, against the same purchases made flat."""
+"""A trained run on exports with orders of several lines and variants, against the same purchases made flat."""
 
 from __future__ import annotations
 

@@ -80,7 +80,7 @@ FIRST_MADE = {
         "floor_by": "producer",
         "floor_nights": 2,
         "position_weights": "log",
-        "min_exposure_col": "=3",
+        "min_exposure_col": "=2",
         "max_exposure_col": "=9",
         "max_per_producer": 1,
         "max_per_category": 1,
@@ -98,7 +98,7 @@ HARMLESS = {
     **{"partitions": 200, "memory_budget": 0, "checkpoint_dir": "points", "spark_conf": {"a": "b"}},
     **{"delta_jars": "jars", "maven_repository": "file:jars"},
 }
-# These name other inputs or another output, whose rows are in the keys as those of `scores` are; or act after `allocate`.
+# Other sources of scores, whose rows reach the keys as those of `scores` do; another output; a step after `allocate`.
 ELSEWHERE = {"customer_factors", "product_factors", "factors_run", "score_matrix", "out", "holdout_days"}
 
 
