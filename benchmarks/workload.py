@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import os
+import warnings
 from pathlib import Path
 
 import numpy as np
+from scipy.cluster.vq import kmeans2
 
 from fairrec_spark.core.native.compiled import Array
 
@@ -14,6 +16,7 @@ K = 20
 NOISE = 0.3
 PURCHASES = 10  # a customer
 TASTES = 20
+REGIONS = 27
 
 
 def real_factors() -> Path | None:
@@ -28,21 +31,31 @@ def _skewed(random: np.random.Generator, rows: int, spread: float) -> Array:
     return tastes * random.lognormal(0, spread, (rows, 1))
 
 
-def factors(m: int, n: int, seed: int = 0) -> tuple[Array, Array]:
-    """Resampled real or skewed rows, each with noise of 0.3 times its norm."""
+def _resampled(random: np.random.Generator, pool: Array, count: int) -> Array:
+    """Draw rows of the pool, and add noise of 0.3 times each row's norm."""
+    rows = pool.astype(np.float32)[random.integers(len(pool), size=count)]
+    scale = NOISE / np.sqrt(RANK) * np.linalg.norm(rows, axis=1, keepdims=True)
+    return (rows + scale * random.standard_normal(rows.shape, np.float32)).astype(np.float32)
+
+
+def skewed_factors(m: int, n: int, seed: int = 0) -> tuple[Array, Array]:
+    """Generate factors with a long tail. They are the same on every machine, so tests use these."""
     random = np.random.default_rng(seed)
-    if path := real_factors():
-        with np.load(path) as file:
-            pools = file["customers"], file["products"]
-    else:
-        pools = _skewed(random, 4_000, 0.5), _skewed(random, 4_000, 1.0)
+    customers, products = _skewed(random, 4_000, 0.5), _skewed(random, 4_000, 1.0)
+    return _resampled(random, customers, m), _resampled(random, products, n)
 
-    def resample(pool: Array, count: int) -> Array:
-        rows = pool.astype(np.float32)[random.integers(len(pool), size=count)]
-        scale = NOISE / np.sqrt(RANK) * np.linalg.norm(rows, axis=1, keepdims=True)
-        return (rows + scale * random.standard_normal(rows.shape, np.float32)).astype(np.float32)
 
-    return resample(pools[0], m), resample(pools[1], n)
+def resampled_factors(path: Path, m: int, n: int, seed: int = 0) -> tuple[Array, Array]:
+    """Resample the real factors in a file."""
+    random = np.random.default_rng(seed)
+    with np.load(path) as file:
+        return _resampled(random, file["customers"], m), _resampled(random, file["products"], n)
+
+
+def factors(m: int, n: int, seed: int = 0) -> tuple[Array, Array]:
+    """Make a benchmark's factors: resampled real ones where FAIRREC_REFERENCE names them, else generated ones."""
+    path = real_factors()
+    return resampled_factors(path, m, n, seed) if path else skewed_factors(m, n, seed)
 
 
 def purchases(m: int, n: int) -> tuple[Array, Array]:
@@ -51,3 +64,27 @@ def purchases(m: int, n: int) -> tuple[Array, Array]:
     taste = np.where(random.random(len(customers)) < 0.7, customers, random.integers(TASTES, size=len(customers)))
     popularity = (n // TASTES * random.random(len(customers)) ** 3).astype(np.int64)
     return customers, popularity * TASTES + taste % TASTES
+
+
+def clusters(products: Array, count: int) -> Array:
+    """Label the products by k-means on the directions of their factors, as categories and brands follow taste."""
+    directions = products / np.maximum(np.linalg.norm(products, axis=1, keepdims=True), 1e-30)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # A cluster may end up empty.
+        return kmeans2(directions.astype(np.float64), count, minit="points", seed=count)[1]
+
+
+def uneven_caps(m: int, n: int, k: int, spread: float = 1.0) -> Array:
+    """Cap every product, log-normally around an even share of the slots."""
+    return np.ceil(m * k / n * np.random.default_rng(0).lognormal(0, spread, n))
+
+
+def regional_exclusions(m: int, n: int) -> tuple[Array, ...]:
+    """Put the customers in regions of very uneven size. A fifth of the products sell everywhere, the rest in one or two."""
+    random, share = np.random.default_rng(0), 1 / np.arange(1, REGIONS + 1) ** 1.5
+    region = random.choice(REGIONS, m, p=share / share.sum())
+    sold = np.zeros((REGIONS, n), bool)
+    sold[random.integers(REGIONS, size=n), np.arange(n)] = True
+    sold[random.integers(REGIONS, size=n), np.arange(n)] |= random.random(n) < 0.5
+    sold[:, random.random(n) < 0.2] = True
+    return np.nonzero(~sold[region])

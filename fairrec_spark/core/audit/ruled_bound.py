@@ -1,0 +1,254 @@
+"""The bound under limits and caps. docs/guarantees.md has the argument.
+
+Put any charge of 0 or more on each producer and category. A list within the limits pays at most the limit times each
+charge, so it is worth at most that fee plus the best list by worth less charge. The charges are raised where that list
+breaks a limit, and lowered where it leaves room, until the bound clears the group or the steps run out.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fairrec_spark.core.allocation.pilot import BANDS, cut
+from fairrec_spark.core.audit.bound import Standing
+from fairrec_spark.core.audit.groups import EPOCHS, Groups, reach_of
+from fairrec_spark.core.audit.ruled_list import CHOSEN, OFFERED, Question, Shelf, best_charged_list, uncover
+from fairrec_spark.core.candidates.bands import make_ranking
+from fairrec_spark.core.candidates.counters import Counters
+from fairrec_spark.core.candidates.listing import BLOCK, Lister, Plan
+from fairrec_spark.core.native.compiled import Array, as_int, inline, kernel, routine
+from fairrec_spark.core.scores.scoring import worth
+from fairrec_spark.core.scores.source import Source, take, with_customers
+
+DEPTH = 2  # candidates from each band; a search brings more where they matter
+FOUND = 4  # the most that one search brings
+MORE_OFFERS = 512  # that searches may add to a customer's candidates
+STEPS, UNION_STEPS = 48, 16  # for one group, and for a union of groups
+AIM, MARGIN, TOP, SHAPE = 0.8, 0.5, 0, 1
+STRIPS = 8  # along the first phase, where bands follow two
+NOT_CLEARED = -1.0
+
+
+class Unions(NamedTuple):
+    """The sets of groups that the bound tries to clear, the largest first."""
+
+    groups: Array  # by union: a bit for each of its groups
+    reach: Array  # unions x (products, padding, then bands from the last to the first) x 2 phases: slots for each
+    steps: Array  # by union
+    aim: float
+    margin: float
+
+
+class Tariff(NamedTuple):
+    """The groups that have a charge, or are on the best list."""
+
+    groups: Array  # rows of (grouping, group)
+    excess: Array  # by row: by how many the best list exceeds the limit
+    size: Array  # one number
+
+
+@inline
+def _stock(source: Source, counters: Counters, customer: int, row: Array, shelf: Shelf) -> None:
+    """Offer each candidate, and after the last of a band, all that the band hides."""
+    band_of, offers, unseen, size = counters.bands.band, shelf.offers, shelf.shown[: len(shelf.ceiling)], 0
+    unseen[:], shelf.ceiling[:], shelf.bound[:] = 0, 0, 0
+    for product in row:
+        if product < source.n:
+            unseen[band_of[product]] += 1
+    for band in range(len(unseen)):
+        unseen[band] += unseen[band] == counters.packed[band]  # It hides nothing, so its count never ends.
+    for product in row:
+        value = worth(source, customer, product)
+        if value <= 0:
+            break
+        offers.score[size], offers.product[size], size = value, product, size + 1
+        unseen[band_of[product]] -= 1
+        if unseen[band_of[product]] == 0:
+            offers.score[size], offers.product[size], size = value, ~band_of[product], size + 1
+            shelf.ceiling[band_of[product]] = shelf.bound[band_of[product]] = value
+    shelf.size[OFFERED] = size
+
+
+@inline
+def _count_excess(source: Source, shelf: Shelf, tariff: Tariff) -> float:
+    """Count the best list against the limits. Returns the sum of the squared excesses that call for a change."""
+    limits, groups, excess, size = source.limits, tariff.groups, tariff.excess, 0
+    for row in range(tariff.size[0]):
+        kind, group = groups[row, 0], groups[row, 1]
+        if shelf.charges[kind, group] > 0:
+            groups[size, 0], groups[size, 1], excess[size], size = kind, group, -limits.most[kind], size + 1
+    for product in shelf.chosen.product[: shelf.size[CHOSEN]]:
+        for kind in range(len(limits.most) if product >= 0 else 0):
+            row, group = 0, limits.group[kind, product]
+            while row < size and (groups[row, 0] != kind or groups[row, 1] != group):
+                row += 1
+            if row == size and size < len(excess):
+                groups[size, 0], groups[size, 1], excess[size], size = kind, group, -limits.most[kind], size + 1
+            if row < size:
+                excess[row] += 1
+    tariff.size[0], squares = size, 0.0
+    for row in range(size):
+        if excess[row] > 0 or shelf.charges[groups[row, 0], groups[row, 1]] > 0:
+            squares += excess[row] ** 2
+    return squares
+
+
+@inline
+def _change_charges(shelf: Shelf, tariff: Tariff, rate: float) -> None:
+    """Add `rate` times its excess to each charge. The ceilings rise by the most that any product's charge falls."""
+    for kind in range(len(shelf.charges)):
+        fall = 0.0
+        for row in range(tariff.size[0]):
+            if tariff.groups[row, 0] == kind:
+                before = shelf.charges[kind, tariff.groups[row, 1]]
+                after = max(before + rate * tariff.excess[row], 0.0)
+                shelf.charges[kind, tariff.groups[row, 1]], fall = after, max(fall, before - after)
+        for band in range(len(shelf.ceiling)):
+            shelf.ceiling[band] = min(shelf.ceiling[band] + fall, shelf.bound[band])
+
+
+@inline
+def _fee(limit: Array, shelf: Shelf, tariff: Tariff) -> float:
+    """Add up the most that a list within the limits pays in charges."""
+    fee = 0.0
+    for row in range(tariff.size[0]):
+        fee += limit[tariff.groups[row, 0]] * shelf.charges[tariff.groups[row, 0], tariff.groups[row, 1]]
+    return fee
+
+
+@inline
+def _has_hidden(shelf: Shelf) -> bool:
+    found = False
+    for entry in shelf.chosen.product[: shelf.size[CHOSEN]]:
+        found |= entry < 0
+    return found
+
+
+@inline
+def _dearest(shelf: Shelf, reach: Array, below: float) -> float:
+    """Find the highest worth under `below` of an offer that some slot may hold."""
+    for i in range(shelf.size[OFFERED]):
+        entry = shelf.offers.product[i]
+        if shelf.offers.score[i] < below and reach[entry, 0] + reach[entry, 1] > 0:
+            return shelf.offers.score[i]
+    return 0.0
+
+
+class BoundSpace(NamedTuple):
+    """One thread's working space."""
+
+    shelf: Shelf
+    tariff: Tariff
+    unions: Unions
+    stats: Array
+
+
+@routine
+def _clear(source: Source, counters: Counters, space: BoundSpace, customer: int, own: float, union: int) -> float:
+    """Try to show that no list of the union, less its best product, beats `own`. Returns the slack, or NOT_CLEARED."""
+    (shelf, tariff, unions, stats), limits, below = space, source.limits, np.inf
+    reach, k = unions.reach[union], len(shelf.full)
+    for _ in range(unions.steps[union]):
+        fee, dearest = _fee(limits.most, shelf, tariff), _dearest(shelf, reach, below)
+        bound = fee + best_charged_list(limits, shelf, Question(reach, below, counts_hidden=True))
+        stats[0] += 1
+        gap, best = bound - own, max(shelf.chosen.score[0] if shelf.size[CHOSEN] else 0.0, bound / k)
+        if gap <= best:
+            return best - gap if below == np.inf else 0.0
+        # A list with a product worth the gap is cleared by taking that one out, so only the other lists are left.
+        below = min(below, gap)
+        if below <= dearest and _dearest(shelf, reach, below) < dearest:
+            continue
+        if _has_hidden(shelf):
+            gap = fee + best_charged_list(limits, shelf, Question(reach, below, counts_hidden=False)) - own
+            stats[0] += 1
+            if gap < dearest and uncover(source, counters, shelf, customer, reach, unions.margin * (dearest - gap) / k):
+                stats[1] += 1
+                continue
+        squares = _count_excess(source, shelf, tariff)
+        if not squares:
+            break
+        _change_charges(shelf, tariff, abs(gap - unions.aim * dearest) / squares)
+    return NOT_CLEARED
+
+
+@kernel
+def _clear_all(source: Source, counters: Counters, candidates: Array, space: BoundSpace, standing: Standing) -> None:
+    (own, _, left, slack), (shelf, tariff, unions, stats) = standing, space
+    for customer in range(source.m):
+        _stock(source, counters, customer, candidates[customer], shelf)
+        before = shelf.size[OFFERED]
+        for union in range(len(unions.groups)):
+            if left[customer] & unions.groups[union]:
+                found = _clear(source, counters, space, customer, own[customer], as_int(union))
+                if found != NOT_CLEARED:
+                    left[customer] &= ~unions.groups[union]
+                    slack[customer] = min(slack[customer], found)
+        stats[2] += shelf.size[OFFERED] - before
+        stats[3] += 1
+        for row in range(tariff.size[0]):
+            shelf.charges[tariff.groups[row, 0], tariff.groups[row, 1]] = 0
+        tariff.size[0] = 0
+
+
+def _bands(epoch: Array) -> Array:
+    """Cut the products into bands that are narrow in the epochs of each phase."""
+    if len(epoch) == 1:
+        return cut(np.argsort(epoch[0], kind="stable"), BANDS)
+    strip = cut(np.argsort(epoch[0], kind="stable"), STRIPS)
+    return cut(np.lexsort((epoch[1], strip)), BANDS)
+
+
+STATS = np.zeros(4)
+
+
+def _make_unions(groups: Groups, band: Array) -> Unions:
+    """Join all the groups, then those with as many slots in each phase, and end with each group alone."""
+    shape, everyone = (groups.slots < EPOCHS).sum(axis=2), range(len(groups.slots))
+    alike = [tuple(np.flatnonzero((shape == each).all(axis=1)).tolist()) for each in np.unique(shape, axis=0)]
+    unions = list(dict.fromkeys([tuple(everyone)] * TOP + alike * SHAPE + [(group,) for group in everyone]))
+    by_epoch = reach_of(np.array([groups.slots[list(union)].min(axis=0) for union in unions]))
+    reach = np.zeros((len(unions), groups.epoch.shape[1] + band.max() + 1, 2), np.int16)
+    for phase, epoch in enumerate(groups.epoch):
+        np.maximum.at(last := np.zeros(band.max() + 1, np.int64), band, epoch[:-1])
+        reach[:, :, phase] = by_epoch[:, phase, np.append(epoch, last[::-1])]
+    steps = np.array([STEPS if len(union) == 1 else UNION_STEPS for union in unions])
+    return Unions(np.array([sum(1 << group for group in union) for union in unions]), reach, steps, float(AIM), float(MARGIN))
+
+
+class RuledBound:
+    """A job for `Workers`. It scores its customers again, and strikes from their standing the groups that it clears."""
+
+    def __init__(self, shared: tuple[Source, Groups]) -> None:
+        self.products, groups = shared
+        self.k, band = groups.slots.shape[2], _bands(groups.epoch[:, :-1])
+        self.lister, self.unions = Lister(self.products, Plan(band, DEPTH, self.k)), _make_unions(groups, band)
+
+    def _space(self) -> BoundSpace:
+        bands, groupings = len(self.lister.bands.widest), len(self.products.limits.most)
+        offers, charged = self.lister.width + bands + MORE_OFFERS, 8 * self.k * groupings
+        shelf = Shelf(
+            offers=make_ranking(offers),
+            bound=np.empty(bands),
+            ceiling=np.empty(bands),
+            charges=np.zeros((groupings, self.products.n)),
+            waiting=make_ranking(offers),
+            chosen=make_ranking(self.k),
+            full=np.empty((self.k, 2), np.int64),
+            spare=np.empty(self.unions.reach.max(axis=(0, 1)) + 1, np.int64),
+            shown=np.empty(offers, np.int32),
+            found=make_ranking(FOUND),
+            size=np.zeros(2, np.int64),
+        )
+        tariff = Tariff(np.empty((charged, 2), np.int64), np.empty(charged, np.int64), np.zeros(1, np.int64))
+        return BoundSpace(shelf, tariff, self.unions, STATS)
+
+    def __call__(self, piece: tuple[dict[str, Array], Standing]) -> Standing:
+        source, space = with_customers(self.products, piece[0]), self._space()
+        standing = Standing(*map(np.array, piece[1]))
+        for first in range(0, source.m, BLOCK):
+            block = take(source, np.arange(source.m)[rows := slice(first, first + BLOCK)])
+            _clear_all(block, self.lister.counters, self.lister(block), space, standing.of(rows))
+        return standing
