@@ -10,11 +10,11 @@ from benchmarks.arrays import awkward_cases, timed
 from benchmarks.workload import K, factors
 from fairrec_spark import Factors, allocate
 from fairrec_spark.core.allocation.floors import floor_for, make_floors
-from fairrec_spark.core.allocation.methods import assign
+from fairrec_spark.core.allocation.methods import Recipe, assign
 from fairrec_spark.core.allocation.pilot import make_plan
 from fairrec_spark.core.audit.envy import measure_envy
 from fairrec_spark.core.candidates.listing import list_candidates
-from fairrec_spark.core.certify import certify
+from fairrec_spark.core.certify import Checks, certify
 from fairrec_spark.core.native.workers import THREADS
 from fairrec_spark.core.scores.source import Source, excluding, from_factors, from_locations
 
@@ -32,10 +32,10 @@ def measure(name: str, source: Source, k: int, alpha: float) -> Times:
     m, slots = source.m, source.m * k
     floors = make_floors(floor_for(alpha, slots, source.n), slots, np.arange(source.n))
     planning, plan = timed(lambda: make_plan(source, floors, k))
-    listing, assigned = timed(lambda: assign(source, plan, list_candidates(source, plan), floors, k, "fairrec", 0))
+    listing, assigned = timed(lambda: assign(source, plan, list_candidates(source, plan), floors, Recipe(k)))
     rows = np.arange(SAMPLED_ROWS) * m // SAMPLED_ROWS
     sample = timed(lambda: measure_envy(source, assigned.lists, rows, THREADS))[0]
-    proof, (envy, repair) = timed(lambda: certify(source, assigned, floors, "auto", True, THREADS, 0))
+    proof, (envy, repair) = timed(lambda: certify(source, assigned, floors, Checks()))
     times = Times(planning + listing, proof, sample * m / SAMPLED_ROWS)
     assert envy and repair
     print(

@@ -80,7 +80,7 @@ def uneven_caps(m: int, n: int, k: int, spread: float = 1.0) -> Array:
 
 
 def regional_exclusions(m: int, n: int) -> tuple[Array, ...]:
-    """Put the customers in regions of very uneven size. A fifth of the products sell everywhere, the rest in one or two."""
+    """Bar products by regions of very uneven size. A fifth of them sell everywhere, and the rest in one or two."""
     random, share = np.random.default_rng(0), 1 / np.arange(1, REGIONS + 1) ** 1.5
     region = random.choice(REGIONS, m, p=share / share.sum())
     sold = np.zeros((REGIONS, n), bool)

@@ -9,24 +9,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fairrec_spark.core.allocation.floors import (
-    Floors,
-    check_minimums,
-    counters_of,
-    floor_for,
-    make_floors,
-    zero_floor_warning,
-)
-from fairrec_spark.core.allocation.limits import check_floors_fit, check_lists_fit, make_limits
+from fairrec_spark.core.allocation.floors import Floors, floor_for, make_floors, zero_floor_warning
+from fairrec_spark.core.allocation.limits import check_floors_fit, check_lists_fit
 from fairrec_spark.core.allocation.lists import Lists, top_of
-from fairrec_spark.core.allocation.methods import METHODS, assign
+from fairrec_spark.core.allocation.methods import METHODS, Recipe, assign
 from fairrec_spark.core.allocation.pilot import make_plan, plain_plan
 from fairrec_spark.core.allocation.positions import weights_for
+from fairrec_spark.core.allocation.rules import RuleColumns, assemble_rules
 from fairrec_spark.core.audit.envy import measure_envy
 from fairrec_spark.core.audit.findings import AUDITS, Audit, conclude
 from fairrec_spark.core.audit.spot_check import check_top_lists
 from fairrec_spark.core.candidates.listing import list_candidates
-from fairrec_spark.core.certify import certify
+from fairrec_spark.core.certify import Checks, certify
 from fairrec_spark.core.metrics.tally import Metrics, summarise, tally_here
 from fairrec_spark.core.native.compiled import Array
 from fairrec_spark.core.native.workers import THREADS
@@ -36,7 +30,15 @@ from fairrec_spark.limits import MAX_K
 
 
 class Factors(NamedTuple):
-    """Scores as dot products: an m x rank array and an n x rank array. The m x n matrix is never built."""
+    """Scores as dot products, for `allocate` and `evaluate`. The m x n matrix is never built.
+
+    Attributes:
+        customers: An m x rank array.
+        products: An n x rank array. If both are float32 they stay so; anything else is read as float64.
+
+    >>> allocate(Factors([[1, 0], [0, 1]], [[3, 1], [1, 2]]), k=1, alpha=1).products.tolist()
+    [[0], [1]]
+    """
 
     customers: Any
     products: Any
@@ -44,7 +46,17 @@ class Factors(NamedTuple):
 
 @dataclass(frozen=True)
 class Allocation:
-    """`products` is m x k, best first; a short list is padded with n. `audit` is None unless lists were repaired."""
+    """The result of `allocate`.
+
+    Attributes:
+        products: m x k product indices, best first, or by position under position weights. Padding is n.
+        floor: The common floor that alpha gives.
+        audit: What the lists were found to deliver. None for a baseline, and with `repair=False`.
+
+    >>> result = allocate([[3, 1], [3, 2]], k=1, alpha=1)
+    >>> result.products.tolist(), result.floor, result.audit.passed
+    ([[0], [1]], 1, True)
+    """
 
     products: Array
     floor: int
@@ -72,9 +84,31 @@ def allocate(
 ) -> Allocation:
     """Give each customer k products, and each product at least floor(alpha * m * k / n) customers.
 
-    `scores` is an m x n array or `Factors`; `exclude` is a pair of index arrays (customers, products).
-    Customers take turns in row order. A repair that falls short raises a `FairRecWarning`.
-    The rules are the settings of those names; the minimums, caps, producers and categories have a value by product.
+    Customers take turns in row order. docs/rules.md explains the rules.
+
+    Args:
+        scores: An m x n array, or `Factors`. Higher is better.
+        k: The length of a list.
+        alpha: From 0 to 1: the share of an even exposure that each product is guaranteed.
+        method: "fairrec", or one of the baselines "top-k", "random-k", "mixed-k" and "poorest-k".
+        exclude: The pairs never to show, as two index arrays: (customers, products).
+        repair: Whether to audit FairRec's lists and mend short floors and envy.
+        seed: For the random baselines, the audit's sample and the repair.
+        audit: "auto" and "full" check envy for every pair, "sample" for 3,000 customers, and "floors" not at all.
+        position_weights: "log", "geometric:0.85" or k numbers. The floors then count attention, and not slots.
+        min_exposure: A floor of each product's own: one number, or n. None and NaN mean no rule.
+        max_exposure: The most lists that may hold a product, in the same form.
+        producers: A label for each product, or None where it has none.
+        categories: Likewise.
+        floor_by: "product", or "producer" for one floor that a producer's products share.
+        max_per_producer: The most products of one producer on a list.
+        max_per_category: The most products of one category on a list.
+
+    Returns:
+        The lists, their floor and their audit. A repair that falls short also warns, with a `FairRecWarning`.
+
+    Raises:
+        InputError: An argument is not valid, or the rules cannot all be met.
 
     >>> allocate([[3, 2, 1], [3, 2, 1], [3, 1, 2]], k=1, alpha=1).products.tolist()
     [[0], [1], [2]]
@@ -84,8 +118,9 @@ def allocate(
     if not isinstance(seed, numbers.Integral) or seed < 0:
         raise InputError(f"seed is {seed!r}; use a whole number from 0.")
     source = _source(scores, exclude)
-    groups = {"producer": (producers, max_per_producer), "category": (categories, max_per_category)}
-    rules = _rules(source, k, alpha, position_weights, min_exposure, max_exposure, floor_by, groups)
+    labels = {"producer": producers, "category": categories}
+    most = {"producer": max_per_producer, "category": max_per_category}
+    rules = _apply_rules(source, k, alpha, _Asked(position_weights, min_exposure, max_exposure, floor_by, labels, most))
     (source, floors, floor, labels), k, seed, is_fairrec = rules, int(k), int(seed), method == "fairrec"
     check_lists_fit(source, k, list(labels))
     if is_fairrec:
@@ -93,15 +128,14 @@ def allocate(
     if is_fairrec and (advice := zero_floor_warning(alpha, source.m, k, source.n, len(floors.copies))):
         warnings.warn(advice, FairRecWarning, stacklevel=2)
     plan = make_plan(source, floors, k) if is_fairrec else plain_plan(source, k)
-    assigned = assign(source, plan, list_candidates(source, plan), floors, k, method, seed)
+    assigned = assign(source, plan, list_candidates(source, plan), floors, Recipe(k, method, seed))
     lists = assigned.lists
     if not (is_fairrec and repair):
         check_top_lists(source, lists.top)  # Repaired lists get this check from `certify`.
         return Allocation(lists.products, floor, None)
-    envy = certify(source, assigned, floors, audit, True, THREADS, seed).envy
-    findings = conclude(
-        source, lists, floors, total := tally_here(source, lists.products, lists.top, floors.weights), envy
-    )
+    envy = certify(source, assigned, floors, Checks(audit, seed=seed)).envy
+    total = tally_here(source, lists.products, lists.top, floors.weights)
+    findings = conclude(source, lists, floors, total, envy)
     if source.limits.exist and total.unfilled:
         warnings.warn(f"The limits and caps leave {total.unfilled:,} lists short.", FairRecWarning, stacklevel=2)
     if not findings.passed or findings.shortfalls:
@@ -130,7 +164,19 @@ def evaluate(
     max_per_producer: int | None = None,
     max_per_category: int | None = None,
 ) -> Metrics:
-    """The metrics of any m x k lists. Envy compares every pair of customers; `envy=False` leaves it out.
+    """Measure any lists against the scores, the floor and the rules.
+
+    Args:
+        scores: An m x n array, or `Factors`.
+        products: m x k product indices. Pad a short list with n.
+        alpha: Sets the floor that the lists are held to.
+        exclude: The pairs that are worth nothing, as two index arrays: (customers, products).
+        envy: Whether to measure envy, which compares every pair of customers.
+        position_weights, min_exposure, max_exposure, producers, categories, floor_by, max_per_producer,
+            max_per_category: The rules, as for `allocate`. Breaches are counted, and not refused.
+
+    Raises:
+        InputError: An argument is not valid, or a list holds a product twice.
 
     >>> evaluate([[4, 2], [4, 3]], [[0], [1]], alpha=1).mean_utility
     0.875
@@ -140,8 +186,9 @@ def evaluate(
     if chosen.ndim != 2 or len(chosen) != source.m:
         raise InputError(f"products has shape {chosen.shape}; give one row for each of the {source.m:,} customers.")
     k = chosen.shape[1]
-    groups = {"producer": (producers, max_per_producer), "category": (categories, max_per_category)}
-    rules = _rules(source, k, alpha, position_weights, min_exposure, max_exposure, floor_by, groups)
+    labels = {"producer": producers, "category": categories}
+    most = {"producer": max_per_producer, "category": max_per_category}
+    rules = _apply_rules(source, k, alpha, _Asked(position_weights, min_exposure, max_exposure, floor_by, labels, most))
     source, floors = rules.source, rules.floors
     top = top_of(list_candidates(source, plain_plan(source, k)), k)
     check_top_lists(source, top)
@@ -160,7 +207,18 @@ def _check_choice(name: str, value: str, choices: tuple[str, ...]) -> None:
         raise InputError(f"{name} is {value!r}; use one of {', '.join(choices)}.")
 
 
-class _Rules(NamedTuple):
+class _Asked(NamedTuple):
+    """The rules as the caller gave them."""
+
+    position_weights: Any
+    min_exposure: Any
+    max_exposure: Any
+    floor_by: str
+    labels: dict[str, Any]  # by grouping
+    most: dict[str, int | None]  # likewise
+
+
+class _Ruled(NamedTuple):
     source: Source  # with its limits
     floors: Floors
     floor: int
@@ -171,32 +229,27 @@ def _is_whole(value: Any) -> bool:
     return isinstance(value, numbers.Integral) and not isinstance(value, bool)
 
 
-def _rules(
-    source: Source, k: int, alpha: float, weights: Any, minimums: Any, caps: Any, floor_by: str, groups: dict[str, Any]
-) -> _Rules:
-    n, by_producer = source.n, floor_by == "producer"
+def _apply_rules(source: Source, k: int, alpha: float, asked: _Asked) -> _Ruled:
+    n = source.n
     if not _is_whole(k) or not 1 <= k <= min(n, MAX_K):
         raise InputError(f"k is {k!r}; use a whole number from 1 to the {n:,} products (at most {MAX_K:,}).")
     if not isinstance(alpha, numbers.Real) or isinstance(alpha, bool) or not 0 <= float(alpha) <= 1:
         raise InputError(f"alpha is {alpha!r}; use a number from 0 to 1.")
-    _check_choice("floor_by", floor_by, ("product", "producer"))
-    minimums, caps = _counts("min_exposure", minimums, n), _counts("max_exposure", caps, n)
-    minimums = None if minimums is None else np.nan_to_num(minimums, posinf=1e15).astype(np.int64)
-    check_minimums(minimums, caps, by_producer, range(n))
-    limited = {kind: (_codes(kind, labels, n), most) for kind, (labels, most) in groups.items() if most is not None}
-    for kind, (_, most) in limited.items():
-        if not _is_whole(most) or most < 1:
+    _check_choice("floor_by", asked.floor_by, ("product", "producer"))
+    for kind, most in asked.most.items():
+        if most is not None and (not _is_whole(most) or most < 1):
             raise InputError(f"max_per_{kind} is {most!r}; use a whole number from 1.")
-    source = source._replace(limits=make_limits(n, limited, caps))
-    counter = counters_of(_codes("producer", groups["producer"][0], n)) if by_producer else np.arange(n)
-    slots, minimums = source.m * int(k), None if by_producer else minimums
-    floor = floor_for(alpha, slots, int(counter.max()) + 1)
-    floors = make_floors(floor, slots, counter, minimums, source.limits.cap, weights_for(weights, int(k)))
-    return _Rules(source, floors, floor, {kind: np.asarray(groups[kind][0], object) for kind in limited})
+    minimums, caps = _counts("min_exposure", asked.min_exposure, n), _counts("max_exposure", asked.max_exposure, n)
+    columns = RuleColumns(range(n), minimums, caps, lambda kind: _codes(kind, asked.labels[kind], n))
+    rules, slots = assemble_rules(columns, asked.most, asked.floor_by == "producer"), source.m * int(k)
+    floor, weights = floor_for(alpha, slots, int(rules.counter.max()) + 1), weights_for(asked.position_weights, int(k))
+    floors = make_floors(floor, slots, rules.counter, rules.minimums, rules.limits.cap, weights)
+    labels = {kind: np.asarray(asked.labels[kind], object) for kind in rules.limited}
+    return _Ruled(source._replace(limits=rules.limits), floors, floor, labels)
 
 
 def _counts(name: str, values: Any, n: int) -> Array | None:
-    """One number for all products, or one each. None and NaN mean no rule."""
+    """Read one number for all products, or one each. None and NaN mean no rule."""
     if values is None:
         return None
     try:
@@ -209,7 +262,7 @@ def _counts(name: str, values: Any, n: int) -> Array | None:
 
 
 def _codes(kind: str, labels: Any, n: int) -> Array:
-    """Labels of any type as numbers from 0, and -1 for None or NaN."""
+    """Number labels of any type from 0, with -1 for None or NaN."""
     import pandas as pd
 
     if labels is None or np.shape(labels) != (n,):

@@ -10,6 +10,7 @@ import numpy as np
 
 from fairrec_spark.core.allocation.floors import Floors
 from fairrec_spark.core.allocation.ledger import make_ledger
+from fairrec_spark.core.allocation.limits import binding
 from fairrec_spark.core.allocation.lists import REPAIR, Lists
 from fairrec_spark.core.allocation.methods import Assigned, put_in_order
 from fairrec_spark.core.audit.envy import Violations, measure_envy
@@ -17,7 +18,7 @@ from fairrec_spark.core.audit.findings import EnvyFindings, share_bound, worst_o
 from fairrec_spark.core.audit.proof import make_proof
 from fairrec_spark.core.audit.spot_check import check_top_lists
 from fairrec_spark.core.native.compiled import Array
-from fairrec_spark.core.native.workers import Workers
+from fairrec_spark.core.native.workers import THREADS, Workers
 from fairrec_spark.core.repair.attention import lift_attention
 from fairrec_spark.core.repair.envy import EnvyRepair
 from fairrec_spark.core.repair.filling import fill
@@ -42,29 +43,35 @@ class Repair:
     rows_moved: int
 
 
+class Checks(NamedTuple):
+    """What to establish, and with what."""
+
+    audit: str = "auto"
+    repairs: bool = True
+    workers: Workers = THREADS
+    seed: int = 0
+
+
 class Certified(NamedTuple):
     envy: EnvyFindings | None  # of the finished lists
     repair: Repair | None
 
 
-def certify(
-    source: Source, assigned: Assigned, floors: Floors, audit: str, repairs: bool, workers: Workers, seed: int
-) -> Certified:
-    """Establish what `audit` asks for. With `repairs`, FairRec's lists are also mended, in place."""
-    lists, last_turn, short = assigned.lists, assigned.last_turn, 0
+def certify(source: Source, assigned: Assigned, floors: Floors, checks: Checks) -> Certified:
+    """Establish what `checks.audit` asks for. With `checks.repairs`, also mend FairRec's lists, in place."""
+    lists, is_fairrec = assigned.lists, assigned.last_turn is not None
+    source = source._replace(limits=binding(source.limits, *lists.products.shape))
+    checks = checks._replace(repairs=checks.repairs and is_fairrec)
     check_top_lists(source, lists.top)
-    if repairs := repairs and last_turn is not None:
-        short = _mend_floors(source, lists, floors)
+    short = _mend_floors(source, lists, floors) if checks.repairs else 0
 
-    if audit == "floors":
+    if checks.audit == "floors":
         before, envy = None, None
-    elif audit == "auto" and source.m > ALL_PAIRS_LIMIT and last_turn is not None:
-        before, envy = _by_proof(source, assigned, floors, repairs, workers, seed)
+    elif checks.audit == "auto" and source.m > ALL_PAIRS_LIMIT and is_fairrec:
+        before, envy = _by_proof(source, assigned, floors, checks)
     else:
-        most = {"auto": ALL_PAIRS_LIMIT, "sample": SAMPLE, "full": source.m}[audit]
-        checked = np.arange(source.m) if source.m <= most else _sample(source.m, seed)
-        before, envy = _by_comparison(source, lists, floors, checked, repairs, workers, seed)
-    if not repairs:
+        before, envy = _by_comparison(source, lists, floors, checks)
+    if not checks.repairs:
         return Certified(envy, None)
 
     moved = lists.reasons == REPAIR
@@ -89,10 +96,11 @@ def _sample(m: int, seed: int) -> Array:
     return np.sort(np.random.default_rng(seed).choice(m, SAMPLE, replace=False))
 
 
-def _by_comparison(
-    source: Source, lists: Lists, floors: Floors, checked: Array, repairs: bool, workers: Workers, seed: int
-) -> tuple[Violations, EnvyFindings]:
-    """The violations of the `checked` customers before repair, and the findings after it."""
+def _by_comparison(source: Source, lists: Lists, floors: Floors, checks: Checks) -> tuple[Violations, EnvyFindings]:
+    """Compare all customers, or a sample, with every list. Returns the violations before repair, and the findings."""
+    audit, repairs, workers, seed = checks
+    most = {"auto": ALL_PAIRS_LIMIT, "sample": SAMPLE, "full": source.m}[audit]
+    checked = np.arange(source.m) if source.m <= most else _sample(source.m, seed)
     sample, envy = len(checked), measure_envy(source, lists, checked, workers)
     before = envy.violations
     if repairs and len(before.customers):
@@ -112,10 +120,9 @@ def _by_comparison(
     )
 
 
-def _by_proof(
-    source: Source, assigned: Assigned, floors: Floors, repairs: bool, workers: Workers, seed: int
-) -> tuple[Violations, EnvyFindings]:
-    """Everyone's violations before repair, and the findings after it."""
+def _by_proof(source: Source, assigned: Assigned, floors: Floors, checks: Checks) -> tuple[Violations, EnvyFindings]:
+    """Prove EF1 for everyone. Returns the violations before repair, and the findings after it."""
+    _, repairs, workers, seed = checks
     lists, random = assigned.lists, np.random.default_rng(seed)
     proof = make_proof(source, assigned, workers, is_ranked=floors.weights is None)
     before = found = proof.violations(proof.open_customers())

@@ -59,7 +59,7 @@ def evaluation(record: Record, market: Market, lists: Lists, found: Evaluation) 
     record.recommendations = int(total.exposure.sum())
     origins = market.catalogue.factors_from.drop_null().value_counts().to_pylist()
     record.factors_from = {each["values"]: each["counts"] for each in origins}
-    record.metrics, record.top_k_metrics = asdict(found.metrics), asdict(found.top_k_metrics)
+    record.metrics, record.top_k_metrics = found.metrics.as_dict(), found.top_k_metrics.as_dict()
     record.audit = _audit(market, found.audit, record.settings["floor_by"] == "producer")
     if market.nights:
         record.window = count_window(market.nights, market.catalogue, found.floors.totals(total.attention), record)

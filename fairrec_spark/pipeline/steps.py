@@ -15,10 +15,10 @@ from pyspark.sql import SparkSession
 from fairrec_spark.core.allocation.budget import highest_floor
 from fairrec_spark.core.allocation.floors import alpha_for, zero_floor_warning
 from fairrec_spark.core.allocation.lists import Lists
-from fairrec_spark.core.allocation.methods import assign
+from fairrec_spark.core.allocation.methods import Recipe, assign
 from fairrec_spark.core.allocation.pilot import make_plan, plain_plan
 from fairrec_spark.core.candidates.listing import Plan
-from fairrec_spark.core.certify import certify
+from fairrec_spark.core.certify import Checks, certify
 from fairrec_spark.core.metrics.tally import tally_here
 from fairrec_spark.core.native.compiled import Array
 from fairrec_spark.core.native.mapped import copy_array
@@ -204,10 +204,12 @@ class Steps:
         """Run the round-robin, which uses up the candidates, and then check, repair and check again."""
         source, floors, k = market.source, market.floors(floor, settings.k), settings.k
         with self.progress.step("allocate", f"Allocating with a floor of {floor:,}"):
-            assigned = assign(source, plan, candidates, floors, k, settings.method, settings.seed, market.budget)
+            assigned = assign(
+                source, plan, candidates, floors, Recipe(k, settings.method, settings.seed, market.budget)
+            )
         with self.progress.step("audit", "Checking the floors" + " and the envy" * (settings.audit != "floors")):
             workers = spark_workers(self.spark, market.tasks)
-            found = certify(source, assigned, floors, settings.audit, settings.repair, workers, settings.seed)
+            found = certify(source, assigned, floors, Checks(settings.audit, settings.repair, workers, settings.seed))
         slots = source.m * k * market.rules.floor_nights
         alpha = settings.alpha if settings.min_utility is None else alpha_for(floor, slots, len(floors.copies))
         return assigned.lists, Facts(floor, alpha, assigned.rescored / (source.m * source.n), *found)
@@ -226,7 +228,7 @@ class Steps:
         def utility_at(floor: int) -> float:
             fresh = copy_array(candidates, market.budget)
             utility = utility_of(
-                assign(source, plan, fresh, market.floors(floor, k), k, "fairrec", 0, market.budget).lists
+                assign(source, plan, fresh, market.floors(floor, k), Recipe(k, budget=market.budget)).lists
             )
             log.info("  floor %s gives a mean utility of %.4f", f"{floor:,}", utility)
             return utility

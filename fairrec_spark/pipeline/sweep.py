@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import itertools
 import logging
-from dataclasses import asdict
 
 import pyarrow as pa
 
@@ -43,7 +42,7 @@ def sweep(job: Job) -> None:
                 total = tally_here(market.source, lists.products, lists.top, floors.weights)
                 checks += [facts.envy] if facts.envy else []
             axes = {"method": method, "k": k, "alpha": alpha, "floor": floor}
-            metrics = asdict(metrics_of(total, floors, market.source.limits, facts.envy))
+            metrics = metrics_of(total, floors, market.source.limits, facts.envy).as_dict()
             points.append(axes | metrics)
             rows += [axes | {"metric": name, "value": float(x)} for name, x in metrics.items() if x is not None]
 

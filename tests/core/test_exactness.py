@@ -10,7 +10,7 @@ from benchmarks.workload import skewed_factors
 from fairrec_spark import Factors, allocate
 from fairrec_spark.core.allocation import round_robin
 from fairrec_spark.core.allocation.floors import Floors
-from fairrec_spark.core.allocation.methods import assign
+from fairrec_spark.core.allocation.methods import Recipe, assign
 from fairrec_spark.core.allocation.pilot import cut
 from fairrec_spark.core.candidates.listing import Plan, list_candidates
 from fairrec_spark.core.scores import source as sources
@@ -94,7 +94,7 @@ def test_any_bands_depth_and_block_give_the_dense_lists(flavour):
             cut(random.permutation(n), int(random.integers(1, 9)) if seed else 2), int(random.integers(1, 7)), k
         )
         candidates = list_candidates(source, plan, block=int(random.choice([1, 7, 1000])), budget=seed % 2 << 30)
-        lists, *_ = assign(source, plan, candidates, Floors(counter.astype(np.int32), copies), k, "fairrec", 0)
+        lists, *_ = assign(source, plan, candidates, Floors(counter.astype(np.int32), copies), Recipe(k))
         assert lists.products.tolist() == plain.fairrec(scores, k, copies, allowed, counter).tolist(), seed
         assert lists.top.tolist() == plain.fairrec(scores, k, 0, allowed).tolist(), seed
 
@@ -109,7 +109,7 @@ def test_scores_closer_than_the_shortlists_rounding_keep_their_order(rank):
         customers, products = customers.astype(np.float32), products.astype(np.float32)
         source, scores = sources.from_factors(customers, products), plain.dense_scores(customers, products)
         plan, floors = Plan(cut(np.arange(90), 5), 4, 3), Floors(np.arange(90, dtype=np.int32), np.full(90, 5))
-        lists, *_ = assign(source, plan, list_candidates(source, plan), floors, 3, "fairrec", 0)
+        lists, *_ = assign(source, plan, list_candidates(source, plan), floors, Recipe(3))
         assert lists.top.tolist() == plain.fairrec(scores, 3, 0).tolist(), seed
         assert lists.products.tolist() == plain.fairrec(scores, 3, 5).tolist(), seed
 
@@ -128,7 +128,7 @@ def test_wrong_predictions_and_threads_looking_ahead_give_the_dense_lists(monkey
         for blur in (0.1, 0.5, 2):
             order = np.argsort(-np.linalg.norm(products, axis=1) * random.lognormal(0, blur, 160))
             plan = Plan(cut(order, int(random.integers(4, 16))), int(random.integers(1, 3)), 40)
-            lists, *_ = assign(source, plan, list_candidates(source, plan), floors, 40, "fairrec", 0)
+            lists, *_ = assign(source, plan, list_candidates(source, plan), floors, Recipe(40))
             assert lists.products.tolist() == expected, (seed, blur)
 
 

@@ -8,7 +8,7 @@ import pytest
 from scipy.optimize import nnls
 
 from fairrec_spark.core.scores import words
-from fairrec_spark.core.scores.half_step import gram_of, half_step
+from fairrec_spark.core.scores.half_step import FixedSide, gram_of, half_step
 
 
 def test_the_sparse_ridge_equals_the_dense_one():
@@ -49,7 +49,7 @@ def test_the_half_step_solves_each_rows_least_squares(is_implicit, nonnegative):
     random = np.random.default_rng(0)
     fixed, start = random.normal(size=(30, 6)), np.array([0, 1, 1, 9, 30])
     index, values = random.permutation(30), random.uniform(0.1, 5, 30)
-    found = half_step(fixed, gram_of(fixed) if is_implicit else None, start, index, values, 0.1, nonnegative)
+    found = half_step(FixedSide(fixed, gram_of(fixed) if is_implicit else None, 0.1, nonnegative), start, index, values)
     for row, (first, last) in enumerate(pairwise(start)):
         weight, wanted = np.full(30, float(is_implicit)), np.zeros(30)
         own = index[first:last]

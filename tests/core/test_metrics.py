@@ -1,5 +1,4 @@
 import json
-from dataclasses import asdict
 from pathlib import Path
 
 import numpy as np
@@ -28,7 +27,7 @@ def test_metrics_equal_their_plain_definitions(method):
         scores[3], exclude = -1, np.nonzero(~allowed)
         result = allocate(scores, k=2 + seed, alpha=1, method=method, exclude=exclude, repair=False)
         expected = plain.metrics(scores, result.products, result.floor, allowed)
-        assert asdict(evaluate(scores, result.products, alpha=1, exclude=exclude)) == pytest.approx(expected, abs=1e-12)
+        assert evaluate(scores, result.products, 1, exclude).as_dict() == pytest.approx(expected, abs=1e-12)
 
 
 @pytest.mark.parametrize(("k", "scale"), [(1, 1), (7, 1e-300), (20, 1e30), (400, 1)])

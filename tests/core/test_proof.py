@@ -7,9 +7,9 @@ from benchmarks.workload import skewed_factors
 from fairrec_spark import Factors, allocate, evaluate
 from fairrec_spark.core import certify
 from fairrec_spark.core.allocation.floors import Floors
-from fairrec_spark.core.allocation.methods import assign
+from fairrec_spark.core.allocation.methods import Recipe, assign
 from fairrec_spark.core.allocation.pilot import make_plan
-from fairrec_spark.core.audit import bound, envy, proof, search
+from fairrec_spark.core.audit import envy, groups, proof, search
 from fairrec_spark.core.candidates.listing import list_candidates
 from fairrec_spark.core.native.workers import THREADS
 from fairrec_spark.core.repair.floors import lift_floors
@@ -38,7 +38,7 @@ def allocated(seed, flavour):
         copies = random.multinomial(copies.sum(), np.ones(len(copies)) / len(copies))
     floors = Floors(counter.astype(np.int32), copies)
     plan = make_plan(source, floors, k)
-    assigned = assign(source, plan, list_candidates(source, plan), floors, k, "fairrec", 0)
+    assigned = assign(source, plan, list_candidates(source, plan), floors, Recipe(k))
     lift_floors(source, assigned.lists, floors)
     seen = np.column_stack([np.maximum(scores, 0) * allowed, np.zeros(m)])[:, assigned.lists.products]
     return source, assigned, seen.sum(axis=2) - seen.max(axis=2) - np.diag(seen.sum(axis=2))[:, None]
@@ -49,16 +49,16 @@ def faults(flavour, seeds):
     wrong = violations = cleared = 0
     for seed in seeds:
         source, assigned, excess = allocated(seed, flavour)
-        made = proof.Proof(source, assigned.lists, assigned.last_turn, THREADS)
-        found, tolerance = made.violations(), envy.TOLERANCE * made.best[:, None]
-        is_cleared = made.left[:, None] >> made.group & 1 == 0
-        wrong += (is_cleared & (excess > tolerance - made.slack[:, None])).sum()
+        made = proof.make_proof(source, assigned, THREADS)
+        found, (_, best, left, slack) = made.violations(made.open_customers()), made.standing
+        is_cleared, tolerance = left[:, None] >> made.group & 1 == 0, envy.TOLERANCE * best[:, None]
+        wrong += (is_cleared & (excess > tolerance - slack[:, None])).sum()
         counts = (excess > tolerance).sum(axis=1)
         wrong += (found.customers.tolist(), found.number.tolist()) != (
             np.flatnonzero(counts).tolist(),
             counts[counts > 0].tolist(),
         )
-        wrong += not np.allclose(found.excess * made.best[found.customers], excess[found.customers].max(axis=1), atol=0)
+        wrong += not np.allclose(found.excess * best[found.customers], excess[found.customers].max(axis=1), atol=0)
         violations, cleared = violations + counts.sum(), cleared + is_cleared.sum()
     return wrong, violations, cleared
 
@@ -68,13 +68,14 @@ def test_the_bound_holds_and_the_count_is_exact(flavour, monkeypatch):
     monkeypatch.setattr(envy, "SHARD_BYTES", 700)
     wrong, violations, cleared = faults(flavour, range(30))
     assert wrong == 0 and cleared > 0
+    # The other flavours must have violations to find; these have too many ties or worthless products for any.
     assert violations > 0 or flavour in ("negative", "matrix", "twins", "near-ties", "pairs")
 
 
 def test_a_bound_with_later_slots_is_caught(monkeypatch):
     def weakened(lists, last_turn):
-        groups, group = bound.make_groups(lists, last_turn)
-        return groups._replace(reach=np.maximum(groups.reach - 1, 0).astype(np.int16)), group
+        true = groups.make_groups(lists, last_turn)
+        return true._replace(groups=true.groups._replace(reach=np.maximum(true.groups.reach - 1, 0).astype(np.int16)))
 
     monkeypatch.setattr(proof, "make_groups", weakened)
     assert faults("skewed", range(10))[0] > 0
@@ -85,7 +86,7 @@ def test_a_bound_that_forgets_what_a_band_hides_is_caught(monkeypatch):
 
     def forgetful(self, shared):
         start(self, shared)
-        self.ends[1] = 0  # as if all that a band hides sold out first
+        self.banded.last_epoch[:] = 0  # as if all that a band hides sold out first
 
     monkeypatch.setattr(search, "BANDS", 1)
     monkeypatch.setattr(search, "DEPTH", 1)
@@ -105,6 +106,7 @@ def test_a_large_audience_is_proved_and_mended(monkeypatch, rounds):
         paper, result = (allocate(scores, alpha=1, exclude=exclude, repair=repair) for repair in (False, True))
         before, after = (evaluate(scores, each.products, 1, exclude) for each in (paper, result))
         assert before.ef1_violations > 0 == after.ef1_violations == after.products_below_floor
+        # Trades cost under half a point. Lifting a floor puts an unwanted product in some lists, which costs more.
         assert before.mean_utility - after.mean_utility <= (0.02 if before.products_below_floor else 0.005)
         audit = result.audit
         assert (audit.passed, audit.envy_check, audit.customers_checked, audit.mean_envy_customers) == (
@@ -113,7 +115,7 @@ def test_a_large_audience_is_proved_and_mended(monkeypatch, rounds):
             2_500,
             50,
         )
-        assert 0 < audit.pairs_compared < 2_500**2 / 10
+        assert 0 < audit.pairs_compared < 2_500**2 / 10  # A bound that leaves a tenth of the pairs saves no time.
 
 
 def test_violations_that_repair_leaves_are_counted_exactly(monkeypatch):
@@ -124,7 +126,7 @@ def test_violations_that_repair_leaves_are_counted_exactly(monkeypatch):
     trade = certify.trade
 
     def for_every_other(proof, floors, found, random):
-        changed, unsatisfied = trade(proof, floors, type(found)(*(column[::2].copy() for column in found)), random)
+        changed, unsatisfied = trade(proof, floors, found.of(np.arange(0, len(found.customers), 2)), random)
         return changed, np.union1d(unsatisfied, found.customers[1::2])
 
     monkeypatch.setattr(certify, "trade", for_every_other)

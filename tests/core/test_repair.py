@@ -5,7 +5,7 @@ import pytest
 from scipy.sparse import csr_matrix
 from scipy.sparse.csgraph import maximum_flow
 
-from benchmarks.workload import resampled_factors, skewed_factors
+from benchmarks.workload import regional_exclusions, resampled_factors, skewed_factors
 from fairrec_spark import Factors, FairRecWarning, allocate, evaluate
 from fairrec_spark.core import certify
 from fairrec_spark.core.allocation.floors import Floors, make_floors
@@ -13,7 +13,7 @@ from fairrec_spark.core.allocation.lists import REPAIR, Lists
 from fairrec_spark.core.allocation.methods import Assigned
 from fairrec_spark.core.audit import findings as audit
 from fairrec_spark.core.metrics.tally import tally
-from fairrec_spark.core.native.workers import THREADS
+from fairrec_spark.core.repair import chains, envy
 from fairrec_spark.core.repair.floors import lift_floors
 from fairrec_spark.core.scores import source as sources
 from tests import plain
@@ -111,6 +111,30 @@ def test_floors_get_all_that_exclusions_allow(flavour):
     assert unreachable > 0
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_floors_that_regions_cannot_meet_take_few_searches_and_are_named(seed, monkeypatch):
+    searches, measure = [], chains.measure_distances
+    monkeypatch.setattr(chains, "measure_distances", lambda *arguments: searches.append(1) or measure(*arguments))
+    (m, n), allowed = (600, 120), np.ones((600, 120), bool)
+    allowed[exclude := regional_exclusions(m, n)] = False
+    with pytest.warns(FairRecWarning, match="below the floor"):
+        result = allocate(Factors(*skewed_factors(m, n, seed)), 10, 0.4 + 0.3 * seed, exclude=exclude, audit="floors")
+    shown, floors = plain.exposure(result.products, n), make_floors(result.floor, 10 * m, np.arange(n))
+    assert np.minimum(shown, result.floor).sum() == most_floor_exposure(allowed, floors, 10)
+    assert [short.counter for short in result.audit.shortfalls] == np.flatnonzero(shown < result.floor).tolist()
+    assert not any(short.reachable for short in result.audit.shortfalls)
+    assert len(searches) < len(result.audit.shortfalls) / 2  # One for each short product would be the slow way.
+
+
+def test_envy_that_the_rules_force_is_given_up_and_counted(monkeypatch, caplog):
+    monkeypatch.setattr(envy, "MOST_FAILURES", 10)
+    scores, exclude = Factors(*skewed_factors(600, 120)), regional_exclusions(600, 120)
+    with pytest.warns(FairRecWarning, match="break EF1"), caplog.at_level("INFO", "fairrec_spark"):
+        result = allocate(scores, exclude=exclude)
+    assert result.audit.ef1_violations == evaluate(scores, result.products, exclude=exclude).ef1_violations > 0
+    assert "Repair gave up" in caplog.text
+
+
 def test_an_unreachable_floor_is_reported_with_its_reason():
     with pytest.warns(FairRecWarning, match="1 products are below the floor"):
         result = allocate(np.arange(16.0).reshape(4, 4), k=2, alpha=1, exclude=([0, 1, 2], [0, 0, 0]))
@@ -135,8 +159,8 @@ def test_the_audit_catches_each_way_of_spoiling_lists(lists, finding):
     top = np.array([[0, 1], [2, 3], [2, 3], [1, 0]], np.int32)
     spoiled = Lists(np.array(lists, np.int32), np.zeros((4, 2), np.int8), top)
     floors = make_floors(1, 8, np.arange(4))
-    envy = certify.certify(source, Assigned(spoiled, 0, None), floors, "auto", False, THREADS, 0).envy
-    findings = audit.conclude(source, spoiled, floors, tally(source, spoiled.products, top), envy)
+    found = certify.certify(source, Assigned(spoiled, 0, None), floors, certify.Checks(repairs=False)).envy
+    findings = audit.conclude(source, spoiled, floors, tally(source, spoiled.products, top), found)
     assert findings.passed == (finding is None)
     assert finding is None or getattr(findings, finding)
 

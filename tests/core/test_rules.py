@@ -5,21 +5,21 @@ from typing import NamedTuple
 import numpy as np
 import pytest
 
-from benchmarks.workload import skewed_factors
+from benchmarks.workload import clusters, skewed_factors, uneven_caps
 from fairrec_spark import Factors, InputError, allocate, evaluate
 from fairrec_spark.core import certify
+from fairrec_spark.core.allocation import round_robin
 from fairrec_spark.core.allocation.floors import Floors, counters_of, make_floors, zero_floor_warning
 from fairrec_spark.core.allocation.limits import make_limits
 from fairrec_spark.core.allocation.lists import FLOOR
-from fairrec_spark.core.allocation.methods import METHODS, assign
+from fairrec_spark.core.allocation.methods import METHODS, Recipe, assign
 from fairrec_spark.core.allocation.pilot import cut
 from fairrec_spark.core.allocation.positions import plan_positions, planned_picks, weights_for
 from fairrec_spark.core.allocation.window import Window
 from fairrec_spark.core.audit.findings import conclude
 from fairrec_spark.core.candidates.listing import Plan, list_candidates
 from fairrec_spark.core.metrics.tally import summarise, summarise_top_k, tally_here
-from fairrec_spark.core.native.workers import THREADS
-from fairrec_spark.core.scores.source import Source, from_matrix
+from fairrec_spark.core.scores.source import Source, from_factors, from_matrix
 from tests import plain
 from tests.core.test_exactness import random_problem
 
@@ -37,10 +37,12 @@ class Case(NamedTuple):
     plan: Plan
 
     def assign(self, method="fairrec"):
-        return assign(self.source, self.plan, list_candidates(self.source, self.plan), self.floors, self.k, method, 0)
+        return assign(
+            self.source, self.plan, list_candidates(self.source, self.plan), self.floors, Recipe(self.k, method)
+        )
 
     def certify(self, assigned):
-        envy = certify.certify(self.source, assigned, self.floors, "auto", True, THREADS, 0).envy
+        envy = certify.certify(self.source, assigned, self.floors, certify.Checks()).envy
         total = tally_here(self.source, assigned.lists.products, assigned.lists.top, self.floors.weights)
         return conclude(self.source, assigned.lists, self.floors, total, envy)
 
@@ -87,6 +89,49 @@ def test_the_round_robin_equals_the_plain_one_under_every_rule(groupings, weight
             assert set(row[: len(held)][reasons[: len(held)] == FLOOR]) == set(held[:count]), seed
 
 
+@pytest.mark.parametrize("groupings", [1, 2])
+def test_threads_that_look_ahead_choose_by_gain_as_the_plain_walk_does(groupings, monkeypatch):
+    monkeypatch.setattr(round_robin, "cores", lambda: 3)
+    monkeypatch.setattr(round_robin, "LEAST_PER_THREAD", 1)
+    monkeypatch.setattr(round_robin, "LOOKS_PER_BAND", 2)
+    for seed in range(4):
+        customers, products = skewed_factors(60, 120, seed)
+        limited = [(clusters(products, 6), 2), (clusters(products, 30), 1)][:groupings]
+        caps = uneven_caps(60, 120, 8) + 2 if seed % 2 else np.full(120, np.inf)
+        source = from_factors(customers, products)._replace(limits=make_limits(120, dict(enumerate(limited)), caps))
+        floors, plan = make_floors(2, 480, np.arange(120)), Plan(cut(np.arange(120), 3), 2, 8)
+        lists = assign(source, plan, list_candidates(source, plan), floors, Recipe(8)).lists.products
+        scores, rules = plain.dense_scores(customers, products), plain.Rules(np.ones((60, 120), bool), limited, caps)
+        taken, _ = plain.round_robin(scores, rules, 8, floors.copies, floors.counter)
+        assert [sorted(row[row < 120]) for row in lists] == list(map(sorted, taken)), seed
+
+
+def test_a_floor_pick_is_charged_for_the_top_up_product_that_it_would_push_out():
+    # The first customer gets the one copy of the best tea. By score the second would then take the other tea, 5, and
+    # lose the best one from the top-up. By gain they take a coffee, 4, and keep it.
+    scores, minimums = [[9, 0, 1, 0], [9, 5, 4, 0], [0, 9, 0, 1]], [1, 1, 1, 0]
+    rules = {"categories": ["tea", "tea", "coffee", "cocoa"], "max_per_category": 1, "min_exposure": minimums}
+    assert allocate(scores, 2, 0, repair=False, **rules).products.tolist() == [[0, 2], [0, 2], [1, 3]]
+
+
+@pytest.mark.parametrize("repair", [False, True])
+@pytest.mark.parametrize(
+    "rules",
+    [
+        {"max_exposure": np.full(20, np.nan)},
+        {"max_exposure": 60},
+        {"max_exposure": 59},  # It could bind, but no product is on so many lists.
+        {"categories": np.arange(20) % 2, "max_per_category": 6},
+        {"producers": np.arange(20) // 2, "max_per_producer": 2},
+    ],
+)
+def test_a_rule_that_binds_nothing_changes_nothing(rules, repair):
+    for seed in range(8):
+        scores = Factors(*skewed_factors(60, 20, seed))
+        ruled, free = (allocate(scores, 6, 1, repair=repair, **each).products for each in (rules, {}))
+        assert ruled.tolist() == free.tolist(), seed
+
+
 @pytest.mark.parametrize("groupings", [0, 1, 2])
 def test_repair_reaches_what_a_min_cost_flow_does(groupings):
     missed = 0
@@ -100,7 +145,9 @@ def test_repair_reaches_what_a_min_cost_flow_does(groupings):
             missed += (shown.sum(), np.minimum(shown, floors.copies).sum()) != best
         assert {short.counter for short in audit.shortfalls} == set(np.flatnonzero(shown < floors.copies)), seed
         assert audit.lists_valid and (groupings == 2 or not any(short.reachable for short in audit.shortfalls)), seed
-    assert missed <= (4 if groupings == 2 else 0)
+    # With one limit the problem is a flow, which chains solve. With two it is not, and a chain can be missed: that
+    # may happen in one case of twenty, and the audit then calls the floor reachable.
+    assert missed <= (70 // 20 if groupings == 2 else 0)
 
 
 @pytest.mark.parametrize("is_proof", [False, True])
@@ -134,9 +181,7 @@ def test_every_product_gets_its_attention_with_every_rule_on(weights, alpha):
     attention = plain.attention(result.products, 200, weights_for(weights, 6))
     assert result.audit.passed and (attention >= np.fmin(result.floor, caps) - 1e-9).all()
     found, top = (evaluate(scores, each, alpha, **rules) for each in (result.products, allocate(scores, 6, 0).products))
-    assert (found.products_below_floor, found.ef1_violations, found.lists_over_limit, found.products_over_cap) == (
-        0,
-    ) * 4
+    assert found.products_below_floor == found.ef1_violations == found.lists_over_limit == found.products_over_cap == 0
     assert min(top.products_below_floor, top.lists_over_limit, top.products_over_cap) > 0
 
 
@@ -144,6 +189,12 @@ def test_position_weighted_utility_by_hand():
     found = evaluate([[4, 2, 1]], [[2, 0]], alpha=0, position_weights=[3, 1])
     assert (found.mean_utility, found.position_weighted_utility) == pytest.approx((5 / 6, (3 + 4) / (12 + 2)))
     assert evaluate([[4, 2, 1]], [[2, 0]], alpha=0).position_weighted_utility is None
+
+
+def test_the_metrics_of_rules_are_left_out_of_a_record_without_rules():
+    free, capped = (evaluate([[4, 2]], [[0]], max_exposure=cap).as_dict() for cap in (None, 0))
+    assert capped == free | {"position_weighted_utility": None, "lists_over_limit": None, "products_over_cap": 1}
+    assert "products_over_cap" not in free
 
 
 def test_own_minimums_and_producer_floors_on_arrays():
@@ -181,7 +232,7 @@ def test_any_nights_in_a_row_add_up_to_the_floor_and_cost_the_same():
         place = random.permutation(count)
         shares = np.array([Window(nights, night, place, np.empty(0), 0).share(floor) for night in range(-3, 25)])
         assert all((shares[first : first + nights].sum(axis=0) == floor).all() for first in range(15))
-        assert np.ptp(shares.sum(axis=1)) <= 1
+        assert np.ptp(shares.sum(axis=1)) <= 1  # The nights' totals are as even as whole numbers allow.
 
 
 def test_what_a_window_lacks_is_made_up_as_far_as_the_slots_go():

@@ -3,7 +3,6 @@
 import datetime
 import doctest
 import re
-from dataclasses import asdict
 
 import numpy as np
 import pytest
@@ -45,7 +44,7 @@ def test_lists_and_metrics_equal_the_array_path(spark, shop, monkeypatch, partit
     expected = [
         (method, metric, float(value))
         for method, products in lists.items()
-        for metric, value in asdict(evaluate(scores, products, 1, exclude)).items()
+        for metric, value in evaluate(scores, products, 1, exclude).as_dict().items()
     ]
     assert_approx_df_equality(
         run.metrics, spark.createDataFrame(expected, run.metrics.schema), 1e-12, ignore_row_order=True

@@ -20,7 +20,7 @@ def _is_allowed(source: Source, customer: int, held: Array, product: int, exposu
 
 @inline
 def _option(source: Source, open_products: Array, exposure: Array, customer: int, held: Array, index: int) -> int:
-    """One of the open products followed by the customer's own pairs, or -1 if it cannot be added."""
+    """Return option `index` among the open products and then the customer's own pairs, or -1 if it cannot be added."""
     if index < len(open_products):
         product = open_products[index]
     else:
@@ -72,7 +72,7 @@ def _sink(heap: Array, place: int) -> None:
 
 @kernel
 def _take_poorest(source: Source, heap: Array, keys: Array, stack: Array, lists: Array) -> None:
-    """A key is exposure * n + product. The heap holds the keys of the open products, and `keys` the others."""
+    """Hand out products by the key exposure * n + product, which is in `heap` for open products and else in `keys`."""
     n = source.n
     for slot in range(lists.shape[1]):
         for customer in range(source.m):
@@ -102,5 +102,5 @@ def _take_poorest(source: Source, heap: Array, keys: Array, stack: Array, lists:
 
 
 def take_poorest(source: Source, lists: Array) -> None:
-    """Round after round, each customer takes the least exposed product that they may."""
+    """Give each customer, round after round, the least exposed product that they may."""
     _take_poorest(source, np.flatnonzero(source.open_to_all), np.arange(source.n), np.empty(128, np.int64), lists)

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 
 def highest_floor(utility: Callable[[int], float], highest: int, target: float) -> int | None:
-    """A floor whose utility meets the target while the next one's does not, or None if not even 0 does.
+    """Find a floor whose utility meets the target while the next one's does not, or None if not even 0 does.
 
     Utility falls as the floor rises, nearly in a straight line, so interpolation takes turns with bisection.
 

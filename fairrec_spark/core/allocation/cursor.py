@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fairrec_spark.core.candidates.band_search import Wanted, search_band
+from fairrec_spark.core.candidates.band_search import BandQuery, search_band
 from fairrec_spark.core.candidates.bands import Bands, Ranking, make_ranking
 from fairrec_spark.core.candidates.counters import Counters, is_live
 from fairrec_spark.core.native.compiled import Array, as_int, inline
@@ -105,7 +105,7 @@ def best_by_score(source: Source, counters: Counters, turn: Turn, cursors: Array
         band = as_int(bands.band[product])
         if is_bound and counters.packed[band]:
             bound, room = score(source, customer, product), min(len(found.score), cursor)
-            wanted = Wanted(customer, held, band, after_score=bound, after=product, least=-np.inf, limit=room)
+            wanted = BandQuery(customer, held, band, after_score=bound, after=product, least=-np.inf, limit=room)
             _charge_full_groups(source.limits, held, space.charges, np.inf)
             count, scored = search_band(source, counters, wanted, space.charges, found)
             _charge_full_groups(source.limits, held, space.charges, 0.0)

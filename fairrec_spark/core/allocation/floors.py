@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from fractions import Fraction
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -30,11 +30,11 @@ class Floors(NamedTuple):
         return 1 if self.weights is None else UNIT
 
     def units(self, k: int) -> Array:
-        """What each position gives."""
+        """Return the exposure that each position gives, in whole units."""
         return np.ones(k, np.int64) if self.weights is None else (self.weights * UNIT).astype(np.int64)
 
     def totals(self, by_product: Array) -> Array:
-        """Exposure or attention, summed by counter."""
+        """Add up exposure or attention by counter."""
         return np.bincount(self.counter, by_product, len(self.copies)).astype(by_product.dtype)
 
     def below(self, by_product: Array) -> Array:
@@ -42,7 +42,7 @@ class Floors(NamedTuple):
 
 
 def floor_for(alpha: float, slots: int, counters: int) -> int:
-    """floor(alpha * slots / counters), taking alpha as the decimal that it is written as.
+    """Compute floor(alpha * slots / counters), taking alpha as the decimal that it is written as.
 
     >>> floor_for(0.29, 100, 1)
     29
@@ -51,7 +51,7 @@ def floor_for(alpha: float, slots: int, counters: int) -> int:
 
 
 def alpha_for(floor: int, slots: int, counters: int) -> float:
-    """A short decimal alpha that gives this floor."""
+    """Find a short decimal alpha that gives this floor."""
     digits = 2
     while True:
         alpha = math.ceil(Fraction(floor * counters, slots) * 10**digits) / 10**digits
@@ -61,22 +61,10 @@ def alpha_for(floor: int, slots: int, counters: int) -> float:
 
 
 def counters_of(producers: Array) -> Array:
-    """A counter for each producer. A product with none (-1) is its own producer."""
+    """Number the producers from 0. A product with none (-1) is its own producer."""
     return np.unique(
         np.where(producers < 0, len(producers) + np.arange(len(producers)), producers), return_inverse=True
     )[1]
-
-
-def check_minimums(minimums: Array | None, caps: Array | None, by_producer: bool, ids: Any) -> None:
-    if minimums is None or not minimums.any():
-        return
-    if by_producer:
-        raise InputError("A product's own minimum needs its own counter. Use floor_by product, or drop the minimums.")
-    if caps is not None and len(over := np.flatnonzero(minimums > caps)):
-        raise InputError(
-            f"Products whose own minimum is above their cap: {len(over):,}. For example, {str(ids[over[0]])!r} "
-            f"must be on {minimums[over[0]]:,} lists and may be on {caps[over[0]]:,.0f}. Lower it or raise the cap."
-        )
 
 
 def make_floors(
@@ -87,7 +75,7 @@ def make_floors(
     caps: Array = NO_LIMITS.cap,
     weights: Array | None = None,
 ) -> Floors:
-    """`floor` copies on every counter, or its own minimum where that is higher, or its caps where those are lower."""
+    """Give each counter `floor` copies, or its own minimum where that is higher, or its caps where those are lower."""
     common = np.full(int(counter.max()) + 1, floor, np.int64)
     capped = np.minimum(common, np.bincount(counter, caps)).astype(np.int64) if len(caps) else common
     copies = capped if minimums is None else np.maximum(capped, minimums)
@@ -101,7 +89,7 @@ def make_floors(
 
 
 def zero_floor_warning(alpha: float, m: int, k: int, n: int, counters: int, nights: int | None = None) -> str | None:
-    """Advice for an alpha above 0 whose floor rounds down to nothing. With no `nights`, none are suggested."""
+    """Write advice for an alpha above 0 whose floor rounds down to nothing. With no `nights`, none are suggested."""
     slots = m * k * (nights or 1)
     if alpha == 0 or floor_for(alpha, slots, counters) > 0:
         return None

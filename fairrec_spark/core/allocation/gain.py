@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fairrec_spark.core.allocation.cursor import Turn, WalkSpace
-from fairrec_spark.core.candidates.band_search import Wanted, search_band
+from fairrec_spark.core.candidates.band_search import BandQuery, search_band
 from fairrec_spark.core.candidates.counters import Counters, is_live
 from fairrec_spark.core.native.compiled import Array, as_int, inline, routine
 from fairrec_spark.core.scores.scoring import charge_of, holds, precedes, score
@@ -130,7 +130,7 @@ def best_by_gain(source: Source, counters: Counters, turn: Turn, cursors: Array,
         if not precedes(bound, last_listed, gain, pick):
             break
         least = np.nextafter(gain, -np.inf)  # A tie may win by its index.
-        wanted = Wanted(customer, held, as_int(band_of[last_listed]), bound, last_listed, least, limit=as_int(1))
+        wanted = BandQuery(customer, held, as_int(band_of[last_listed]), bound, last_listed, least, limit=as_int(1))
         count, scored = search_band(source, counters, wanted, charges, found)
         space.rescored[0] += scored + 1
         if count and precedes(found.score[0], found.product[0], gain, pick):

@@ -27,7 +27,8 @@ def make_ledger(source: Source, products: Array, floors: Floors) -> Ledger:
     earned = exposure if floors.weights is None else attention_of(products, n, units)
     np.add.at(surplus := np.append(-floors.copies * floors.unit, 0), floors.counter, earned)
     room = (source.limits.cap if len(source.limits.cap) else NO_CAP) - exposure
-    return Ledger(np.append(floors.counter, len(floors.copies)).astype(np.int64), surplus, np.append(room, NO_CAP), units)
+    counter = np.append(floors.counter, len(floors.copies)).astype(np.int64)
+    return Ledger(counter, surplus, np.append(room, NO_CAP), units)
 
 
 @inline
@@ -42,7 +43,7 @@ def put(ledger: Ledger, lists: Lists, customer: int, slot: int, product: int) ->
 
 @inline
 def exchange(ledger: Ledger, lists: Lists, customer: int, one: int, other: int) -> None:
-    """Two products of a list change places."""
+    """Swap the positions of two products of a list."""
     row, reasons, gap = lists.products[customer], lists.reasons[customer], ledger.units[one] - ledger.units[other]
     ledger.surplus[ledger.counter[row[one]]] -= gap
     ledger.surplus[ledger.counter[row[other]]] += gap
@@ -51,7 +52,7 @@ def exchange(ledger: Ledger, lists: Lists, customer: int, one: int, other: int) 
 
 @inline
 def may_replace(source: Source, ledger: Ledger, row: Array, slot: int, product: int) -> bool:
-    """Whether a product from the catalogue may take the slot."""
+    """Tell whether a product from the catalogue may take the slot."""
     leaving = ledger.counter[row[slot]]
     is_spare = ledger.surplus[leaving] >= ledger.units[slot] or leaving == ledger.counter[product]
     return is_spare and ledger.room[product] > 0 and fits(source.limits, row, product, slot)
@@ -59,7 +60,7 @@ def may_replace(source: Source, ledger: Ledger, row: Array, slot: int, product: 
 
 @inline
 def may_swap(source: Source, ledger: Ledger, row: Array, slot: int, other: Array, at: int) -> bool:
-    """Whether two lists may swap row[slot] and other[at]."""
+    """Tell whether two lists may swap row[slot] and other[at]."""
     gap, mine, theirs = ledger.units[slot] - ledger.units[at], ledger.counter[row[slot]], ledger.counter[other[at]]
     if gap != 0 and mine != theirs and ledger.surplus[mine if gap > 0 else theirs] < abs(gap):
         return False

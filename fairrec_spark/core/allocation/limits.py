@@ -15,7 +15,7 @@ Grouping = tuple[Array, int]  # each product's group from 0, or -1 for none; and
 
 
 def make_limits(n: int, groupings: Mapping[str, Grouping], caps: Array | None) -> Limits:
-    """A product with no group gets one of its own. `caps` are NaN or infinite where there is none."""
+    """Build the limits. A product with no group gets one of its own, and a cap of NaN or infinity is none."""
     group = np.full((len(groupings), n + 1), -1, np.int32)
     for row, (labels, _) in zip(group, groupings.values(), strict=True):
         row[:n] = counters_of(labels)
@@ -47,7 +47,7 @@ def products_over_cap(limits: Limits, exposure: Array) -> int:
 
 
 def _most_slots(source: Source) -> float:
-    """The most recommendations that the limits and caps allow, exclusions apart: a flow through both groupings."""
+    """Count the recommendations that the limits and caps allow, exclusions apart, as a flow through both groupings."""
     from scipy.sparse import csgraph, csr_matrix
 
     m, n, limits = source.m, source.n, source.limits
@@ -82,7 +82,7 @@ def check_lists_fit(source: Source, k: int, kinds: list[str]) -> None:
 
 
 def overfull_group(source: Source, floors: Floors) -> tuple[int, int, float, float] | None:
-    """A group whose floors exceed what its limit allows: its grouping, one of its products, and the two sums."""
+    """Find a group whose floors exceed its limit. Returns its grouping, one of its products, and the two sums."""
     first = np.unique(floors.counter, return_index=True)[1]
     for kind, (group, most) in enumerate(zip(source.limits.group, source.limits.most, strict=True)):
         spreads = np.bincount(floors.counter, group[:-1] != group[first][floors.counter]) > 0
@@ -94,7 +94,7 @@ def overfull_group(source: Source, floors: Floors) -> tuple[int, int, float, flo
 
 
 def check_floors_fit(source: Source, floors: Floors, labels: Mapping[str, Array]) -> None:
-    """`labels` has each product's group by name, for each grouping."""
+    """Refuse floors that a limit leaves no room for. `labels` names each product's group, for each grouping."""
     if found := overfull_group(source, floors):
         kind, product, needed, allowed = found
         name, most = list(labels)[kind], int(source.limits.most[kind])

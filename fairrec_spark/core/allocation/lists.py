@@ -27,7 +27,7 @@ class Lists(NamedTuple):
 
 
 def top_of(candidates: Array, k: int) -> Array:
-    """The top k, which every candidate list starts with."""
+    """Copy out the top k, which every candidate list starts with."""
     top = np.empty((len(candidates), k), np.int32)
     for first in range(0, len(top), STRIDE):
         top[first : first + STRIDE] = candidates[first : first + STRIDE, :k]
@@ -90,7 +90,7 @@ def short_lists(lists: Lists, n: int) -> Array:
 
 
 def attention_of(products: Array, n: int, weights: Array) -> Array:
-    """The sum of the weights of each product's positions."""
+    """Add up the weights of each product's positions."""
     attention = np.zeros(n, weights.dtype)
     for position, weight in enumerate(weights):
         attention += exposure_of(products[:, position, None], n) * weight
@@ -98,7 +98,7 @@ def attention_of(products: Array, n: int, weights: Array) -> Array:
 
 
 def exposure_of(products: Array, n: int) -> Array:
-    """How many lists hold each product."""
+    """Count the lists that hold each product."""
     exposure = np.zeros(n + 1, np.int64)
     for first in range(0, len(products), STRIDE):
         exposure += np.bincount(products[first : first + STRIDE].ravel(), minlength=n + 1)

@@ -21,24 +21,27 @@ from fairrec_spark.limits import Method
 METHODS: tuple[str, ...] = get_args(Method)
 
 
+class Recipe(NamedTuple):
+    """Which lists to make."""
+
+    k: int
+    method: str = "fairrec"
+    seed: int = 0  # of the random baselines
+    budget: int = DEFAULT_BUDGET  # bytes of one array in memory
+
+
 class Assigned(NamedTuple):
+    """The lists before any repair, and what the proof needs to know of how they came about."""
+
     lists: Lists
     rescored: int  # scores that the floor phase computed again
     last_turn: Array | None  # by product: the turn on which it sold out. None for a baseline.
     last_top_up: Array | None = None  # likewise, the turn of the top-up on which it reached its cap
 
 
-def assign(
-    source: Source,
-    plan: Plan,
-    candidates: Array,
-    floors: Floors,
-    k: int,
-    method: str,
-    seed: int,
-    budget: int = DEFAULT_BUDGET,
-) -> Assigned:
-    """The method's lists as the paper defines them, within the rules. FairRec uses up the candidates."""
+def assign(source: Source, plan: Plan, candidates: Array, floors: Floors, recipe: Recipe) -> Assigned:
+    """Make the method's lists as the paper defines them, within the rules. FairRec uses up the candidates."""
+    k, method, seed, budget = recipe
     source = source._replace(limits=binding(source.limits, source.m, k))
     if method == "fairrec":
         return _fairrec(source, plan, candidates, floors, k, budget)
@@ -78,7 +81,7 @@ def _fairrec(source: Source, plan: Plan, candidates: Array, floors: Floors, k: i
 
 
 def put_in_order(source: Source, lists: Lists, floors: Floors, changed: Array | None = None) -> None:
-    """By score or, with position weights, as near to that as the floors allow."""
+    """Order the lists by score or, with position weights, as near to that as the floors allow."""
     if floors.weights is None:
         rank(source, lists, changed)
     else:

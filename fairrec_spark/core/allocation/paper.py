@@ -9,7 +9,7 @@ import numpy as np
 
 
 def fairrec(scores: Any, k: int, copies: Any, allowed: Any = None, counter: Any = None) -> Any:
-    """m x k products, best first and padded with n. Product p takes its copies from `copies[counter[p]]`.
+    """Make m x k lists, best first and padded with n. Product p takes its copies from `copies[counter[p]]`.
 
     >>> fairrec(np.array([[3, 2, 1], [3, 2, 1], [3, 1, 2]]), k=1, copies=1).tolist()
     [[0], [1], [2]]

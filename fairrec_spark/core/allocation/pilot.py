@@ -23,7 +23,7 @@ MIN_PILOT_FLOOR = 4  # below this, a pilot with one copy of each product costs m
 
 
 def cut(order: Array, bands: int) -> Array:
-    """The band of each product, for bands of equal size along `order`."""
+    """Cut `order` into bands of equal size. Returns the band of each product."""
     band = np.empty(len(order), np.int32)
     band[order] = np.arange(len(order)) * min(bands, len(order)) // len(order)
     return band
@@ -34,7 +34,7 @@ def _spread(m: int, count: int) -> Array:
 
 
 def _by_appeal(source: Source) -> Array:
-    """Products by the typical size of their positive scores over a few customers."""
+    """Order the products by the typical size of their positive scores over a few customers."""
     appeal, everything = np.zeros(source.n), np.arange(source.n)[None, :]
     for customer in _spread(source.m, min(source.m, 64)):
         scores = np.maximum(scores_of(source._replace(transform=IDENTITY), everything, np.array([customer]))[0], 0)
@@ -43,13 +43,13 @@ def _by_appeal(source: Source) -> Array:
 
 
 def plain_plan(source: Source, k: int) -> Plan:
-    """A plan for when only the top k is needed: bands that each get an even share of the best products."""
+    """Plan for the top k alone, with bands that each get an even share of the best products."""
     bands = 1 if source.kind == PAIRS else min(BANDS, source.n)
     return Plan((np.arange(source.n) % bands).astype(np.int32), DEPTH, k)
 
 
 def make_plan(source: Source, floors: Floors, k: int, bands: int | None = None) -> Plan:
-    """Bands in the order in which a small sample of the customers would empty them."""
+    """Plan bands in the order in which a small sample of the customers would empty them."""
     floor = float(floors.copies.mean())
     bands = bands or max(BANDS, min(int(BANDS * SHARP_FLOOR / max(floor, 1)), MOST_BANDS, source.n // LEAST_BAND))
     if source.kind == PAIRS:  # A search reads only the customer's own pairs, so bands would save nothing.

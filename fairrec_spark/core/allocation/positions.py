@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,8 +16,15 @@ from fairrec_spark.core.scores.source import Source
 from fairrec_spark.weights import position_weights
 
 
+class PositionPlan(NamedTuple):
+    """Where the floor picks go."""
+
+    positions: Array  # 2 x rounds: for the `early` customers, and for the others
+    early: int  # so many customers get one pick more than the others
+
+
 def weights_for(spec: str | Sequence[float] | None, k: int) -> Array | None:
-    """The weights of ranks 1 to k, scaled to a mean of 1.
+    """Work out the weights of ranks 1 to k, scaled to a mean of 1.
 
     >>> weights_for("3,1", 2).tolist()
     [1.5, 0.5]
@@ -33,12 +41,12 @@ def heaviest_first(weights: Array) -> Array:
 
 
 def _lightest_first(weights: Array) -> Array:
-    """The positions that floor picks take. One that nobody sees is no use to them."""
+    """List the positions that floor picks take. One that nobody sees is no use to them."""
     return heaviest_first(weights)[: np.count_nonzero(weights)][::-1]
 
 
 def rounds_needed(floors: Floors, m: int) -> float:
-    """About how many picks each customer makes, if the last pick of a product wastes half of its weight."""
+    """Estimate how many picks each customer makes, if the last pick of a product wastes half of its weight."""
     assert floors.weights is not None
     rising = floors.weights[_lightest_first(floors.weights)]
     given = np.append(0, np.cumsum(rising))
@@ -51,28 +59,29 @@ def planned_picks(floors: Floors, m: int) -> int:
     """Estimate how many picks the floor phase makes in all."""
     if floors.weights is None:
         return int(floors.copies.sum())
-    return int(m * min(rounds_needed(floors, m), np.count_nonzero(floors.weights)))
+    return int(m * min(rounds_needed(floors, m), int(np.count_nonzero(floors.weights))))
 
 
-def plan_positions(floors: Floors, m: int) -> tuple[Array, int]:
-    """The position of each round's pick, in two rows: for the customers before the number returned, and the others.
+def plan_positions(floors: Floors, m: int) -> PositionPlan:
+    """Choose the position of each round's pick.
 
     The planned picks take the lightest positions, the first pick the best of them. Any further pick goes above those.
     """
     assert floors.weights is not None
     rising = _lightest_first(floors.weights)
     rounds, early = divmod(planned_picks(floors, m), m)
-    return np.array([np.append(rising[:picks][::-1], rising[picks:]) for picks in (rounds + 1, rounds)]), early
+    positions = [np.append(rising[:picks][::-1], rising[picks:]) for picks in (rounds + 1, rounds)]
+    return PositionPlan(np.array(positions), early)
 
 
 @kernel
-def _place(lists: Lists, picks: Array, planned: Array, early: int, order: Array, n: int, spare: Array) -> None:
+def _place(lists: Lists, picks: Array, plan: PositionPlan, order: Array, n: int, spare: Array) -> None:
     for customer in range(len(picks)):
         row, reasons, free, length = lists.products[customer], lists.reasons[customer], 0, 0
         spare[0, :] = n
         for taken in range(len(row)):
             if taken < picks[customer]:
-                position = planned[int(customer >= early), taken]
+                position = plan.positions[int(customer >= plan.early), taken]
             else:
                 while spare[0, order[free]] < n:
                     free += 1
@@ -88,10 +97,8 @@ def _place(lists: Lists, picks: Array, planned: Array, early: int, order: Array,
 def place(lists: Lists, picks: Array, floors: Floors, n: int) -> None:
     """Move lists from the order taken to their positions. Each starts with so many floor `picks`."""
     assert floors.weights is not None
-    planned, early = plan_positions(floors, len(picks))
-    _place(
-        lists, picks, planned, early, heaviest_first(floors.weights), n, np.empty((2, len(floors.weights)), np.int32)
-    )
+    plan, spare = plan_positions(floors, len(picks)), np.empty((2, len(floors.weights)), np.int32)
+    _place(lists, picks, plan, heaviest_first(floors.weights), n, spare)
 
 
 @kernel

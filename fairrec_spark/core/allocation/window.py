@@ -20,7 +20,7 @@ class Window(NamedTuple):
     promised: float  # the lowest floor that those nights were made for
 
     def share(self, floor: int) -> Array:
-        """Tonight's part of the floor. Any so many nights in a row add up to it, and they differ by a copy.
+        """Work out tonight's part of the floor. The parts of a window add up to it, and differ by at most a copy.
 
         >>> Window(2, 0, np.arange(4), np.empty(0), 0).share(3).tolist()
         [1, 1, 2, 2]
@@ -32,11 +32,11 @@ class Window(NamedTuple):
         return after - before
 
     def owed(self, floor: int) -> Array:
-        """What tonight must give for its windows to reach the floor. Beyond the share only if the nights were upset."""
+        """Work out what tonight's windows still lack. It exceeds the share only after a rerun or a change."""
         return np.ceil(np.maximum(min(floor, self.promised) - self.others - TOLERANCE, 0)).astype(np.int64)
 
     def copies(self, floor: int, taken: Array, slots: int) -> Array:
-        """The share, and of what is owed beyond it as much as the slots hold beside the copies already `taken`."""
+        """Add to the share what is owed beyond it, as far as the slots hold that beside the copies already `taken`."""
         share, order = self.share(floor), np.argsort(self.place)
         taken = np.maximum(share, taken)
         extra = np.maximum(self.owed(floor) - taken, 0)[order]

@@ -10,7 +10,7 @@ import numpy as np
 from fairrec_spark.core.allocation.lists import Lists, exposure_of
 from fairrec_spark.core.native.compiled import Array, inline, kernel
 from fairrec_spark.core.native.intrinsics import prefetch
-from fairrec_spark.core.native.workers import Job, Workers, in_waves
+from fairrec_spark.core.native.workers import PieceWork, Workers, in_waves
 from fairrec_spark.core.scores.scoring import larger, list_worth, worth, worth_if_eligible
 from fairrec_spark.core.scores.source import Source, customer_side, owned, pieces_of, product_side, take, with_customers
 
@@ -201,7 +201,7 @@ def measure_envy(source: Source, lists: Lists, customers: Array, workers: Worker
         theirs = lists.products[rivals[shard]]
         listed = np.flatnonzero(exposure_of(theirs, source.n))
         work = len(customers) * (len(theirs) + STEPS_PER_WORTH * len(listed))
-        job = Job("Comparing lists", _envy_job, (product_side(source), theirs, listed), work)
+        job = PieceWork("Comparing lists", _envy_job, (product_side(source), theirs, listed), work)
         for rows, (envy, count, excess, rival) in in_waves(workers, job, pieces, load):
             at = np.searchsorted(customers, rows)
             envies[at] += envy

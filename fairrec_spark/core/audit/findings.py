@@ -45,19 +45,37 @@ class EnvyFindings:
 
 @dataclass(frozen=True)
 class Audit:
-    """The findings. `envy_check` is "full", "sample" or "skipped"; only "full" proves EF1."""
+    """What the finished lists were found to deliver. `passed` sums it up.
+
+    Attributes:
+        envy_check: "full", "sample" or "skipped". Only "full" proves EF1.
+        customers_checked: How many customers were checked against every list.
+        ef1_violations: Checked pairs in which a customer prefers the other's list even without its best product.
+        envious_share_bound: For a sample, the 95% upper bound on the share of all customers with a violation.
+        violations: The worst few, as (customer, rival, excess).
+        shortfalls: Each floor that is not met, as (counter, floor, exposure, reachable, reason).
+        lists_with_repeats, lists_with_ineligible, lists_unfilled, lists_over_limit: How many lists have that fault.
+        products_over_cap: How many products are on more lists than their cap.
+        pairs_compared: Pairs that were looked at one by one. With "full", a bound cleared all the others.
+        mean_envy_customers: Over how many customers mean envy was taken.
+
+    >>> from fairrec_spark import allocate
+    >>> audit = allocate([[3, 2, 1], [3, 2, 1], [3, 1, 2]], k=1, alpha=1).audit
+    >>> audit.passed, audit.envy_check, audit.ef1_violations, audit.shortfalls
+    (True, 'full', 0, ())
+    """
 
     envy_check: str
     customers_checked: int
     ef1_violations: int | None
-    envious_share_bound: float | None  # for a sample: the 95% upper bound on the share of envious customers
-    violations: tuple[Violation, ...]  # the worst few
+    envious_share_bound: float | None
+    violations: tuple[Violation, ...]
     shortfalls: tuple[Shortfall, ...]
     lists_with_repeats: int
     lists_with_ineligible: int
     lists_unfilled: int
-    pairs_compared: int = 0  # one by one; with "full", a bound cleared all the others
-    mean_envy_customers: int = 0  # over whom mean envy was taken
+    pairs_compared: int = 0
+    mean_envy_customers: int = 0
     lists_over_limit: int = 0
     products_over_cap: int = 0
 
@@ -68,6 +86,7 @@ class Audit:
 
     @property
     def passed(self) -> bool:
+        """Tell whether the lists are valid, no checked pair breaks EF1, and every floor within reach is met."""
         return self.lists_valid and not self.ef1_violations and not any(short.reachable for short in self.shortfalls)
 
 
@@ -77,7 +96,7 @@ def worst_of(found: Violations) -> tuple[Violation, ...]:
 
 
 def share_bound(envious: int, sample: int) -> float:
-    """The one-sided Clopper-Pearson bound.
+    """Bound the share of envious customers from above, by Clopper and Pearson's method.
 
     >>> round(share_bound(0, 3000), 4)
     0.001

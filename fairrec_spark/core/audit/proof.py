@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from fairrec_spark.core.allocation.limits import binding
 from fairrec_spark.core.allocation.lists import STRIDE, Lists, rank
 from fairrec_spark.core.allocation.methods import Assigned
 from fairrec_spark.core.audit.bound import Standing, Walk, clear_by_top, clear_by_turns, make_offers
@@ -19,7 +18,7 @@ from fairrec_spark.core.audit.ruled_bound import RuledBound
 from fairrec_spark.core.audit.search import Search, make_rivals
 from fairrec_spark.core.native.compiled import Array
 from fairrec_spark.core.native.mapped import release
-from fairrec_spark.core.native.workers import Job, PieceJob, Workers, in_threads, in_waves
+from fairrec_spark.core.native.workers import PieceJob, PieceWork, Workers, in_threads, in_waves
 from fairrec_spark.core.scores.scoring import list_worth
 from fairrec_spark.core.scores.source import Source, customer_side, pieces_of, product_side, take
 
@@ -35,7 +34,7 @@ class Proof(ABC):
 
     def __init__(self, source: Source, lists: Lists, grouped: Grouped, workers: Workers) -> None:
         self.source, self.lists, self.workers, self.compared = source, lists, workers, 0
-        self.groups, self.group, self.phase = grouped
+        self.grouped, self.groups, self.group = grouped, grouped.groups, grouped.group
         own, best = list_worth(source, lists.products), list_worth(source, lists.top)
         every_group = np.full(source.m, (1 << len(self.groups.slots)) - 1, np.int64)
         self.standing = Standing(own, best, every_group, slack=np.full(source.m, np.inf))
@@ -78,7 +77,7 @@ class Proof(ABC):
         def load(rows: Array) -> tuple[dict[str, Array], Standing]:
             return customer_side(take(self.source, rows)), self.standing.of(rows)
 
-        job = Job("Proving EF1", make, shared, work=len(customers) * (self.source.n + STEPS_PER_CUSTOMER))
+        job = PieceWork("Proving EF1", make, shared, work=len(customers) * (self.source.n + STEPS_PER_CUSTOMER))
         return in_waves(self.workers, job, pieces_of(self.source, customers, PIECE), load)
 
 
@@ -137,7 +136,6 @@ def make_proof(source: Source, assigned: Assigned, workers: Workers, is_ranked: 
     """Start the proof of FairRec's lists, or of their repairs. `is_ranked` says that they are in order of score."""
     lists, last_turn, last_top_up = assigned.lists, assigned.last_turn, assigned.last_top_up
     assert last_turn is not None
-    source = source._replace(limits=binding(source.limits, *lists.products.shape))
     last_turns = [last_turn]
     if last_top_up is not None and np.isfinite(last_top_up).any() and lists.top.shape[1] <= MOST_SLOTS_IN_PHASES:
         last_turns.append(last_top_up)

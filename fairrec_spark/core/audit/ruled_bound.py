@@ -26,7 +26,8 @@ DEPTH = 2  # candidates from each band; a search brings more where they matter
 FOUND = 4  # the most that one search brings
 MORE_OFFERS = 512  # that searches may add to a customer's candidates
 STEPS, UNION_STEPS = 48, 16  # for one group, and for a union of groups
-AIM, MARGIN, TOP, SHAPE = 0.8, 0.5, 0, 1
+AIM = 0.8  # the share of the dearest product by which a change of the charges aims to leave the bound above `own`
+MARGIN = 0.5  # the share of the room below `own` that hidden products may use up without being searched for
 STRIPS = 8  # along the first phase, where bands follow two
 NOT_CLEARED = -1.0
 
@@ -37,14 +38,12 @@ class Unions(NamedTuple):
     groups: Array  # by union: a bit for each of its groups
     reach: Array  # unions x (products, padding, then bands from the last to the first) x 2 phases: slots for each
     steps: Array  # by union
-    aim: float
-    margin: float
 
 
 class Tariff(NamedTuple):
-    """The groups that have a charge, or are on the best list."""
+    """The producers and categories that have a charge, or are on the best list."""
 
-    groups: Array  # rows of (grouping, group)
+    groups: Array  # rows of (grouping, producer or category)
     excess: Array  # by row: by how many the best list exceeds the limit
     size: Array  # one number
 
@@ -142,52 +141,45 @@ class BoundSpace(NamedTuple):
     shelf: Shelf
     tariff: Tariff
     unions: Unions
-    stats: Array
 
 
 @routine
 def _clear(source: Source, counters: Counters, space: BoundSpace, customer: int, own: float, union: int) -> float:
     """Try to show that no list of the union, less its best product, beats `own`. Returns the slack, or NOT_CLEARED."""
-    (shelf, tariff, unions, stats), limits, below = space, source.limits, np.inf
+    (shelf, tariff, unions), limits, below = space, source.limits, np.inf
     reach, k = unions.reach[union], len(shelf.full)
     for _ in range(unions.steps[union]):
         fee, dearest = _fee(limits.most, shelf, tariff), _dearest(shelf, reach, below)
         bound = fee + best_charged_list(limits, shelf, Question(reach, below, counts_hidden=True))
-        stats[0] += 1
         gap, best = bound - own, max(shelf.chosen.score[0] if shelf.size[CHOSEN] else 0.0, bound / k)
         if gap <= best:
             return best - gap if below == np.inf else 0.0
         # A list with a product worth the gap is cleared by taking that one out, so only the other lists are left.
         below = min(below, gap)
-        if below <= dearest and _dearest(shelf, reach, below) < dearest:
+        if _dearest(shelf, reach, below) < dearest:
             continue
-        if _has_hidden(shelf):
+        if _has_hidden(shelf):  # Search the bands if the products in sight pass, and else mend the charges first.
             gap = fee + best_charged_list(limits, shelf, Question(reach, below, counts_hidden=False)) - own
-            stats[0] += 1
-            if gap < dearest and uncover(source, counters, shelf, customer, reach, unions.margin * (dearest - gap) / k):
-                stats[1] += 1
+            if gap < dearest and uncover(source, counters, shelf, customer, reach, MARGIN * (dearest - gap) / k):
                 continue
         squares = _count_excess(source, shelf, tariff)
         if not squares:
             break
-        _change_charges(shelf, tariff, abs(gap - unions.aim * dearest) / squares)
+        _change_charges(shelf, tariff, abs(gap - AIM * dearest) / squares)
     return NOT_CLEARED
 
 
 @kernel
 def _clear_all(source: Source, counters: Counters, candidates: Array, space: BoundSpace, standing: Standing) -> None:
-    (own, _, left, slack), (shelf, tariff, unions, stats) = standing, space
+    (own, _, left, slack), (shelf, tariff, unions) = standing, space
     for customer in range(source.m):
         _stock(source, counters, customer, candidates[customer], shelf)
-        before = shelf.size[OFFERED]
         for union in range(len(unions.groups)):
             if left[customer] & unions.groups[union]:
                 found = _clear(source, counters, space, customer, own[customer], as_int(union))
                 if found != NOT_CLEARED:
                     left[customer] &= ~unions.groups[union]
                     slack[customer] = min(slack[customer], found)
-        stats[2] += shelf.size[OFFERED] - before
-        stats[3] += 1
         for row in range(tariff.size[0]):
             shelf.charges[tariff.groups[row, 0], tariff.groups[row, 1]] = 0
         tariff.size[0] = 0
@@ -196,26 +188,23 @@ def _clear_all(source: Source, counters: Counters, candidates: Array, space: Bou
 def _bands(epoch: Array) -> Array:
     """Cut the products into bands that are narrow in the epochs of each phase."""
     if len(epoch) == 1:
-        return cut(np.argsort(epoch[0], kind="stable"), BANDS)
+        return cut(np.argsort(epoch[0], kind="stable"), BANDS // 2)  # One phase asks for fewer distinctions.
     strip = cut(np.argsort(epoch[0], kind="stable"), STRIPS)
     return cut(np.lexsort((epoch[1], strip)), BANDS)
 
 
-STATS = np.zeros(4)
-
-
 def _make_unions(groups: Groups, band: Array) -> Unions:
-    """Join all the groups, then those with as many slots in each phase, and end with each group alone."""
+    """Join the groups that have as many slots in each phase, and follow those unions with each group alone."""
     shape, everyone = (groups.slots < EPOCHS).sum(axis=2), range(len(groups.slots))
     alike = [tuple(np.flatnonzero((shape == each).all(axis=1)).tolist()) for each in np.unique(shape, axis=0)]
-    unions = list(dict.fromkeys([tuple(everyone)] * TOP + alike * SHAPE + [(group,) for group in everyone]))
+    unions = list(dict.fromkeys(alike + [(group,) for group in everyone]))
     by_epoch = reach_of(np.array([groups.slots[list(union)].min(axis=0) for union in unions]))
     reach = np.zeros((len(unions), groups.epoch.shape[1] + band.max() + 1, 2), np.int16)
     for phase, epoch in enumerate(groups.epoch):
         np.maximum.at(last := np.zeros(band.max() + 1, np.int64), band, epoch[:-1])
         reach[:, :, phase] = by_epoch[:, phase, np.append(epoch, last[::-1])]
     steps = np.array([STEPS if len(union) == 1 else UNION_STEPS for union in unions])
-    return Unions(np.array([sum(1 << group for group in union) for union in unions]), reach, steps, float(AIM), float(MARGIN))
+    return Unions(np.array([sum(1 << group for group in union) for union in unions]), reach, steps)
 
 
 class RuledBound:
@@ -243,7 +232,7 @@ class RuledBound:
             size=np.zeros(2, np.int64),
         )
         tariff = Tariff(np.empty((charged, 2), np.int64), np.empty(charged, np.int64), np.zeros(1, np.int64))
-        return BoundSpace(shelf, tariff, self.unions, STATS)
+        return BoundSpace(shelf, tariff, self.unions)
 
     def __call__(self, piece: tuple[dict[str, Array], Standing]) -> Standing:
         source, space = with_customers(self.products, piece[0]), self._space()

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fairrec_spark.core.candidates.band_search import Wanted, search_band
+from fairrec_spark.core.candidates.band_search import BandQuery, search_band
 from fairrec_spark.core.candidates.bands import Ranking
 from fairrec_spark.core.candidates.counters import Counters
 from fairrec_spark.core.native.compiled import Array, as_int, inline, routine
@@ -132,7 +132,9 @@ def _uncover_band(source: Source, counters: Counters, shelf: Shelf, customer: in
     # Charges are in units of worth. Under a transform those are not a score's, so the search goes without them.
     is_raw = source.transform == IDENTITY
     charges, least = shelf.charges[: len(shelf.charges) * is_raw], least if is_raw else -np.inf
-    wanted = Wanted(customer, shelf.shown[:shown], band, np.inf, after=as_int(0), least=least, limit=len(found.score))
+    wanted = BandQuery(
+        customer, shelf.shown[:shown], band, np.inf, after=as_int(0), least=least, limit=len(found.score)
+    )
     count, last = search_band(source, counters, wanted, charges, found)[0], 0.0
     for product in found.product[:count]:
         value = worth(source, customer, product)

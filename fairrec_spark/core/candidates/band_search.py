@@ -17,7 +17,7 @@ from fairrec_spark.core.scores.source import PAIRS, Source
 trailing_zeros: Any = numbers.trailing_zeros  # Callers leave out its first parameter.
 
 
-class Wanted(NamedTuple):
+class BandQuery(NamedTuple):
     """What a search looks for: the customer's best `limit` products of a band, other than those `held`."""
 
     customer: int
@@ -30,7 +30,7 @@ class Wanted(NamedTuple):
 
 
 @inline
-def _qualifies(source: Source, wanted: Wanted, product: int, raw: float) -> bool:
+def _qualifies(source: Source, wanted: BandQuery, product: int, raw: float) -> bool:
     follows = precedes(wanted.after_score, wanted.after, raw, product)
     return follows and not holds(wanted.held, product) and eligible(source, wanted.customer, product)
 
@@ -47,7 +47,7 @@ def _next_open(counters: Counters, previous: int) -> int:
 
 @inline
 def _search_pairs(
-    source: Source, counters: Counters, wanted: Wanted, charges: Array | None, found: Ranking
+    source: Source, counters: Counters, wanted: BandQuery, charges: Array | None, found: Ranking
 ) -> tuple[int, int]:
     customer, size, scored = wanted.customer, as_int(0), 0
     for entry in range(source.pair_start[customer], source.pair_start[customer + 1]):
@@ -73,7 +73,7 @@ def _search_pairs(
 
 @routine
 def search_band(
-    source: Source, counters: Counters, wanted: Wanted, charges: Array | None, found: Ranking
+    source: Source, counters: Counters, wanted: BandQuery, charges: Array | None, found: Ranking
 ) -> tuple[int, int]:
     """Put the wanted products in `found`, by score less charge. Returns how many were found and how many scored.
 

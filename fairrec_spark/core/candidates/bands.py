@@ -72,7 +72,7 @@ def offer(ranking: Ranking, size: int, limit: int, value: float, product: int) -
 
 @inline_inexact
 def error_terms(source: Source, customer: int) -> tuple[float, float]:
-    """(slope, offset): any float32 estimate is within slope * the product's norm + offset of the score.
+    """Return (slope, offset): a float32 estimate is within slope * the product's norm + offset of the score.
 
     The slope is twice the textbook bound on rounding in a dot product; the offset covers underflow.
     """

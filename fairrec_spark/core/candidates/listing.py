@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fairrec_spark.core.candidates.band_search import Wanted, search_band
+from fairrec_spark.core.candidates.band_search import BandQuery, search_band
 from fairrec_spark.core.candidates.bands import Bands, Ranking, error_terms, make_bands, make_ranking, offer
 from fairrec_spark.core.candidates.counters import Counters, make_counters
 from fairrec_spark.core.candidates.shortlist import KEYS, NO_KEY, Shortlist, Shortlister, place_mask
@@ -55,7 +55,7 @@ class Lister:
         self.shortlist = Shortlister(self.bands, plan.depth, plan.k)
 
     def __call__(self, block: Source) -> Array:
-        """block.m x width product indices, padded with n."""
+        """List the block's candidates: block.m x width product indices, padded with n."""
         if block.kind != FACTORS or len(np.unique(block.customers32[:, 0])) >= block.m / 2:
             return self._list(block)
         # Equal customers, such as newcomers with the prior, are listed once. One with exclusions equals nobody.
@@ -81,7 +81,7 @@ def _keys_of(bands: Bands, short: Shortlist, customer: int, band: int) -> tuple[
 
 @inline
 def _from_keys(
-    source: Source, bands: Bands, short: Shortlist, error: tuple[float, float], wanted: Wanted, found: Ranking
+    source: Source, bands: Bands, short: Shortlist, error: tuple[float, float], wanted: BandQuery, found: Ranking
 ) -> int:
     """Search a band by its keys alone. Returns -1 if a product with no key could belong among those found."""
     customer, band, least = wanted.customer, wanted.band, wanted.least
@@ -126,7 +126,7 @@ def _list_candidates(
         for band in range(len(listed)):
             if band + AHEAD < len(listed):
                 _prefetch_factors(source, bands, short, customer, band + AHEAD)
-            wanted = Wanted(customer, empty, band, after_score=np.inf, after=zero, least=-np.inf, limit=depth)
+            wanted = BandQuery(customer, empty, band, after_score=np.inf, after=zero, least=-np.inf, limit=depth)
             count = _from_keys(source, bands, short, error, wanted, found)
             if count < 0:
                 count, _ = search_band(source, counters, wanted, None, found)
@@ -143,7 +143,7 @@ def _list_candidates(
             rank += 1
             if listed[band] == 0:
                 least = np.nextafter(merged.score[k - 1], -np.inf) if size >= k else -np.inf
-                wanted = Wanted(customer, empty, band, after_score, after, least, limit=k - rank)
+                wanted = BandQuery(customer, empty, band, after_score, after, least, limit=k - rank)
                 count = _from_keys(source, bands, short, error, wanted, found)
                 if count < 0:
                     count, _ = search_band(source, counters, wanted, None, found)
@@ -161,7 +161,7 @@ def _list_candidates(
 
 
 def list_candidates(source: Source, plan: Plan, block: int = BLOCK, budget: int = DEFAULT_BUDGET) -> Array:
-    """The candidate lists of every customer, made on this machine's cores."""
+    """Make the candidate lists of every customer, on this machine's cores."""
     lister = Lister(source, plan)
     lists = allocate_array((source.m, plan.width), np.int32, budget)
 

@@ -44,8 +44,24 @@ class Shortlist(NamedTuple):
     error: float  # of an estimate, in the product of those two units
 
 
+class Span(NamedTuple):
+    """The products of a band that a tile holds."""
+
+    first: int  # place within the band
+    rows: int
+    mask: int  # see `place_mask`
+
+
+class BandedProducts(NamedTuple):
+    """The products as the selection reads them."""
+
+    start: Array  # by band: its first place
+    key_start: Array  # by band: where its keys start in a customer's row
+    pairs: Array  # by place: the rounded factors
+
+
 def _rounded(factors: Array, start: Array, rows: int) -> Rounded:
-    """Each run of rows between two starts shares a unit, which its longest row decides."""
+    """Round factors to 16 bits. The rows between two starts share a unit, which their longest row decides."""
     count, rank = factors.shape
     unit = np.maximum.reduceat(norms(factors), start[:-1]) / NORM
     whole = np.zeros((rows, rank + rank % 2), np.int16)
@@ -55,7 +71,7 @@ def _rounded(factors: Array, start: Array, rows: int) -> Rounded:
 
 @inline
 def place_mask(band_size: int) -> int:
-    """The low bits of a key, which hold the place within the band."""
+    """Return the mask of a key's low bits, which hold the place within the band."""
     mask = (band_size - 1) | 3
     for shift in (1, 2, 4, 8, 16):
         mask |= mask >> shift
@@ -68,8 +84,9 @@ def _key(estimate: int, mask: int, place: int) -> np.int32:
 
 
 @inline
-def _keep_best(tile: Array, rows: int, first: int, mask: int, is_first: bool, is_last: bool, best: Array) -> None:
-    """One pass, four rows at a time. Unless it is the last, it leaves in the tile the keys that it did not keep."""
+def _keep_best(tile: Array, span: Span, is_first: bool, is_last: bool, best: Array) -> None:
+    """Keep each lane's best keys, four rows at a time. Unless the pass is the last, the others stay in the tile."""
+    first, rows, mask = span
     for quad in range((rows + 3) // 4):
         four, place = tile[4 * quad * LANES :], first + 4 * quad
         for lane in range(LANES):
@@ -99,9 +116,9 @@ def _fill_tile(products: Array, first: int, rows: int, group: Array, tile: Array
 
 
 @kernel
-def _select(
-    start: Array, key_start: Array, products: Array, groups: Array, masked: Array, tile: Array, best: Array, keys: Array
-) -> None:
+def _select(banded: BandedProducts, groups: Array, masked: Array, tile: Array, best: Array, keys: Array) -> None:
+    """Fill `keys` for groups of LANES customers. `masked` has the excluded pairs in the order in which they come up."""
+    start, key_start, products = banded
     n, cursor = start[-1], 0
     for group in range(len(groups)):
         for band in range(len(start) - 1):
@@ -116,19 +133,20 @@ def _select(
                 while cursor < len(masked) and masked[cursor] < origin + rows * LANES:
                     tile[masked[cursor] - origin] = LOWEST
                     cursor += 1
+                span = Span(low - first, rows, mask)
                 if levels == KEYS:
-                    _keep_best(tile, rows, low - first, mask, True, True, best)
+                    _keep_best(tile, span, True, True, best)
                 else:
-                    _keep_best(tile, rows, low - first, mask, True, False, best)
+                    _keep_best(tile, span, True, False, best)
                 for level in range(KEYS, levels, KEYS):
-                    _keep_best(tile, rows, 0, 0, False, False, best[level * LANES :])
+                    _keep_best(tile, span, False, False, best[level * LANES :])
             for lane in range(LANES):
                 for level in range(levels):
                     keys[group * LANES + lane, key_start[band] + level] = best[level * LANES + lane]
 
 
 def _aligned(size: int) -> Array:
-    """Room for int32 that starts on a cache line, so that no vector straddles two."""
+    """Make room for int32 that starts on a cache line, so that no vector straddles two."""
     room = np.empty(size + 16, np.int32)
     return room[-room.ctypes.data % 64 // 4 :][:size]
 
@@ -157,5 +175,7 @@ class Shortlister:
             by_group = _aligned(columns.size).reshape(columns.shape)
             by_group[:] = columns
             scratch = _aligned(TILE * LANES), _aligned(MAX_PASSES * KEYS * LANES)
-            _select(self.bands.start, self.key_start, self.products.pairs, by_group, masked, *scratch, keys)
+            _select(
+                BandedProducts(self.bands.start, self.key_start, self.products.pairs), by_group, masked, *scratch, keys
+            )
         return Shortlist(keys, self.key_start, customers.unit, self.products.unit, self.error)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from typing import ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,11 +19,34 @@ from fairrec_spark.errors import InputError
 
 UTILITY_BINS = 20
 STRIDE = 16_384
+OF_RULES = ("position_weighted_utility", "lists_over_limit", "products_over_cap")
 
 
 @dataclass(frozen=True)
 class Metrics:
-    """The metrics of one set of lists; docs/guarantees.md has the formulas. None means not measured."""
+    """What `evaluate` measures of one set of lists. None means not measured; docs/guarantees.md has the formulas.
+
+    A list's utility is its worth over that of the customer's best k. A product's exposure is the number of its lists.
+
+    Attributes:
+        satisfied_producers: The share of the floors that are met.
+        exposure_entropy: 1 when all products have the same exposure, and 0 when one has it all.
+        exposure_loss: The mean share of its top-k exposure that a product loses.
+        mean_envy: By how much utility a customer prefers another's list, over all ordered pairs.
+        mean_utility, utility_std, min_utility: Over the customers whose best k are worth something.
+        gini: The Gini coefficient of exposure.
+        coverage: The share of the products that are on any list.
+        products_below_floor: How many floors are not met.
+        ef1_violations: Ordered pairs in which a customer prefers the other's list even without its best product.
+        customers_without_utility: Customers whose best k are worth 0.
+        short_lists: Lists with fewer than k products.
+        position_weighted_utility, lists_over_limit, products_over_cap: Measured only under those rules.
+
+    >>> from fairrec_spark import evaluate
+    >>> metrics = evaluate([[4, 2], [4, 3]], [[0], [0]], alpha=1)
+    >>> metrics.mean_utility, metrics.coverage, metrics.products_below_floor, metrics.lists_over_limit
+    (1.0, 0.5, 1, None)
+    """
 
     satisfied_producers: float
     exposure_entropy: float
@@ -38,18 +61,14 @@ class Metrics:
     ef1_violations: int | None
     customers_without_utility: int
     short_lists: int
+    position_weighted_utility: float | None = None
+    lists_over_limit: int | None = None
+    products_over_cap: int | None = None
 
-    # These are fields only under a rule, so that the record and the tables of other runs have no trace of them.
-    position_weighted_utility: ClassVar[float | None] = None
-    lists_over_limit: ClassVar[int | None] = None
-    products_over_cap: ClassVar[int | None] = None
-
-
-@dataclass(frozen=True)
-class RuledMetrics(Metrics):
-    position_weighted_utility: float | None  # type: ignore[misc]
-    lists_over_limit: int | None  # type: ignore[misc]
-    products_over_cap: int | None  # type: ignore[misc]
+    def as_dict(self) -> dict[str, Any]:
+        """Return the metrics by name. Those of the rules are left out if there was no rule."""
+        has_rules = any(getattr(self, name) is not None for name in OF_RULES)
+        return {name: value for name, value in vars(self).items() if has_rules or name not in OF_RULES}
 
 
 @dataclass(frozen=True)
@@ -93,20 +112,20 @@ class Rules(NamedTuple):
 
 
 def worth_of_top(source: Source, top: Array, weights: Array | None, customers: Array | None = None) -> Array:
-    """m x 2: the worth of each top k, plain and with its best products in the heaviest positions."""
+    """Value each top k in two columns: plain, and with its best products in the heaviest positions."""
     worth = np.maximum(scores_of(source, top, customers), 0)
     plain = worth.sum(axis=1)
     return np.column_stack([plain, plain if weights is None else (worth * np.sort(weights)[::-1]).sum(axis=1)])
 
 
 def tally(source: Source, products: Array, top: Array, weights: Array | None = None) -> Tally:
-    """The tally of one block of customers."""
+    """Tally one block of customers."""
     rules = Rules(source.n, source.limits, weights)
     return tally_scored(rules, products, top, scores_of(source, products), worth_of_top(source, top, weights))
 
 
 def tally_scored(rules: Rules, products: Array, top: Array, scores: Array, top_worth: Array) -> Tally:
-    """The same from the lists' scores, which are -inf where ineligible, and from `worth_of_top`."""
+    """Tally a block from the lists' scores, which are -inf where ineligible, and from `worth_of_top`."""
     (n, limits, weights), (best, weighted_best) = rules, top_worth.T
     if not np.isfinite(best).all():
         raise InputError("Some scores overflow once transformed or added up. Rescale them, or use transform sigmoid.")
@@ -140,14 +159,14 @@ def tally_scored(rules: Rules, products: Array, top: Array, scores: Array, top_w
 
 
 def tally_here(source: Source, products: Array, top: Array, weights: Array | None = None) -> Tally:
-    """The tally of all customers, on this machine's cores."""
+    """Tally all customers, on this machine's cores."""
     blocks = [np.arange(first, min(first + STRIDE, source.m)) for first in range(0, source.m, STRIDE)]
     first, *rest = in_threads(lambda rows: tally(take(source, rows), products[rows], top[rows], weights), blocks)
     return sum(rest, first)
 
 
 def entropy(exposure: Array) -> float:
-    """-sum(share * log_n(share)): 1 when exposure is even.
+    """Compute -sum(share * log_n(share)): 1 when exposure is even.
 
     >>> entropy(np.array([3, 3, 0, 0]))
     0.5
@@ -157,7 +176,7 @@ def entropy(exposure: Array) -> float:
 
 
 def gini(exposure: Array) -> float:
-    """The mean absolute difference between products over twice the mean: 0 when exposure is even.
+    """Divide the mean absolute difference between products by twice the mean: 0 when exposure is even.
 
     >>> gini(np.array([0, 0, 0, 8]))
     0.75
@@ -171,7 +190,7 @@ def summarise(
 ) -> Metrics:
     exposure, top, valued = total.exposure, total.top_exposure, total.valued > 0
     below = floors.below(total.attention)
-    metrics = Metrics(
+    return Metrics(
         satisfied_producers=float(np.mean(~below)),
         exposure_entropy=entropy(exposure),
         exposure_loss=float(np.mean(np.maximum(top - exposure, 0) / np.maximum(top, 1))),
@@ -185,11 +204,6 @@ def summarise(
         ef1_violations=ef1_violations,
         customers_without_utility=total.customers - total.valued,
         short_lists=total.short,
-    )
-    if floors.weights is None and not limits.exist:
-        return metrics
-    return RuledMetrics(
-        **vars(metrics),
         position_weighted_utility=total.weighted / total.valued if valued and floors.weights is not None else None,
         lists_over_limit=total.over_limit if len(limits.most) else None,
         products_over_cap=products_over_cap(limits, exposure) if len(limits.cap) else None,
@@ -197,7 +211,7 @@ def summarise(
 
 
 def summarise_top_k(total: Tally, floors: Floors, limits: Limits) -> Metrics:
-    """The metrics of the plain top k. By definition it has full utility, so nobody can envy anybody."""
+    """Summarise the plain top k. By definition it has full utility, so nobody can envy anybody."""
     top = replace(total, exposure=total.top_exposure, utility=1.0, squares=0.0, least=1.0, short=total.top_short)
     top = replace(top, attention=total.top_attention, over_limit=total.top_over_limit, weighted=total.valued)
     return summarise(top, floors, limits, mean_envy=0.0 if total.valued else None, ef1_violations=0)

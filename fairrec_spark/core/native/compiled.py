@@ -121,5 +121,5 @@ def inline(function: Function) -> Function:
 
 
 def inline_inexact(function: Function) -> Function:
-    """Like `inline`, but sums may be reordered. Only for estimates that carry a margin."""
+    """Compile like `inline`, but let sums be reordered. Only for estimates that carry a margin."""
     return _njit(no_cpython_wrapper=True, forceinline=True, fastmath={"reassoc", "contract"}, **_OPTIONS)(function)

@@ -17,7 +17,7 @@ _intrinsic: Any = intrinsic  # Callers leave out the first parameter, which a ty
 
 @_intrinsic
 def _four_sums(_: Any, a: Any, b: Any) -> Any:
-    """For two contiguous rows: the sums of a[i] * b[i] over i = 0, 1, 2, 3 (mod 4), in whole groups of four."""
+    """Sum a[i] * b[i] for i = 0, 1, 2, 3 (mod 4) apart, over the whole groups of four of two contiguous rows."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         rows = [context.make_array(kind)(context, builder, row) for kind, row in zip((a, b), arguments, strict=True)]
@@ -37,7 +37,7 @@ def _four_sums(_: Any, a: Any, b: Any) -> Any:
 
 @inline
 def dot(a: Array, b: Array) -> float:
-    """The canonical dot product, in float64. No batch shape, BLAS or processor changes a bit of it."""
+    """Compute the canonical dot product, in float64. No batch shape, BLAS or processor changes a bit of it."""
     first, second, third, fourth = _four_sums(a, b)
     for rest in range(len(a) & ~3, len(a)):
         first += np.float64(a[rest]) * np.float64(b[rest])
@@ -55,7 +55,7 @@ BLOCK_ROWS, BLOCK_COLUMNS = 4, 32 if "+avx512bw" in codegen.get_host_cpu_feature
 
 @_intrinsic
 def multiply_block(_: Any, rows: Any, columns: Any, length: Any, out: Any, out_stride: Any) -> Any:
-    """The dot products of BLOCK_ROWS with BLOCK_COLUMNS vectors of int16, which are held as `length` int32 pairs.
+    """Multiply BLOCK_ROWS by BLOCK_COLUMNS vectors of int16, which are held as `length` int32 pairs.
 
     `rows` has one vector after another, and `columns` has all the first pairs, then all the second, and so on.
     LLVM turns this form into the processor's instruction for multiplying and adding pairs, where there is one.
@@ -102,7 +102,7 @@ _FLOATS = ir.VectorType(ir.FloatType(), PANEL)
 
 @_intrinsic
 def estimate_panel(_: Any, row: Any, panel: Any) -> Any:
-    """The float32 products of a row with a rank x PANEL array. They are on the caller's stack, until the next call."""
+    """Multiply a row by a rank x PANEL array in float32. The result is on the caller's stack, until the next call."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         left, right = (context.make_array(signature.args[i])(context, builder, arguments[i]) for i in (0, 1))
@@ -121,7 +121,7 @@ def estimate_panel(_: Any, row: Any, panel: Any) -> Any:
 
 @_intrinsic
 def above(_: Any, estimates: Any, threshold: Any) -> Any:
-    """A bit for each of a panel's estimates that is above the threshold."""
+    """Set a bit for each of a panel's estimates that is above the threshold."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         limit = _repeated(builder, arguments[1], PANEL)

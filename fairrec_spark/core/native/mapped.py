@@ -16,7 +16,7 @@ DEFAULT_BUDGET = MEMORY_BUDGET << 20
 
 
 def allocate_array(shape: tuple[int, ...], dtype: Any, budget: int) -> NDArray[Any]:
-    """An uninitialised array: in memory up to `budget` bytes, else mapped from a file under TMPDIR."""
+    """Make an uninitialised array: in memory up to `budget` bytes, else mapped from a file under TMPDIR."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     if size <= budget:
         return np.empty(shape, dtype)
@@ -33,7 +33,7 @@ def release(*arrays: NDArray[Any]) -> None:
 
 
 def copy_array(array: NDArray[Any], budget: int) -> NDArray[Any]:
-    """A copy under the same budget, made without holding either array in memory whole."""
+    """Copy an array under the budget, without holding either one in memory whole."""
     copy, step = allocate_array(array.shape, array.dtype, budget), 1 << 16
     for first in range(0, len(array), step):
         copy[first : first + step] = array[first : first + step]

@@ -20,11 +20,15 @@ SMALL_WORK = 2e9  # steps of about a nanosecond, which threads finish before Spa
 
 
 class Workers(NamedTuple):
+    """Threads, or Spark's executors."""
+
     apply: Callable[[PieceJob, Any, Sequence[Any]], list[Any]]  # (job, shared, pieces) -> the results, in order
     wave: int  # pieces handed over at once
 
 
-class Job(NamedTuple):
+class PieceWork(NamedTuple):
+    """A job, with what its pieces share and its size."""
+
     label: str  # for the display of progress
     make: PieceJob
     shared: Any
@@ -47,7 +51,7 @@ THREADS = Workers(lambda job, shared, pieces: in_threads(job(shared), pieces), 3
 
 
 def in_waves(
-    workers: Workers, job: Job, pieces: Sequence[Array], load: Callable[[Array], Any]
+    workers: Workers, job: PieceWork, pieces: Sequence[Array], load: Callable[[Array], Any]
 ) -> Iterator[tuple[Array, Any]]:
     """Yield each piece of customers with the job's result for it. Only one wave of pieces is loaded at a time."""
     workers = THREADS if job.work < SMALL_WORK else workers

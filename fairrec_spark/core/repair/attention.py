@@ -6,6 +6,8 @@ moves that merely even it out follow: each lowers the sum of the squared surplus
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from fairrec_spark.core.allocation.floors import Floors
@@ -13,6 +15,7 @@ from fairrec_spark.core.allocation.ledger import Ledger, exchange, make_ledger, 
 from fairrec_spark.core.allocation.lists import Lists
 from fairrec_spark.core.allocation.positions import heaviest_first
 from fairrec_spark.core.native.compiled import Array, inline, kernel
+from fairrec_spark.core.native.progress import in_batches
 from fairrec_spark.core.repair.chains import Supply, make_supply
 from fairrec_spark.core.scores.scoring import eligible, fits, holds, list_worth, worth
 from fairrec_spark.core.scores.source import Source
@@ -20,6 +23,15 @@ from fairrec_spark.core.scores.source import Source
 OFFERS = 64  # among which the cheapest slot is chosen
 LOOKS = 10_000_000  # at lists in one round, shared among the short counters
 MOST_ROUNDS, PATIENCE = 200, 8
+
+
+class Feeding(NamedTuple):
+    """One round of further slots."""
+
+    short: Array  # the counters
+    best: Array  # by customer: the worth of their top k
+    looks: int  # at lists, for one slot
+    evens_out: bool
 
 
 @inline
@@ -31,7 +43,7 @@ def _can_give(ledger: Ledger, giver: int, taker: int, amount: int, evens_out: bo
 
 @kernel
 def _promote(n: int, ledger: Ledger, lists: Lists, order: Array, enough: int, evens_out: bool) -> None:
-    """Products with less than `enough` surplus climb their lists."""
+    """Move products with less than `enough` surplus up their lists."""
     for customer in range(len(lists.products)):
         row = lists.products[customer]
         for first in range(1, len(row)):
@@ -48,18 +60,9 @@ def _promote(n: int, ledger: Ledger, lists: Lists, order: Array, enough: int, ev
 
 
 @kernel
-def _feed(
-    source: Source,
-    ledger: Ledger,
-    supply: Supply,
-    lists: Lists,
-    best: Array,
-    short: Array,
-    looks: int,
-    cursor: int,
-    evens_out: bool,
-) -> int:
-    """Give short counters further slots. The cursor goes round the customers, to spread the cost."""
+def _feed(source: Source, ledger: Ledger, supply: Supply, lists: Lists, feeding: Feeding, cursor: int) -> int:
+    """Give short counters further slots. The cursor goes round the customers, to spread the cost, and is returned."""
+    short, best, looks, evens_out = feeding
     for taker in short:
         members = supply.member[supply.member_start[taker] : supply.member_start[taker + 1]]
         while ledger.surplus[taker] < 0:
@@ -92,18 +95,19 @@ def _feed(
 
 
 def lift_attention(source: Source, lists: Lists, floors: Floors) -> None:
+    """Lift the short counters in rounds, until none is left or the rounds stop gaining."""
     assert floors.weights is not None
     ledger = make_ledger(source, lists.products, floors)
     supply = make_supply(source, ledger)
     order, best = heaviest_first(floors.weights), list_worth(source, lists.top)
     best[best == 0] = 1
     least, stalled, cursor = np.inf, 0, 0
-    for _ in range(MOST_ROUNDS):
+    for _ in in_batches("Lifting floors", MOST_ROUNDS, size=1):
         for evens_out in (True, False) if least < np.inf else (False,):
             _promote(source.n, ledger, lists, order, int(ledger.units.max()) * evens_out, evens_out)
             short = np.flatnonzero(ledger.surplus < 0)
             looks = max(LOOKS // max(len(short), 1), 4 * OFFERS)
-            cursor = _feed(source, ledger, supply, lists, best, short, looks, cursor, evens_out)
+            cursor = _feed(source, ledger, supply, lists, Feeding(short, best, looks, evens_out), cursor)
         missing = -np.minimum(ledger.surplus, 0).sum(dtype=float)
         stalled, least = (0, missing) if missing < 0.98 * least else (stalled + 1, least)
         if not missing or stalled == PATIENCE:

@@ -7,6 +7,7 @@ a changed list, in both directions.
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -17,14 +18,18 @@ from fairrec_spark.core.allocation.ledger import Ledger, make_ledger, may_replac
 from fairrec_spark.core.allocation.lists import REPAIR, Lists
 from fairrec_spark.core.audit.envy import TOLERANCE, Violations
 from fairrec_spark.core.native.compiled import Array, kernel
+from fairrec_spark.core.native.progress import tracking
 from fairrec_spark.core.native.workers import in_threads
 from fairrec_spark.core.scores.scoring import larger, list_worth, scores_of, worth
 from fairrec_spark.core.scores.source import Source
+
+log = logging.getLogger(__name__)
 
 CATALOGUE = -1  # the partner of a move that is no swap
 MOST_MOVES = 8_000_000  # priced at once; with long lists, only the partners' first slots are on offer
 PATIENCE = 20  # customers in a row who may find no move before an effort is given up
 MOVES_PER_CUSTOMER = 50  # with the number of envious customers, bounds the search
+MOST_FAILURES = 100  # beyond the number of successes. So many show that the rules leave no room for EF1.
 
 
 class Effort(NamedTuple):
@@ -43,9 +48,25 @@ class Move(NamedTuple):
     partner: int
 
 
+class Side(NamedTuple):
+    """One of the two lists of a violation, as the one to change."""
+
+    customer: int
+    other: int
+    relief: Array  # by product: how far the violation falls when it joins this customer's list
+
+
+class OnOffer(NamedTuple):
+    """The products that could join a list."""
+
+    product: Array
+    giver: Array  # a partner, or CATALOGUE
+    width: int  # Each partner offers so many first slots, in a row.
+
+
 @kernel
 def _excess_of(values: Array, lists: Array, own: float, out: Array) -> None:
-    """By how much one customer, who gives products these values, prefers each list less its best product."""
+    """Work out by how much a customer, who gives products these values, prefers each list less its best product."""
     for rival in range(len(lists)):
         total = most = 0.0
         for slot in range(lists.shape[1]):
@@ -55,9 +76,9 @@ def _excess_of(values: Array, lists: Array, own: float, out: Array) -> None:
 
 
 @kernel
-def _excess_over(source: Source, row: Array, own: Array, best: Array, first: int, last: int, out: Array) -> None:
-    """By how much each customer prefers one list less its best product, in shares of their best k."""
-    for customer in range(first, last):
+def _excess_over(source: Source, row: Array, own: Array, best: Array, rows: tuple[int, int], out: Array) -> None:
+    """Work out by how much each customer prefers one list less its best product, in shares of their best k."""
+    for customer in range(rows[0], rows[1]):
         total = most = 0.0
         if own[customer] * len(row) < best[customer] * (len(row) - 1):  # Above that, no list can be so good.
             for product in row:
@@ -67,11 +88,9 @@ def _excess_over(source: Source, row: Array, own: Array, best: Array, first: int
 
 
 @kernel
-def _keep_allowed(
-    source: Source, ledger: Ledger, lists: Array, customer: int, offered: Array, giver: Array, width: int, moves: Array
-) -> None:
-    """Strike the moves that would break a rule. Each partner offers their first `width` slots in a row."""
-    mine = lists[customer]
+def _keep_allowed(source: Source, ledger: Ledger, lists: Array, mine: Array, on_offer: OnOffer, moves: Array) -> None:
+    """Strike the moves that would break a rule. `moves` has a row for each offer and a column for each slot."""
+    offered, giver, width = on_offer
     for row in range(len(offered)):
         for slot in range(len(mine)):
             if moves[row, slot] and giver[row] == CATALOGUE:
@@ -100,19 +119,25 @@ class EnvyRepair:
         self.admirers = np.bincount(found.rival, minlength=self.source.m)
         self.pending = dict.fromkeys(found.customers.tolist())
         budget = MOVES_PER_CUSTOMER * (len(self.pending) + 100)
-        level = 0
-        while self.pending and level < len(EFFORTS) and self.moves < budget:
-            before, failures = self.moves, 0
-            stuck: dict[int, None] = {}
-            while self.pending and failures < PATIENCE and self.moves < budget:
-                customer = next(iter(self.pending))
-                del self.pending[customer]
-                if self._satisfy(customer, EFFORTS[level], budget):
-                    failures = 0
-                else:
-                    stuck[customer], failures = None, failures + 1
-            self.pending |= stuck
-            level = 0 if self.moves > before else level + 1
+        level, credit = 0, MOST_FAILURES
+        with tracking("Mending envy", len(self.pending)) as advance:
+            while self.pending and level < len(EFFORTS) and self.moves < budget and credit:
+                before, failures = self.moves, 0
+                stuck: dict[int, None] = {}
+                while self.pending and failures < PATIENCE and self.moves < budget and credit:
+                    customer = next(iter(self.pending))
+                    del self.pending[customer]
+                    if self._satisfy(customer, EFFORTS[level], budget):
+                        failures, credit = 0, credit + 1
+                        advance(1)
+                    else:
+                        stuck[customer], failures, credit = None, failures + 1, credit - 1
+                self.pending |= stuck
+                level = 0 if self.moves > before else level + 1
+        if self.pending:
+            log.info(
+                "  Repair gave up after %s moves, with %s customers left", f"{self.moves:,}", f"{len(self.pending):,}"
+            )
         return np.array(sorted(self.pending), np.int64)
 
     def _satisfy(self, customer: int, effort: Effort, budget: int) -> bool:
@@ -124,7 +149,7 @@ class EnvyRepair:
         return True
 
     def _scores(self, customer: int) -> Array:
-        """Scores of every product and the padding, in shares of the customer's best k; -inf if ineligible."""
+        """Score every product and the padding, in shares of the customer's best k; -inf if ineligible."""
         return scores_of(self.source, np.arange(self.source.n + 1)[None], np.array([customer]))[0] / self.best[customer]
 
     def _values(self, customer: int) -> Array:
@@ -140,24 +165,23 @@ class EnvyRepair:
         excess, row = np.empty(m), self.lists.products[customer]
 
         def check(first: int) -> None:
-            _excess_over(self.source, row, self.own, self.best, first, min(first + stride, m), excess)
+            _excess_over(self.source, row, self.own, self.best, (first, min(first + stride, m)), excess)
 
         in_threads(check, range(0, m, stride))
         return _violations(excess)
 
     def _moves(self, envious: int, rival: int, excess: float, values: Array, effort: Effort) -> Iterator[Move]:
-        """Moves that improve the envious customer's list or spoil the rival's, the most promising first."""
+        """Yield moves that improve the envious customer's list or spoil the rival's, the most promising first."""
         m = self.source.m
         others = np.arange(m) if m <= effort.partners else self.random.choice(m, effort.partners, replace=False)
         partners = np.union1d(others, [envious, rival])
-        sides = [(envious, rival, values), (rival, envious, -values)]
-        for customer, other, relief in sides[::-1] if self.admirers[rival] > 2 else sides:
-            yield from self._ranked_moves(customer, other, partners[partners != customer], relief, excess, effort)
+        sides = [Side(envious, rival, values), Side(rival, envious, -values)]
+        for side in sides[::-1] if self.admirers[rival] > 2 else sides:
+            yield from self._ranked_moves(side, partners[partners != side.customer], excess, effort)
 
-    def _ranked_moves(
-        self, customer: int, other: int, partners: Array, relief: Array, excess: float, effort: Effort
-    ) -> Iterator[Move]:
-        """`relief[p]` is how far the violation falls when p joins this customer's list."""
+    def _ranked_moves(self, side: Side, partners: Array, excess: float, effort: Effort) -> Iterator[Move]:
+        """Price the moves that change one side's list, and yield the cheapest."""
+        customer, other, relief = side
         source, mine = self.source, self.lists.products[customer]
         scores = self._scores(customer)
         scores[mine] = -np.inf
@@ -179,7 +203,8 @@ class EnvyRepair:
         cost = np.concatenate([swap_loss, np.zeros((len(wanted), len(mine)))]) + np.maximum(own_loss, 0)
         cost += 10 * np.maximum(excess - fall, 0) + np.maximum(fall - excess, 0) / 4
         is_useful = np.isfinite(cost) & (fall > 0) & np.isfinite(scores[offered])[:, None]
-        _keep_allowed(source, self.ledger, self.lists.products, customer, offered, giver, theirs.shape[1], is_useful)
+        on_offer = OnOffer(offered, giver, theirs.shape[1])
+        _keep_allowed(source, self.ledger, self.lists.products, mine, on_offer, is_useful)
         useful = np.flatnonzero(is_useful)
 
         row, slot = np.divmod(useful[np.argsort(cost.ravel()[useful], kind="stable")[: 64 * effort.tries]], len(mine))

@@ -73,5 +73,5 @@ def fill(source: Source, lists: Lists, floors: Floors, only_adds: bool = False) 
     if not only_adds and len(source.limits.cap) and len(short := short_lists(lists, n)):
         # To the chains, each product is short by the room under its cap, and only the padding has a surplus.
         wanting = Ledger(np.arange(n + 1), np.append(-ledger.room[:n], 1), ledger.room, np.ones_like(ledger.units))
-        with tracking("Making room in short lists", np.count_nonzero(lists.products[short] == n)) as advance:
+        with tracking("Making room in short lists", int((lists.products[short] == n).sum())) as advance:
             follow_chains(source, wanting, lists, advance)

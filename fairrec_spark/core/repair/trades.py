@@ -19,14 +19,13 @@ from fairrec_spark.core.audit.groups import Grouped
 from fairrec_spark.core.audit.proof import Proof
 from fairrec_spark.core.candidates.bands import Ranking, make_ranking
 from fairrec_spark.core.native.compiled import Array, as_int, inline, kernel, routine
-from fairrec_spark.core.native.progress import tracking
+from fairrec_spark.core.native.progress import in_batches
 from fairrec_spark.core.scores.scoring import eligible, fits, holds, worth
 from fairrec_spark.core.scores.source import Source, offsets
 
 MOST_OFFERED = 5_000_000  # slots of the partners' lists
 OFFERS_SEEN = 48  # holders of a product among whom the cheapest partner is chosen
 MOVES_TRIED = 24
-BATCH = 4_096  # customers between two reports of progress
 
 
 class Holders(NamedTuple):
@@ -129,10 +128,8 @@ def _best_move(
     for at in range(len(row)):
         if row[at] < source.n:
             epoch = grouped.groups.epoch[_phase(grouped, customer, at)]
-            earliest, given = (
-                _earliest_epoch(grouped, customer, row, at, space.epochs),
-                worth(source, customer, row[at]),
-            )
+            earliest = _earliest_epoch(grouped, customer, row, at, space.epochs)
+            given = worth(source, customer, row[at])
             for i in range(count):
                 product, gain = space.wanted.product[i], space.wanted.score[i] - given
                 is_better = need <= gain < chosen if chosen >= need else gain > chosen
@@ -165,13 +162,10 @@ def trade(proof: Proof, floors: Floors, found: Violations, random: np.random.Gen
     held = lists.products[cleared].ravel().astype(np.min_scalar_type(source.n))  # 16 bits sort by radix
     by_product = np.repeat(cleared, k)[np.argsort(held, kind="stable")]
     holders = Holders(offsets(held, source.n + 1), by_product, np.zeros(source.n, np.int64))
-    ledger, grouped = make_ledger(source, lists.products, floors), Grouped(proof.groups, proof.group, proof.phase)
-    exchange = Exchange(lists, ledger, standing, grouped, holders, changed=np.zeros(m, np.bool_))
+    ledger = make_ledger(source, lists.products, floors)
+    exchange = Exchange(lists, ledger, standing, proof.grouped, holders, changed=np.zeros(m, np.bool_))
     envious, space = found.customers, TradeSpace(make_ranking(source.n), np.empty(k, np.int64))
     goal = standing.own[envious] + found.excess * standing.best[envious]
-    with tracking("Trading products", len(envious)) as advance:
-        for first in range(0, len(envious), BATCH):
-            rows = slice(first, first + BATCH)
-            _trade(source, exchange, envious[rows], goal[rows], space)
-            advance(len(envious[rows]))
+    for rows in in_batches("Trading products", len(envious)):
+        _trade(source, exchange, envious[rows], goal[rows], space)
     return np.flatnonzero(exchange.changed), envious[standing.own[envious] < goal]

@@ -6,6 +6,7 @@ Row u solves (gram + sum(weight * y y') + ridge * I) x = sum(target * y) over th
 from __future__ import annotations
 
 import math
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,24 @@ from fairrec_spark.core.scores.source import owned
 
 MOST_SWEEPS = 2_000
 TOLERANCE = 1e-9  # of a sweep's largest change, in shares of the largest factor
+
+
+class FixedSide(NamedTuple):
+    """The factors that a solve holds fixed, and the settings of ALS."""
+
+    factors: Array
+    gram: Any  # of the whole side, which makes the values confidences of implicit feedback; None makes them ratings
+    regularization: float
+    nonnegative: bool
+
+
+class Entries(NamedTuple):
+    """The interactions, row after row."""
+
+    start: Array  # by row: offsets into the others
+    other: Array  # the row of the fixed factors
+    weight: Array
+    target: Array
 
 
 @inline
@@ -39,7 +58,7 @@ def _by_cholesky(matrix: Array, side: Array, solution: Array) -> None:
 
 @inline
 def _by_descent(matrix: Array, side: Array, solution: Array) -> None:
-    """The best solution with no negative entry, one coordinate at a time. `side` becomes the residual."""
+    """Find the best solution with no negative entry, one coordinate at a time. `side` becomes the residual."""
     solution[:] = 0
     for _ in range(MOST_SWEEPS):
         change = largest = 0.0
@@ -54,19 +73,8 @@ def _by_descent(matrix: Array, side: Array, solution: Array) -> None:
 
 
 @kernel
-def _solve(
-    fixed: Array,
-    gram: Array,
-    start: Array,
-    index: Array,
-    weight: Array,
-    target: Array,
-    regularization: float,
-    nonnegative: bool,
-    matrix: Array,
-    side: Array,
-    solutions: Array,
-) -> None:
+def _solve(held: FixedSide, entries: Entries, matrix: Array, side: Array, solutions: Array) -> None:
+    (fixed, gram, regularization, nonnegative), (start, index, weight, target) = held, entries
     rank = len(side)
     for row in range(len(solutions)):
         for i in range(rank):
@@ -91,25 +99,17 @@ def gram_of(factors: Array) -> Array:
     return np.einsum("ij,ik->jk", factors, factors, dtype=np.float64)
 
 
-def half_step(
-    fixed: Array,
-    gram: Array | None,
-    start: Array,
-    index: Array,
-    values: Array,
-    regularization: float,
-    nonnegative: bool,
-) -> Array:
-    """The factors of each run of `index`. With the `gram` of the whole fixed side, `values` are the confidences of
-    implicit feedback; with None they are ratings. A row with no interactions gets zeros.
+def half_step(fixed: FixedSide, start: Array, index: Array, values: Array) -> Array:
+    """Solve for the factors of each run of `index`. A row with no interactions gets zeros.
 
-    >>> half_step(np.array([[2.0]]), None, np.array([0, 1]), np.array([0]), np.array([6.0]), 0, False).tolist()
-    [[3.0]]
+    >>> half_step(FixedSide(np.array([[2.0]]), None, 0, False), np.array([0, 1]), np.array([0]), np.array([6.0]))
+    array([[3.]], dtype=float32)
     """
-    rank, target = fixed.shape[1], owned(values, np.float64)
-    weight = np.ones(len(target)) if gram is None else target - 1
-    entries = owned(start, np.int64), owned(index, np.int64), weight, target
-    solutions, scratch = np.zeros((len(start) - 1, rank)), (np.empty((rank, rank)), np.empty(rank))
-    gram = np.zeros((rank, rank)) if gram is None else owned(gram, np.float64)
-    _solve(owned(fixed, np.float64), gram, *entries, float(regularization), nonnegative, *scratch, solutions)
+    rank, target = fixed.factors.shape[1], owned(values, np.float64)
+    weight = np.ones(len(target)) if fixed.gram is None else target - 1
+    entries = Entries(owned(start, np.int64), owned(index, np.int64), weight, target)
+    gram = np.zeros((rank, rank)) if fixed.gram is None else owned(fixed.gram, np.float64)
+    held = FixedSide(owned(fixed.factors, np.float64), gram, float(fixed.regularization), fixed.nonnegative)
+    solutions = np.zeros((len(start) - 1, rank))
+    _solve(held, entries, np.empty((rank, rank)), np.empty(rank), solutions)
     return solutions.astype(np.float32)

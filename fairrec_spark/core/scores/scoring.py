@@ -18,7 +18,7 @@ SCORES_PER_THREAD = 330_000
 
 @inline
 def find(start: Array, products: Array, customer: int, product: int) -> int:
-    """The place of a product in a customer's sorted run of `products`, or -1."""
+    """Find the place of a product in a customer's sorted run of `products`, or -1."""
     low, high = start[customer], start[customer + 1]
     while low < high:
         middle = (low + high) >> 1
@@ -41,7 +41,7 @@ def _rating_per_km(customers: Array, customer: int, products: Array, product: in
 
 @inline
 def score(source: Source, customer: int, product: int) -> float:
-    """The one score by which everything is ordered."""
+    """Compute the one score by which everything is ordered."""
     if source.kind == FACTORS:
         return dot(source.customers32[np.uint64(customer)], source.products32[np.uint64(product)])
     if source.kind == WIDE_FACTORS:
@@ -79,7 +79,7 @@ def has_room(limits: Limits, kind: int, row: Array, product: int, leaving: int) 
 
 @inline
 def fits(limits: Limits, row: Array, product: int, leaving: int) -> bool:
-    """Whether a list keeps its limits if the product joins it, in place of the slot `leaving` unless that is -1."""
+    """Tell whether a list keeps its limits if the product joins it, in place of the slot `leaving` or, for -1, none."""
     found = True
     for kind in range(len(limits.most)):
         found = found and has_room(limits, kind, row, product, leaving)
@@ -103,13 +103,13 @@ def may_take(source: Source, customer: int, held: Array, product: int) -> bool:
 
 @inline
 def precedes(score_a: float, product_a: int, score_b: float, product_b: int) -> bool:
-    """The order of preference: the higher score, then the lower index."""
+    """Tell whether a is preferred to b: by the higher score, then the lower index."""
     return score_a > score_b or (score_a == score_b and product_a < product_b)
 
 
 @inline
 def larger(a: float, b: float) -> float:
-    """`max` in one instruction, for numbers that are never NaN."""
+    """Take `max` in one instruction, for numbers that are never NaN."""
     return a if a > b else b
 
 
@@ -127,7 +127,7 @@ def worth_if_eligible(source: Source, customer: int, product: int) -> float:
 
 @inline
 def worth(source: Source, customer: int, product: int) -> float:
-    """What a product adds to a customer's utility. Padding and ineligible products add nothing."""
+    """Compute what a product adds to a customer's utility. Padding and ineligible products add nothing."""
     if product >= source.n:
         return 0.0
     value = worth_if_eligible(source, customer, product)
@@ -146,7 +146,7 @@ def _score_grid(source: Source, customers: Array, products: Array, out: Array) -
 
 
 def scores_of(source: Source, products: Array, customers: Array | None = None) -> Array:
-    """Each customer's transformed scores for a row of products; -inf for padding and ineligible products."""
+    """Score a row of products for each customer, with the transform; -inf for padding and ineligible products."""
     customers = np.arange(source.m) if customers is None else customers
     customers, products, out = owned(customers, np.int64), owned(products, np.int32), np.empty(products.shape)
     step = max(1, SCORES_PER_THREAD // max(products.shape[1], 1))
@@ -156,7 +156,7 @@ def scores_of(source: Source, products: Array, customers: Array | None = None) -
 
 
 def list_worth(source: Source, lists: Array, customers: Array | None = None) -> Array:
-    """What each customer's list is worth to them."""
+    """Add up what each customer's list is worth to them."""
     customers = np.arange(source.m) if customers is None else customers
     total, step = np.empty(len(lists)), 1 << 16
     for first in range(0, len(lists), step):
@@ -167,7 +167,7 @@ def list_worth(source: Source, lists: Array, customers: Array | None = None) -> 
 
 
 def negative_share(source: Source) -> float:
-    """The share of negative scores in a fixed sample of the scored pairs."""
+    """Measure the share of negative scores in a fixed sample of the scored pairs."""
     if source.kind == PAIRS:
         sample = source.pair_score[:: max(1, len(source.pair_score) // 100_000)]
     else:

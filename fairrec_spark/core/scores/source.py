@@ -60,12 +60,12 @@ _RAGGED = {"pair_start": ("pair_product", "pair_score"), "excluded_start": ("exc
 
 
 def owned(array: Any, dtype: Any) -> Array:
-    """The array in the one form that kernels are compiled for."""
+    """Convert an array to the one form that kernels are compiled for."""
     return np.require(np.asarray(array), dtype, ["C", "W", "A"])
 
 
 def blank(kind: int, m: int, n: int) -> Source:
-    """A source of the given shape with nothing filled in."""
+    """Make a source of the given shape with nothing filled in."""
     no_rows, no_products = np.zeros(m + 1, np.int64), np.empty(0, np.int32)
     return Source(
         kind=kind,
@@ -101,7 +101,7 @@ def check_factors(name: str, factors: Array, rank: int) -> None:
 
 
 def from_factors(customers: Array, products: Array) -> Source:
-    """Float32 factors stay float32. Wider ones keep their precision, beside a float32 copy for estimates."""
+    """Make a source of factors. Wider ones than float32 keep their precision, beside a float32 copy for estimates."""
     source = blank(FACTORS, len(customers), len(products))._replace(
         customers32=owned(customers, np.float32), products32=owned(products, np.float32)
     )
@@ -113,7 +113,7 @@ def from_factors(customers: Array, products: Array) -> Source:
 
 
 def from_pairs(m: int, open_to_all: Array, customers: Array, products: Array, scores: Array) -> Source:
-    """Distinct (customer, product, score) triples. A missing pair scores 0 where the product is open to all."""
+    """Make a source of distinct scored pairs. A missing pair scores 0 where the product is open to all."""
     order = np.lexsort((products, customers))
     return blank(PAIRS, m, len(open_to_all))._replace(
         open_to_all=owned(open_to_all, np.bool_),
@@ -124,7 +124,7 @@ def from_pairs(m: int, open_to_all: Array, customers: Array, products: Array, sc
 
 
 def from_locations(customers: Array, products: Array, min_distance: float) -> Source:
-    """Rating / great-circle km. Rows are (latitude, longitude) in degrees; products add their rating."""
+    """Score by rating / great-circle km. Rows are (latitude, longitude) in degrees; products add their rating."""
     return blank(LOCATION, len(customers), len(products))._replace(
         constant=float(min_distance),
         customers64=_on_sphere(customers),
@@ -139,22 +139,22 @@ def _on_sphere(degrees: Array) -> Array:
 
 
 def starts_of(lengths: Array) -> Array:
-    """Where each run starts when runs of these lengths follow one another, and where the last one ends."""
+    """Find where each run starts when runs of these lengths follow one another, and where the last one ends."""
     return np.concatenate([[0], np.cumsum(lengths)]).astype(np.int64)
 
 
 def offsets(rows: Array, count: int) -> Array:
-    """Where each of `count` rows starts once entries are sorted by row."""
+    """Find where each of `count` rows starts once entries are sorted by row."""
     return starts_of(np.bincount(rows, minlength=count))
 
 
 def rows_of(start: Array) -> Array:
-    """The inverse of `offsets`: the row of each entry."""
+    """Invert `offsets`: find the row of each entry."""
     return np.repeat(np.arange(len(start) - 1), np.diff(start))
 
 
 def excluding(source: Source, customers: Array, products: Array) -> Source:
-    """The source with these pairs, which may repeat, as its exclusions."""
+    """Replace the source's exclusions with these pairs, which may repeat."""
     codes = np.multiply(customers, source.n, dtype=np.int64)  # There may be very many, so the rest is done in place.
     codes += products
     codes.sort()
@@ -168,14 +168,14 @@ def excluding(source: Source, customers: Array, products: Array) -> Source:
 
 
 def transformed(source: Source, name: str) -> Source:
-    """The source with a rising function applied to utilities. Missing pairs stay worth 0, so they rank last."""
+    """Apply a rising function to the source's utilities. Missing pairs stay worth 0, so they rank last."""
     if name != "none" and source.kind == PAIRS:
         source = source._replace(constant=-1e300)
     return source._replace(transform=TRANSFORMS[name])
 
 
 def take(source: Source, rows: Array) -> Source:
-    """The source of some of the customers."""
+    """Cut the source down to some of the customers."""
     fields = {name: getattr(source, name)[rows] for name in _DENSE}
     for name, columns in _RAGGED.items():
         start = getattr(source, name)
@@ -188,7 +188,7 @@ def take(source: Source, rows: Array) -> Source:
 
 
 def pieces_of(source: Source, customers: Array, most: int) -> list[Array]:
-    """The customers in runs of at most `most`, whose arrays take about PIECE_BYTES at most."""
+    """Split the customers into runs of at most `most`, whose arrays take about PIECE_BYTES at most."""
     sizes = np.full(len(customers), PIECE_BYTES // most)
     own = source.customers32[:1].nbytes + source.customers64[:1].nbytes + 48
     for name, width in (("pair_start", 12), ("excluded_start", 4)):
@@ -198,12 +198,12 @@ def pieces_of(source: Source, customers: Array, most: int) -> list[Array]:
 
 
 def product_side(source: Source) -> Source:
-    """The source with no customers: what every executor needs a copy of."""
+    """Drop the customers, which leaves what every executor needs a copy of."""
     return take(source, np.empty(0, np.int64))
 
 
 def customer_side(source: Source) -> dict[str, Array]:
-    """The arrays that `with_customers` puts back."""
+    """Collect the arrays that `with_customers` puts back."""
     names = [*_DENSE, *_RAGGED, *(column for columns in _RAGGED.values() for column in columns)]
     return {name: getattr(source, name) for name in names}
 

@@ -47,7 +47,7 @@ def _ridge(words: sparse.csr_matrix, targets: Array) -> Array:
 
 
 def factors_from_words(texts: pa.Array, factors: Array, is_new: Array) -> tuple[Array, Array]:
-    """The factors with those of new products predicted, and which those are. With no known word, they stay."""
+    """Predict the factors of new products that have a known word. Returns all the factors, and which were predicted."""
     words = _tf_idf(texts, ~is_new)
     predicted, factors = is_new & (words.getnnz(axis=1) > 0), factors.copy()
     if predicted.any():

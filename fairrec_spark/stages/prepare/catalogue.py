@@ -13,8 +13,7 @@ import pyarrow.compute as pc
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from fairrec_spark.core.allocation.floors import check_minimums, counters_of
-from fairrec_spark.core.allocation.limits import make_limits
+from fairrec_spark.core.allocation.rules import RuleColumns, assemble_rules
 from fairrec_spark.core.native.compiled import Array
 from fairrec_spark.core.scores import source as sources
 from fairrec_spark.core.scores.source import Source
@@ -170,15 +169,13 @@ def load_catalogue(
     columns = pc.index_in(ids, value_set=known["product"]).fill_null(-1).to_numpy()
     buyers = _buyers(ids, scores, inputs["interactions"], reading.values) if "interactions" in inputs else None
     producers = listed.get("producer", pa.nulls(n, pa.string()))
-    minimums = (
-        None if "min_exposure" not in listed else np.nan_to_num(_numbers(listed["min_exposure"])).astype(np.int64)
-    )
+    minimums = _numbers(listed["min_exposure"]) if "min_exposure" in listed else None
     # Stock may be oversold.
     caps = np.maximum(_numbers(listed["max_exposure"]), 0) if "max_exposure" in listed else None
     by_producer = rules.floor_by == "producer"
-    check_minimums(minimums, caps, by_producer, ids)
-    limited = {kind: most for kind in ("producer", "category") if (most := getattr(rules, f"max_per_{kind}"))}
-    limits = make_limits(n, {kind: (_codes(listed[kind]), most) for kind, most in limited.items()}, caps)
+    labels = listed | {"producer": producers}
+    most = {"producer": rules.max_per_producer, "category": rules.max_per_category}
+    made = assemble_rules(RuleColumns(ids, minimums, caps, lambda kind: _codes(labels[kind])), most, by_producer)
     features, origins = _features(scores, known, columns), pa.nulls(n, pa.string())
     if scores.kind == "factors":
         origin = np.where(columns < 0, "prior", "history" if scores.model else "given")
@@ -194,11 +191,11 @@ def load_catalogue(
         producers=producers,
         producer_type=producer_type,
         by_producer=by_producer,
-        minimums=None if by_producer else minimums,
-        counter=counters_of(_codes(producers)) if by_producer else np.arange(n),
-        limited={kind: listed[kind] for kind in limited},
+        minimums=made.minimums,
+        counter=made.counter,
+        limited={kind: listed[kind] for kind in made.limited},
         cells=listed.get("cells", pa.nulls(n, pa.string())),
-        source=sources.product_side(source)._replace(limits=limits),
+        source=sources.product_side(source)._replace(limits=made.limits),
         columns=columns,
         buyers=buyers,
         factors_from=origins,

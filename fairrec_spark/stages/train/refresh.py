@@ -14,7 +14,7 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from fairrec_spark.core.native.compiled import Array
-from fairrec_spark.core.scores.half_step import gram_of, half_step
+from fairrec_spark.core.scores.half_step import FixedSide, gram_of, half_step
 from fairrec_spark.core.scores.source import offsets
 from fairrec_spark.errors import InputError
 from fairrec_spark.io.caches import Caches
@@ -136,7 +136,7 @@ def _solve(fixed: Fixed, batches: Batches) -> Iterator[pa.RecordBatch]:
             np.maximum.at(latest := np.full(len(batch), -np.inf), rows, times)
             values = values * 0.5 ** ((latest[rows] - times) / fixed.half_life)
         runs = offsets(rows, len(batch)), index, values
-        factors = half_step(fixed.factors, fixed.gram, *runs, fixed.regularization, fixed.nonnegative)
+        factors = half_step(FixedSide(fixed.factors, fixed.gram, fixed.regularization, fixed.nonnegative), *runs)
         if not np.isfinite(factors).all():
             raise InputError("ALS cannot solve these interactions. Raise --regularization or lower --rank.")
         yield pa.record_batch([batch[side], _as_lists(factors)], [f"{side}_id", "features"])
