@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.workload import K, factors
+from benchmarks.workload import K, factors, regional_exclusions
 from fairrec_spark import Factors, FairRecWarning, allocate, arrays, evaluate
 from fairrec_spark.core.native.compiled import Array
 
@@ -28,6 +28,9 @@ def warm_up() -> None:
     warnings.simplefilter("ignore", FairRecWarning)
     allocate(Factors(*factors(1_500, 60)), alpha=1)
     allocate(Factors(*factors(50_001, 60)), alpha=1)
+    ruled = Factors(*factors(50_001, 60))  # Limits and floors out of reach have kernels of their own.
+    allocate(ruled, categories=np.arange(60) % 6, max_per_category=2, position_weights="log")
+    allocate(Factors(*factors(600, 120)), exclude=regional_exclusions(600, 120), max_exposure=200, audit="floors")
 
 
 def bare_product(customers: Array, products: Array, block: int) -> None:

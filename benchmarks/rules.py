@@ -3,19 +3,21 @@
 from __future__ import annotations
 
 import math
+import time
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy.cluster.vq import kmeans2
 
-from benchmarks.arrays import REPEATS, timed
-from benchmarks.workload import K, factors, real_factors
-from fairrec_spark import Factors, allocate, evaluate
+from benchmarks.arrays import REPEATS
+from benchmarks.workload import K, clusters, factors, real_factors, regional_exclusions, uneven_caps
+from fairrec_spark import Allocation, Factors, allocate, evaluate
 from fairrec_spark.core.allocation.floors import alpha_for
 from fairrec_spark.core.allocation.positions import weights_for
 
-PRODUCERS, CATEGORIES = 500, 20
+SHORT_K = 10
+Rules = dict[str, Any]  # keywords of `allocate`
 
 
 def against_a_higher_floor() -> None:
@@ -42,32 +44,80 @@ def against_a_higher_floor() -> None:
             )
 
 
-def all_rules(scores: Factors, exposure: Any, by_taste: bool) -> dict[str, Any]:
-    """The most shown 1% of the products are capped at half of what they get with no rules."""
-    n, random = len(scores.products), np.random.default_rng(0)
-    directions = scores.products / np.linalg.norm(scores.products, axis=1, keepdims=True)
-    categories = (
-        kmeans2(directions, CATEGORIES, minit="++", seed=0)[1] if by_taste else random.integers(CATEGORIES, size=n)
-    )
+def common_rules(scores: Factors) -> dict[str, Rules]:
+    """Make the three common rules at k 10. Categories and brands are clusters of the factors."""
     return {
-        "position_weights": "log",
-        "producers": random.integers(PRODUCERS, size=n),
-        "max_per_producer": 2,
-        "categories": categories,
-        "max_per_category": 4,
-        "max_exposure": np.where(exposure > np.quantile(exposure, 0.99), exposure // 2, np.nan),
+        "2 for each of 20 categories": {"categories": clusters(scores.products, 20), "max_per_category": 2},
+        "1 for each of 200 brands": {"producers": clusters(scores.products, 200), "max_per_producer": 1},
+        "a cap on every product": {"max_exposure": uneven_caps(len(scores.customers), len(scores.products), SHORT_K)},
     }
 
 
-def against_none(m: int, n: int, by_taste: bool) -> None:
-    """Medians of runs that take turns. Categories `by_taste` are clusters of the factors, and else random."""
+def in_turns(runs: dict[str, Callable[[], Allocation]], repeats: int) -> dict[str, tuple[float, Allocation]]:
+    """Time runs that take turns. Returns the median processor time of each, and its result."""
+    seconds: dict[str, list[float]] = {name: [] for name in runs}
+    results = {}
+    for name in list(runs) * repeats:
+        start = time.process_time()
+        results[name] = runs[name]()
+        seconds[name].append(time.process_time() - start)
+    return {name: (float(np.median(seconds[name])), results[name]) for name in runs}
+
+
+def against_none(scores: Factors, k: int, cases: dict[str, Rules], repeats: int = REPEATS, exclude: Any = None) -> None:
+    """Print what each set of rules costs at alpha 0.5, in time with the proof and in utility."""
+    cases, m = {"no rule": {}} | cases, len(scores.customers)
+    runs = {name: partial(allocate, scores, k, 0.5, exclude=exclude, **rules) for name, rules in cases.items()}
+    for name, (seconds, result) in (found := in_turns(dict(runs), repeats)).items():
+        assert result.audit
+        utility = evaluate(scores, result.products, exclude=exclude, envy=False).mean_utility
+        print(
+            f"  {m:,} x {len(scores.products):,}, k {k}, {name}: {seconds:.1f} s, {seconds / found['no rule'][0]:.1f}x; "
+            f"utility {utility:.3f}; {result.audit.pairs_compared / m / (m - 1):.3%} of pairs compared; "
+            f"passed: {result.audit.passed}",
+            flush=True,
+        )
+
+
+def each_rule(m: int, n: int) -> None:
     scores = Factors(*factors(m, n))
-    rules = all_rules(scores, np.bincount(allocate(scores, K, 0.5).products.ravel(), minlength=n), by_taste)
-    runs = [
-        (timed(partial(allocate, scores, K, 0.5))[0], *timed(partial(allocate, scores, K, 0.5, **rules)))
-        for _ in range(1 if by_taste else REPEATS)
-    ]
-    plain, ruled = (np.median([run[i] for run in runs]) for i in (0, 1))
+    against_none(scores, SHORT_K, common_rules(scores))
+
+
+def together(m: int, n: int) -> None:
+    """Add log weights to two limits and caps: the common rules, and looser ones at k 20 with and without taste."""
+    scores, random, weights = Factors(*factors(m, n)), np.random.default_rng(0), {"position_weights": "log"}
+    common = {name: value for rules in common_rules(scores).values() for name, value in rules.items()}
+    against_none(scores, SHORT_K, {"the three common rules": common | weights}, repeats=1)
+    exposure = np.bincount(allocate(scores, K, 0.5, repair=False).products.ravel(), minlength=n)
+    caps = np.where(exposure > np.quantile(exposure, 0.99), exposure // 2, np.nan)
+    loose = weights | {"max_per_producer": 2, "max_per_category": 4, "max_exposure": caps}
+    by_taste = {"producers": clusters(scores.products, 500), "categories": common["categories"]}
+    at_random = {"producers": random.integers(500, size=n), "categories": random.integers(20, size=n)}
+    against_none(scores, K, {"by taste": loose | by_taste, "at random": loose | at_random}, repeats=1)
+
+
+def scaling(m: int, n: int) -> None:
+    """Give the same catalogue ten times the customers."""
+    small, large = Factors(*factors(m, n)), Factors(*factors(10 * m, n))
+    large = large._replace(products=small.products)
+    for (name, few), many in zip(common_rules(small).items(), common_rules(large).values(), strict=True):
+        before, after = partial(allocate, small, SHORT_K, 0.5, **few), partial(allocate, large, SHORT_K, 0.5, **many)
+        found = in_turns({"before": before, "large": after, "after": before}, repeats=1)
+        (seconds, result), base = found["large"], (found["before"][0] + found["after"][0]) / 2
+        assert result.audit
+        print(f"  {name}: {seconds:.0f} s, {seconds / base:.1f}x; passed: {result.audit.passed}", flush=True)
+
+
+def regions(m: int, n: int) -> None:
+    """Ask for floors that exclusions by region put out of reach."""
+    run = partial(allocate, Factors(*factors(m, n)), SHORT_K, exclude=regional_exclusions(m, n))
+    found = in_turns({"none": partial(run, 0), "floors": partial(run, 0.5)}, REPEATS)
+    seconds, result = found["floors"]
+    audit = result.audit
+    assert audit
     print(
-        f"  {m:,} x {n:,}: {ruled:.1f} s against {plain:.1f} s, {ruled / plain:.1f}x; passed: {runs[0][2].audit.passed}"
+        f"  {m:,} x {n:,}: {seconds:.1f} s, {seconds / found['none'][0]:.1f}x alpha 0; {len(audit.shortfalls)} products "
+        f"short, {sum(short.reachable for short in audit.shortfalls)} of them reachable; "
+        f"{audit.ef1_violations:,} violations left"
     )

@@ -31,7 +31,7 @@ def _skewed(random: np.random.Generator, rows: int, spread: float) -> Array:
     return tastes * random.lognormal(0, spread, (rows, 1))
 
 
-def _resampled(random: np.random.Generator, pool: Array, count: int) -> Array:
+def resampled(random: np.random.Generator, pool: Array, count: int) -> Array:
     """Draw rows of the pool, and add noise of 0.3 times each row's norm."""
     rows = pool.astype(np.float32)[random.integers(len(pool), size=count)]
     scale = NOISE / np.sqrt(RANK) * np.linalg.norm(rows, axis=1, keepdims=True)
@@ -42,14 +42,14 @@ def skewed_factors(m: int, n: int, seed: int = 0) -> tuple[Array, Array]:
     """Generate factors with a long tail. They are the same on every machine, so tests use these."""
     random = np.random.default_rng(seed)
     customers, products = _skewed(random, 4_000, 0.5), _skewed(random, 4_000, 1.0)
-    return _resampled(random, customers, m), _resampled(random, products, n)
+    return resampled(random, customers, m), resampled(random, products, n)
 
 
 def resampled_factors(path: Path, m: int, n: int, seed: int = 0) -> tuple[Array, Array]:
     """Resample the real factors in a file."""
     random = np.random.default_rng(seed)
     with np.load(path) as file:
-        return _resampled(random, file["customers"], m), _resampled(random, file["products"], n)
+        return resampled(random, file["customers"], m), resampled(random, file["products"], n)
 
 
 def factors(m: int, n: int, seed: int = 0) -> tuple[Array, Array]:

@@ -15,7 +15,7 @@ from fairrec_spark.core.allocation.lists import REPAIR, Lists
 from fairrec_spark.core.allocation.methods import Assigned, put_in_order
 from fairrec_spark.core.audit.envy import Violations, measure_envy
 from fairrec_spark.core.audit.findings import EnvyFindings, share_bound, worst_of
-from fairrec_spark.core.audit.proof import make_proof
+from fairrec_spark.core.audit.proof import Proof, make_proof
 from fairrec_spark.core.audit.spot_check import check_top_lists
 from fairrec_spark.core.native.compiled import Array
 from fairrec_spark.core.native.workers import THREADS, Workers
@@ -31,6 +31,8 @@ log = logging.getLogger(__name__)
 ALL_PAIRS_LIMIT = 50_000  # up to so many customers, comparing every pair is quick and gives mean envy exactly
 SAMPLE = 3_000  # with no violation among them, the 95% bound is 0.1%
 TRADING_ROUNDS = 30
+ONE_BY_ONE = 100  # So few envious customers can be mended singly, though each move then looks at the whole audience.
+STALLED = 0.9  # More than that, and a round of trades that leaves this share of them is the last of its kind.
 
 
 @dataclass(frozen=True)
@@ -120,20 +122,32 @@ def _by_comparison(source: Source, lists: Lists, floors: Floors, checks: Checks)
     )
 
 
+def _trade_in_rounds(proof: Proof, floors: Floors, found: Violations, random: np.random.Generator) -> Violations:
+    """Trade and check again for as long as that pays. Returns the violations that are left."""
+    for _ in range(TRADING_ROUNDS):
+        if not (envious := len(found.customers)):
+            break
+        changed, unsatisfied = trade(proof, floors, found, random)
+        if not len(changed):
+            break
+        log.info("  %s customers had a violation; %s lists changed", f"{envious:,}", f"{len(changed):,}")
+        found = proof.recheck(unsatisfied, changed)
+        if envious > ONE_BY_ONE and len(found.customers) > STALLED * envious:
+            break
+    return found
+
+
 def _by_proof(source: Source, assigned: Assigned, floors: Floors, checks: Checks) -> tuple[Violations, EnvyFindings]:
     """Prove EF1 for everyone. Returns the violations before repair, and the findings after it."""
     _, repairs, workers, seed = checks
     lists, random = assigned.lists, np.random.default_rng(seed)
     proof = make_proof(source, assigned, workers, is_ranked=floors.weights is None)
     before = found = proof.violations(proof.open_customers())
-    for _ in range(TRADING_ROUNDS if repairs else 0):
-        if not len(found.customers):
-            break
-        changed, unsatisfied = trade(proof, floors, found, random)
-        if not len(changed):
-            break
-        log.info("  %s customers had a violation; %s lists changed", f"{len(found.customers):,}", f"{len(changed):,}")
-        found = proof.recheck(unsatisfied, changed)
+    if repairs:
+        found = _trade_in_rounds(proof, floors, found, random)
+    if repairs and len(found.customers) > ONE_BY_ONE:
+        proof.unbind()
+        found = _trade_in_rounds(proof, floors, found, random)
     compared = proof.compared
     del proof
     if repairs and len(found.customers):

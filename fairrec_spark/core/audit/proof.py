@@ -26,6 +26,7 @@ log = logging.getLogger(__name__)
 
 PIECE = 4_096
 STEPS_PER_CUSTOMER = 30_000  # about, beside one for each product
+LIKELY_SLACK = 0.05  # of a cleared customer's best k. The bound stops at the first slack that it proves, often 0.
 MOST_SLOTS_IN_PHASES = 64  # Two phases cost k squared for each product of a list, so longer lists count as one.
 
 
@@ -35,6 +36,7 @@ class Proof(ABC):
     def __init__(self, source: Source, lists: Lists, grouped: Grouped, workers: Workers) -> None:
         self.source, self.lists, self.workers, self.compared = source, lists, workers, 0
         self.grouped, self.groups, self.group = grouped, grouped.groups, grouped.group
+        self.is_bound = True  # whether the lists still fit their groups' slots
         own, best = list_worth(source, lists.products), list_worth(source, lists.top)
         every_group = np.full(source.m, (1 << len(self.groups.slots)) - 1, np.int64)
         self.standing = Standing(own, best, every_group, slack=np.full(source.m, np.inf))
@@ -55,14 +57,23 @@ class Proof(ABC):
 
     def recheck(self, unsatisfied: Array, changed: Array) -> Violations:
         """Find all violations once some lists `changed`. Only the `unsatisfied` may envy one of the other lists."""
-        others = np.setdiff1d(self.open_customers(), unsatisfied, assume_unique=True)
-        valued = len(changed) + min(len(changed) * self.lists.products.shape[1], self.source.n)
-        if STEPS_PER_WORTH * valued < self.source.n + STEPS_PER_CUSTOMER:  # So few are quicker compared than bounded.
-            new = self._compare(others, changed)
+        everyone = np.arange(self.source.m)
+        if self.is_bound:
+            others = np.setdiff1d(self.open_customers(), unsatisfied, assume_unique=True)
+            valued = len(changed) + min(len(changed) * self.lists.products.shape[1], self.source.n)
+            are_few = STEPS_PER_WORTH * valued < self.source.n + STEPS_PER_CUSTOMER  # and quicker compared than bounded
+            parts = self.violations(unsatisfied), (self._compare if are_few else self.violations)(others, changed)
         else:
-            new = self.violations(others, changed)
-        both = Violations(*map(np.append, self.violations(unsatisfied), new))
+            touched = np.union1d(unsatisfied, changed)
+            parts = self._compare(touched, everyone), self._compare(np.delete(everyone, touched), changed)
+        both = Violations(*map(np.append, *parts))
         return both.of(np.argsort(both.customers))
+
+    def unbind(self) -> None:
+        """Let the lists change in any way. From here on the bound only guides trades, and every recheck compares."""
+        self.is_bound = False
+        self.grouped = self.grouped._replace(groups=self.groups._replace(slots=np.zeros_like(self.groups.slots)))
+        np.maximum(self.standing.slack, LIKELY_SLACK * self.standing.best, out=self.standing.slack)
 
     def _compare(self, customers: Array, rivals: Array) -> Violations:
         self.compared += len(customers) * len(rivals)
@@ -117,7 +128,7 @@ class PlainProof(Proof):
 
 
 class RuledProof(Proof):
-    """The proof for any lists within limits and caps. Whom its bound leaves is compared with the lists in question."""
+    """The proof for any lists within limits and caps. Whom its bound leaves is compared with every list."""
 
     def __init__(self, source: Source, lists: Lists, last_turns: list[Array], workers: Workers) -> None:
         super().__init__(source, lists, make_groups(lists, last_turns, is_ruled=True), workers)
@@ -127,9 +138,7 @@ class RuledProof(Proof):
             log.info("  The bound leaves %s customers to compare with other lists", f"{count:,}")
 
     def violations(self, customers: Array, rivals: Array | None = None) -> Violations:
-        rivals = np.arange(self.source.m) if rivals is None else rivals
-        left = np.bitwise_or.reduce(self.standing.left[customers], initial=0)
-        return self._compare(customers, rivals[left >> self.group[rivals].astype(np.int64) & 1 == 1])
+        return self._compare(customers, np.arange(self.source.m) if rivals is None else rivals)
 
 
 def make_proof(source: Source, assigned: Assigned, workers: Workers, is_ranked: bool = True) -> Proof:

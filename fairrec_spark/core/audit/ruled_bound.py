@@ -180,6 +180,8 @@ def _clear_all(source: Source, counters: Counters, candidates: Array, space: Bou
                 if found != NOT_CLEARED:
                     left[customer] &= ~unions.groups[union]
                     slack[customer] = min(slack[customer], found)
+                elif unions.groups[union] & (unions.groups[union] - 1) == 0:
+                    break  # A single group is left, so the customer will be compared with the lists anyway.
         for row in range(tariff.size[0]):
             shelf.charges[tariff.groups[row, 0], tariff.groups[row, 1]] = 0
         tariff.size[0] = 0

@@ -1,7 +1,8 @@
 """Removing many violations at once, by swaps that leave the proof standing.
 
 An envious customer trades a product with a partner who can spare the loss. Both lists still fit their groups' slots,
-so whoever the bound cleared stays cleared, and every product keeps its exposure.
+so whoever the bound cleared stays cleared, and every product keeps its exposure. Where the slots allow too
+few trades, `Proof.unbind` lifts them.
 """
 
 from __future__ import annotations
