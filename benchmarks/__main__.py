@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 from collections.abc import Callable
 
-from benchmarks import arrays, counts, nights, processes, proof, rules, sales, shops
+from benchmarks import arrays, counts, nights, processes, proof, real_rules, rules, sales, shops
 from benchmarks.workload import real_factors
 from fairrec_spark.core.native.workers import cores
 

@@ -72,9 +72,9 @@ def against_none(scores: Factors, k: int, cases: dict[str, Rules], repeats: int 
         assert result.audit
         utility = evaluate(scores, result.products, exclude=exclude, envy=False).mean_utility
         print(
-            f"  {m:,} x {len(scores.products):,}, k {k}, {name}: {seconds:.1f} s, {seconds / found['no rule'][0]:.1f}x; "
-            f"utility {utility:.3f}; {result.audit.pairs_compared / m / (m - 1):.3%} of pairs compared; "
-            f"passed: {result.audit.passed}",
+            f"  {m:,} x {len(scores.products):,}, k {k}, {name}: {seconds:.1f} s, "
+            f"{seconds / found['no rule'][0]:.1f}x; utility {utility:.3f}; "
+            f"{result.audit.pairs_compared / m / (m - 1):.3%} of pairs compared; passed: {result.audit.passed}",
             flush=True,
         )
 
@@ -117,7 +117,7 @@ def regions(m: int, n: int) -> None:
     audit = result.audit
     assert audit
     print(
-        f"  {m:,} x {n:,}: {seconds:.1f} s, {seconds / found['none'][0]:.1f}x alpha 0; {len(audit.shortfalls)} products "
-        f"short, {sum(short.reachable for short in audit.shortfalls)} of them reachable; "
+        f"  {m:,} x {n:,}: {seconds:.1f} s, {seconds / found['none'][0]:.1f}x alpha 0; {len(audit.shortfalls)} "
+        f"products short, {sum(short.reachable for short in audit.shortfalls)} of them reachable; "
         f"{audit.ef1_violations:,} violations left"
     )

@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 
 from benchmarks.workload import clusters, skewed_factors, uneven_caps
-from fairrec_spark import Factors, allocate, evaluate
+from fairrec_spark import Factors, FairRecWarning, allocate, evaluate
 from fairrec_spark.core import certify
 from fairrec_spark.core.allocation.floors import make_floors
 from fairrec_spark.core.allocation.limits import make_limits
 from fairrec_spark.core.allocation.methods import Recipe, assign
 from fairrec_spark.core.allocation.pilot import make_plan
-from fairrec_spark.core.audit import proof, ruled_bound
+from fairrec_spark.core.audit import ruled_bound
 from fairrec_spark.core.audit.bound import Standing
 from fairrec_spark.core.audit.groups import make_groups
 from fairrec_spark.core.candidates.listing import list_candidates
@@ -117,20 +117,25 @@ def test_a_large_audience_is_proved_and_mended_under_rules(rules, monkeypatch):
     assert result.audit.pairs_compared < 2_000**2 / 10  # A bound that ignores the limits leaves several tenths.
 
 
-@pytest.mark.filterwarnings("ignore::fairrec_spark.FairRecWarning")
 @pytest.mark.parametrize("limit", [2, None])
 def test_trades_that_leave_the_slots_are_checked_against_everyone(limit, monkeypatch):
     for name, value in {"ALL_PAIRS_LIMIT": 100, "SAMPLE": 50, "ONE_BY_ONE": 0, "TRADING_ROUNDS": 1}.items():
         monkeypatch.setattr(certify, name, value)
-    monkeypatch.setattr(proof, "LIKELY_SLACK", 1.0)  # Partners then give up too much, which makes new envy.
     monkeypatch.setattr(certify.EnvyRepair, "mend", lambda self, found: found.customers)
-    unbound, unbind = [], proof.Proof.unbind
-    monkeypatch.setattr(proof.Proof, "unbind", lambda self: unbound.append(unbind(self)))
-    for seed in range(3):
-        scores = Factors(*skewed_factors(2_000, 60, seed))
-        asked = {"categories": np.arange(60) % 5, "max_per_category": limit}
+    trade = certify.trade
+
+    def reckless(proof, floors, found, random):
+        """Make no trade within the slots, and outside them also let some customers swap their whole lists."""
+        if proof.is_bound:
+            return found.customers[:0], found.customers
+        changed, unsatisfied = trade(proof, floors, found, random)
+        proof.lists.products[swapped := np.arange(0, 2_000, 40)] = proof.lists.products[swapped[::-1]]
+        return np.union1d(changed, swapped), unsatisfied
+
+    monkeypatch.setattr(certify, "trade", reckless)
+    scores, asked = Factors(*skewed_factors(2_000, 60)), {"categories": np.arange(60) % 5, "max_per_category": limit}
+    with pytest.warns(FairRecWarning, match="break EF1"):
         result = allocate(scores, 10, 1, **asked)
-        found = evaluate(scores, result.products, 1, **asked)
-        assert result.audit.ef1_violations == found.ef1_violations > 0
-        assert not found.lists_over_limit and not found.products_below_floor
-    assert len(unbound) == 3
+    found = evaluate(scores, result.products, 1, **asked)
+    assert result.audit.ef1_violations == found.ef1_violations > 0
+    assert not found.lists_over_limit and not found.products_below_floor

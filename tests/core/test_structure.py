@@ -43,7 +43,7 @@ def test_the_round_robin_the_proof_and_the_repairs_report_progress(monkeypatch):
     scores = Factors(*skewed_factors(600, 120))
     rules = {"categories": clusters(scores.products, 10), "max_per_category": 3}
     with set_display(display):
-        allocate(scores, exclude=regional_exclusions(600, 120), audit="floors")
+        allocate(scores, alpha=1, exclude=regional_exclusions(600, 120), audit="floors")
         allocate(scores, exclude=regional_exclusions(600, 120), max_exposure=2 * uneven_caps(600, 120, 10), **rules)
     walk = {"Handing out the floors", "Filling the lists", "Proving EF1", "Comparing lists"}
     assert {label for label, done in steps.items() if sum(done)} >= walk | {"Lifting floors", "Trading products"}
