@@ -129,7 +129,8 @@ def test_trades_that_leave_the_slots_are_checked_against_everyone(limit, monkeyp
         if proof.is_bound:
             return found.customers[:0], found.customers
         changed, unsatisfied = trade(proof, floors, found, random)
-        proof.lists.products[swapped := np.arange(0, 2_000, 40)] = proof.lists.products[swapped[::-1]]
+        swapped = np.arange(0, 2_000, 40)
+        proof.lists.products[swapped] = proof.lists.products[swapped[::-1]]
         return np.union1d(changed, swapped), unsatisfied
 
     monkeypatch.setattr(certify, "trade", reckless)
