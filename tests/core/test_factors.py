@@ -36,6 +36,7 @@ def test_a_new_product_follows_those_with_its_words_in_any_script(one, same, oth
     factors[:2, 0], factors[2:4, 1], factors[4:] = 1, 1, 0.5
     found, predicted = words.factors_from_words(texts, factors, np.arange(7) >= 4)
     assert predicted.tolist() == [False] * 4 + [True, False, False]
+    # The ridge pulls a prediction towards the mean, so it only leans clearly to the products with its words.
     assert found[4, 0] > 2 * found[4, 1] and (found[5:] == 0.5).all()
 
 

@@ -110,6 +110,7 @@ def test_random_k_is_seeded_and_uniform_and_mixed_k_keeps_the_better_half():
     scores = np.tile(np.arange(20.0), (4_000, 1))
     first, again, other = (allocate(scores, k=5, method="random-k", seed=seed).products for seed in (1, 1, 2))
     assert (first == again).all() and (first != other).any()
+    # Each exposure is binomial with a standard deviation of 27, so this allows over four of those.
     assert np.abs(plain.exposure(first, 20) - 1_000).max() < 120
     mixed = allocate(scores, k=5, method="mixed-k").products
     assert (mixed[:, :3] == [19, 18, 17]).all() and len(np.unique(mixed[:, 3:])) == 17
