@@ -13,7 +13,6 @@ from fairrec_spark.core.allocation.floors import (
     Floors,
     check_minimums,
     counters_of,
-    floor_for,
     make_floors,
     zero_floor_warning,
 )
@@ -22,6 +21,7 @@ from fairrec_spark.core.allocation.lists import Lists, top_of
 from fairrec_spark.core.allocation.methods import METHODS, assign
 from fairrec_spark.core.allocation.pilot import make_plan, plain_plan
 from fairrec_spark.core.allocation.positions import weights_for
+from fairrec_spark.core.allocation.split import even_split
 from fairrec_spark.core.audit.envy import measure_envy
 from fairrec_spark.core.audit.findings import AUDITS, Audit, conclude
 from fairrec_spark.core.audit.spot_check import check_top_lists
@@ -30,6 +30,7 @@ from fairrec_spark.core.certify import certify
 from fairrec_spark.core.metrics.tally import Metrics, summarise, tally_here
 from fairrec_spark.core.native.compiled import Array
 from fairrec_spark.core.native.workers import THREADS
+from fairrec_spark.core.scores.segments import as_bits, in_segments
 from fairrec_spark.core.scores.source import Source, check_factors, excluding, from_factors, from_matrix, owned
 from fairrec_spark.errors import FairRecWarning, InputError
 from fairrec_spark.limits import MAX_K
@@ -69,6 +70,8 @@ def allocate(
     floor_by: str = "product",
     max_per_producer: int | None = None,
     max_per_category: int | None = None,
+    segments: Any = None,
+    eligible: Any = None,
 ) -> Allocation:
     """Give each customer k products, and each product at least floor(alpha * m * k / n) customers.
 
@@ -83,14 +86,14 @@ def allocate(
     _check_choice("audit", audit, AUDITS)
     if not isinstance(seed, numbers.Integral) or seed < 0:
         raise InputError(f"seed is {seed!r}; use a whole number from 0.")
-    source = _source(scores, exclude)
+    source = _in_segments(_source(scores, exclude), segments, eligible)
     groups = {"producer": (producers, max_per_producer), "category": (categories, max_per_category)}
     rules = _rules(source, k, alpha, position_weights, min_exposure, max_exposure, floor_by, groups)
     (source, floors, floor, labels), k, seed, is_fairrec = rules, int(k), int(seed), method == "fairrec"
     check_lists_fit(source, k, list(labels))
     if is_fairrec:
         check_floors_fit(source, floors, labels)
-    if is_fairrec and (advice := zero_floor_warning(alpha, source.m, k, source.n, len(floors.copies))):
+    if is_fairrec and not floor and (advice := zero_floor_warning(alpha, source.m, k, source.n, len(floors.copies))):
         warnings.warn(advice, FairRecWarning, stacklevel=2)
     plan = make_plan(source, floors, k) if is_fairrec else plain_plan(source, k)
     assigned = assign(source, plan, list_candidates(source, plan), floors, k, method, seed)
@@ -129,13 +132,15 @@ def evaluate(
     floor_by: str = "product",
     max_per_producer: int | None = None,
     max_per_category: int | None = None,
+    segments: Any = None,
+    eligible: Any = None,
 ) -> Metrics:
     """The metrics of any m x k lists. Envy compares every pair of customers; `envy=False` leaves it out.
 
     >>> evaluate([[4, 2], [4, 3]], [[0], [1]], alpha=1).mean_utility
     0.875
     """
-    source = _source(scores, exclude)
+    source = _in_segments(_source(scores, exclude), segments, eligible)
     chosen = _indices("products", products, source.n + 1)
     if chosen.ndim != 2 or len(chosen) != source.m:
         raise InputError(f"products has shape {chosen.shape}; give one row for each of the {source.m:,} customers.")
@@ -190,9 +195,9 @@ def _rules(
     source = source._replace(limits=make_limits(n, limited, caps))
     counter = counters_of(_codes("producer", groups["producer"][0], n)) if by_producer else np.arange(n)
     slots, minimums = source.m * int(k), None if by_producer else minimums
-    floor = floor_for(alpha, slots, int(counter.max()) + 1)
-    floors = make_floors(floor, slots, counter, minimums, source.limits.cap, weights_for(weights, int(k)))
-    return _Rules(source, floors, floor, {kind: np.asarray(groups[kind][0], object) for kind in limited})
+    split = even_split(source, counter, int(k))
+    floors = make_floors(split.floors(alpha), slots, counter, minimums, source.limits.cap, weights_for(weights, int(k)))
+    return _Rules(source, floors, split.lowest(alpha), {kind: np.asarray(groups[kind][0], object) for kind in limited})
 
 
 def _counts(name: str, values: Any, n: int) -> Array | None:
@@ -260,3 +265,22 @@ def _source(scores: Any, exclude: Any) -> Source:
     if rows.ndim != 1 or rows.shape != columns.shape:
         raise InputError(f"exclude has shapes {rows.shape} and {columns.shape}; give two flat arrays of one length.")
     return excluding(source, rows, columns)
+
+
+def _in_segments(source: Source, segments: Any, eligible: Any) -> Source:
+    if segments is None and eligible is None:
+        return source
+    if segments is None or eligible is None:
+        raise InputError("Give both segments, with one for each customer, and eligible, as segments x products.")
+    table = np.asarray(eligible)
+    if table.ndim != 2 or table.shape[1] != source.n or table.dtype.kind not in "biu":
+        raise InputError(
+            f"eligible holds {table.dtype} in the shape {table.shape}; give booleans, with a row for each segment and "
+            f"{source.n:,} columns."
+        )
+    rows = _indices("segments", segments, len(table))
+    if rows.shape != (source.m,):
+        raise InputError(f"segments has shape {rows.shape}; give one for each of the {source.m:,} customers.")
+    if not table[np.unique(rows)].any():
+        raise InputError("eligible bars every product for every customer. Check it and segments.")
+    return source if table.all() else in_segments(source, rows, as_bits(table))

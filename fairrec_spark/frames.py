@@ -186,6 +186,7 @@ class FairRec:
         holdout_days: int | None = None,
         checkpoint_dir: Place | None = None,
         # Rules
+        eligible_where: str | None = None,
         floor_by: Literal["product", "producer"] = "product",
         floor_nights: int = 1,
         position_weights: str | Sequence[float] | None = None,

@@ -100,6 +100,28 @@ class WindowSummary(BaseModel):
     newcomers: int  # below the floor, and missing on some of them
 
 
+class Segment(BaseModel):
+    label: str  # its values in the columns that the condition names
+    customers: int
+    products: int  # that it may see
+    floors: tuple[int, int]  # the lowest and the highest of those products tonight
+    floor_share: float | None  # of its slots
+    mean_utility: float | None
+
+
+class ReachSummary(BaseModel):
+    """Who may see what, under a condition. The record's `floor` is the lowest of the floors."""
+
+    segments: int
+    highest_floor: int
+    without_floor: int  # holders that someone may see, but whose floor rounds to 0
+    null_pairs: int
+    unseen: Examples  # products that nobody may see
+    few: Examples  # customers who may see fewer than k
+    largest: list[Segment]
+    worst_off: list[Segment]
+
+
 class Hits(BaseModel):
     slots: int
     bought: int
@@ -211,6 +233,7 @@ class Record(BaseModel):
     floor_total: int = 0  # the sum of tonight's floors
     floors_lowered: int = 0  # by caps
     window: WindowSummary | None = None
+    reach: ReachSummary | None = None
     recommendations: int = 0
     metrics: Measures = {}
     top_k_metrics: Measures = {}
@@ -225,6 +248,10 @@ class Record(BaseModel):
 
     def as_json(self) -> dict[str, Any]:
         return self.model_dump(mode="json", exclude_unset=True)
+
+    @property
+    def highest_floor(self) -> int:
+        return self.reach.highest_floor if self.reach else self.floor
 
     @property
     def limits_top_k(self) -> bool:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 from dataclasses import asdict
 from typing import Any
 
@@ -9,32 +10,40 @@ import numpy as np
 import pyarrow as pa
 
 from fairrec_spark.core.allocation.floors import Floors
-from fairrec_spark.core.allocation.lists import Lists
+from fairrec_spark.core.allocation.lists import FLOOR, REPAIR, Lists
 from fairrec_spark.core.audit.findings import EXAMPLES, Audit
 from fairrec_spark.core.metrics.tally import Tally
 from fairrec_spark.core.native.compiled import Array
+from fairrec_spark.core.scores.scoring import list_worth
+from fairrec_spark.core.scores.segments import Reach, unpacked
 from fairrec_spark.core.scores.source import starts_of
 from fairrec_spark.record import (
     AuditSummary,
+    Examples,
     Listed,
     Mover,
     Movers,
     NamedShortfall,
     NamedViolation,
     ProductGroup,
+    ReachSummary,
     Record,
     Sample,
+    Segment,
     View,
 )
 from fairrec_spark.report.verdict import printed
 from fairrec_spark.stages.allocate import Facts
 from fairrec_spark.stages.evaluate import Evaluation
 from fairrec_spark.stages.prepare.catalogue import RARE, Catalogue
+from fairrec_spark.stages.prepare.eligibility import Segments
 from fairrec_spark.stages.prepare.market import Market
 from fairrec_spark.stages.prepare.nights import count_window
 
 LORENZ_POINTS = 101
 MOVERS = 8
+SEGMENTS = 5
+NAMED = 3  # examples of products and customers
 SAMPLE_LISTS = 3
 SAMPLE_LENGTH = 20
 LABEL_LENGTH = 120
@@ -53,7 +62,8 @@ def evaluation(record: Record, market: Market, lists: Lists, found: Evaluation) 
         record.suppressed = market.suppressed
     record.customers, record.products, record.floors = total.customers, market.source.n, len(copies)
     record.producers = 0 if found.producers is None else len(found.producers)
-    minimums, nightly = market.catalogue.minimums, record.floor // record.settings["floor_nights"]
+    split, minimums = market.split(record.k), market.catalogue.minimums
+    nightly = (asked := split.floors(record.alpha)) // record.settings["floor_nights"]
     record.own_minimums = 0 if minimums is None else int((minimums > nightly).sum())
     record.floor_total, record.floors_lowered = int(copies.sum()), found.floors.lowered
     record.recommendations = int(total.exposure.sum())
@@ -62,7 +72,10 @@ def evaluation(record: Record, market: Market, lists: Lists, found: Evaluation) 
     record.metrics, record.top_k_metrics = asdict(found.metrics), asdict(found.top_k_metrics)
     record.audit = _audit(market, found.audit, record.settings["floor_by"] == "producer")
     if market.nights:
-        record.window = count_window(market.nights, market.catalogue, found.floors.totals(total.attention), record)
+        tonight, by_reach = found.floors.totals(total.attention), None if isinstance(asked, int) else asked
+        record.window = count_window(market.nights, market.catalogue, tonight, record, by_reach)
+    if market.segments and found.reach:
+        record.reach = _reach(market, market.segments, found.reach, lists, found.floors, record.alpha)
     shown = np.unique(np.linspace(0, total.customers - 1, SAMPLE_LISTS).astype(int)).tolist()
     record.view = View(
         lorenz=_lorenz(total.exposure),
@@ -110,6 +123,44 @@ def _audit(market: Market, audit: Audit, by_producer: bool) -> AuditSummary:
             NamedViolation(customer=_customer(market, customer), rival=_customer(market, rival), excess=excess)
             for customer, rival, excess in audit.violations
         ],
+    )
+
+
+def _reach(market: Market, found: Segments, reach: Reach, lists: Lists, floors: Floors, alpha: float) -> ReachSummary:
+    source, k, count = market.source, lists.products.shape[1], len(found.profiles)
+    of_customer = source.segment[:, 0] if len(source.visible) else np.zeros(source.m, np.int32)
+    own, best = list_worth(source, lists.products), list_worth(source, lists.top)
+    with np.errstate(invalid="ignore"):
+        utility = np.bincount(of_customer, np.nan_to_num(own / best)) / np.bincount(of_customer, best > 0)
+
+    def segment(index: int) -> Segment:
+        seen = unpacked(found.visible[[index]], source.n)[0]
+        theirs, is_listed = floors.copies[floors.counter[seen]], lists.products[of_customer == index] < source.n
+        for_floors = np.isin(lists.reasons[of_customer == index], (FLOOR, REPAIR))[is_listed]
+        traits = json.loads(found.profiles[index].as_py(), parse_float=str) if len(source.visible) else {}
+        values = [f"{name} {'blank' if value is None else value}" for name, value in traits.items()]
+        return Segment(
+            label=_label(", ".join(values) or "Everyone"),
+            customers=reach.members[index],
+            products=reach.products[index],
+            floors=(theirs.min(), theirs.max()) if len(theirs) else (0, 0),
+            floor_share=for_floors.mean() if len(for_floors) else None,
+            mean_utility=None if np.isnan(utility[index]) else utility[index],
+        )
+
+    split, unseen = market.split(k), np.flatnonzero(reach.customers == 0)
+    few = np.flatnonzero(reach.products[of_customer] < k)
+    largest = np.argsort(-reach.members, kind="stable")[:SEGMENTS].tolist()
+    worst = np.argsort(np.nan_to_num(utility, nan=-1), kind="stable")[:SEGMENTS].tolist()
+    return ReachSummary(
+        segments=count,
+        highest_floor=split.highest(alpha),
+        without_floor=int(np.sum((floors.totals(reach.customers) > 0) & (split.floors(alpha) == 0))),
+        null_pairs=found.null_pairs,
+        unseen=Examples(rows=len(unseen), examples=[_product(market, each) for each in unseen[:NAMED].tolist()]),
+        few=Examples(rows=len(few), examples=[_customer(market, each) for each in few[:NAMED].tolist()]),
+        largest=[segment(index) for index in largest],
+        worst_off=[segment(index) for index in worst] if len(reach.members) > SEGMENTS else [],
     )
 
 

@@ -176,4 +176,5 @@ def _most_popular(market: Market, k: int) -> Array:
     assert buyers is not None
     popular = sources.from_factors(np.ones((source.m, 1)), buyers.astype(np.float64)[:, None])
     popular = popular._replace(excluded_start=source.excluded_start, excluded_product=source.excluded_product)
+    popular = popular._replace(segment=source.segment, visible=source.visible)
     return top_of(list_candidates(popular, plain_plan(popular, k), budget=market.budget), k)

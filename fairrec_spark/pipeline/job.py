@@ -22,7 +22,7 @@ from fairrec_spark.io.readers.inputs import prepare
 from fairrec_spark.io.readers.opened import Opener
 from fairrec_spark.io.tables.names import equals
 from fairrec_spark.io.tables.opening import open_output
-from fairrec_spark.io.tables.output import FORMATS, KEPT, Output
+from fairrec_spark.io.tables.output import FORMATS, KEPT, OPTIONAL, Output
 from fairrec_spark.io.transfer import Rows
 from fairrec_spark.pipeline.display import showing_progress
 from fairrec_spark.pipeline.progress import Progress
@@ -170,7 +170,8 @@ class Job:
                 inputs = reconcile(inputs, self.output.id_types() if self.output else {})
         self.record.inputs = {name: screened.summary for name, screened in inputs.items() if name != "recent"}
         if self.output:
-            self.output.check_ids(id_types(inputs), KEPT + ("variants",) * (self.variants is not None))
+            asked = (table for table, option in OPTIONAL.items() if settings.value(option))
+            self.output.check_ids(id_types(inputs), (*KEPT, *asked))
         sizes = settings.training.rank, settings.allocation.k
         self.steps.tasks = settings.resources.partitions or count_tasks(spark, inputs, *sizes)
         return inputs

@@ -13,7 +13,7 @@ from typing import NamedTuple
 from pyspark.sql import SparkSession
 
 from fairrec_spark.core.allocation.budget import highest_floor
-from fairrec_spark.core.allocation.floors import alpha_for, zero_floor_warning
+from fairrec_spark.core.allocation.floors import zero_floor_warning
 from fairrec_spark.core.allocation.lists import Lists
 from fairrec_spark.core.allocation.methods import assign
 from fairrec_spark.core.allocation.pilot import make_plan, plain_plan
@@ -36,6 +36,7 @@ from fairrec_spark.stages.allocate import Facts, StoredLists, list_rows, load_al
 from fairrec_spark.stages.evaluate import Evaluation, evaluate
 from fairrec_spark.stages.prepare.catalogue import CatalogReading, load_catalogue
 from fairrec_spark.stages.prepare.customers import READS, Tonight, customer_rows, load_customers
+from fairrec_spark.stages.prepare.eligibility import condition_of, find_segments, with_segments
 from fairrec_spark.stages.prepare.market import Market, warnings_of
 from fairrec_spark.stages.prepare.matching import match_side_files
 from fairrec_spark.stages.prepare.nights import Nights
@@ -142,20 +143,35 @@ class Steps:
             self.progress.warn(*warnings)
             reading = CatalogReading(is_tidy, settings.export.export_cols or (), settings.values)
             catalogue = load_catalogue(scores, inputs, reading, settings.scoring, settings.rules)
+        segments = None
+        if condition := settings.columns.eligible_where:
+            with self.progress.step("prepare", "Working out who may see what"):
+                segments = find_segments(condition_of(condition, scores, inputs), catalogue.ids, self.tasks)
+            catalogue = with_segments(catalogue, segments)
+        profiles = segments.profiles if segments and len(catalogue.source.visible) else None
         has_newcomers = "audience" in unmatched and unmatched["audience"].rows > 0
         tonight = Tonight(settings.seen, settings.seen.since(night), settings.turns.salt(night.date))
 
         def make() -> Parts:
             log.info("Putting the customers in turn order")
-            yield customer_rows(scores, catalogue, inputs, has_newcomers, tonight, self.tasks)
+            yield customer_rows(scores, catalogue, inputs, has_newcomers, tonight, profiles, self.tasks)
 
         fingerprints = {name: inputs[name].fingerprint for name in READS if name in inputs}
         products = catalogue.ids, catalogue.columns, catalogue.source.kind
-        stored = self._stored("customers", [scores.key, fingerprints, products, tonight], make)
+        stored = self._stored("customers", [scores.key, fingerprints, products, tonight, profiles], make)
         with self.progress.step("prepare", "Loading the customers"):
             customers = load_customers(scores, catalogue, stored, budget)
             market = Market(
-                scores, catalogue, customers, settings.rules, unmatched, suppressed, self.tasks, budget, nights
+                scores,
+                catalogue,
+                customers,
+                settings.rules,
+                unmatched,
+                suppressed,
+                self.tasks,
+                budget,
+                nights,
+                segments,
             )
             self.progress.warn(*warnings_of(market, settings.scoring, settings.columns, is_tidy))
         return market
@@ -181,42 +197,44 @@ class Steps:
 
     def allocate(self, market: Market, candidates: Candidates, settings: AllocationSettings) -> StoredLists:
         """Make the certified lists, at alpha's floor or at the highest within the budget of utility."""
-        floor, made = market.floor(settings), []
+        alpha, made = market.alpha(settings), []
 
         def make() -> Parts:
             choose = self.certified if settings.min_utility is None else self._within_budget
-            made.append(choose(market, candidates.plan, self.load(market, candidates), floor, settings))
+            made.append(choose(market, candidates.plan, self.load(market, candidates), alpha, settings))
             log.info("Storing the lists")
             yield from list_rows(self.spark, market, *made[0], market.weights(settings.k))
 
         # The floors and limits hold what the catalogue and the other nights add to the rules.
-        rules = market.rules, market.floors(floor, settings.k), market.catalogue.minimums, market.source.limits
+        rules = market.rules, market.floors(alpha, settings.k), market.catalogue.minimums, market.source.limits
         stored = self._stored("lists", [candidates.stored.entry, settings, rules], make)
         with self.progress.step("load"):
             allocation = StoredLists(*made[0], stored) if made else load_allocation(market, stored, settings.k)
-        if settings.method == "fairrec" and allocation.facts.floor == 0:
+        if settings.method == "fairrec" and not market.split(settings.k).highest(allocation.facts.alpha):
             self.progress.warn(_why_no_floor(market, settings))
         return allocation
 
     def certified(
-        self, market: Market, plan: Plan, candidates: Array, floor: int, settings: AllocationSettings
+        self, market: Market, plan: Plan, candidates: Array, alpha: float, settings: AllocationSettings
     ) -> tuple[Lists, Facts]:
         """Run the round-robin, which uses up the candidates, and then check, repair and check again."""
-        source, floors, k = market.source, market.floors(floor, settings.k), settings.k
-        with self.progress.step("allocate", f"Allocating with a floor of {floor:,}"):
+        source, floors, k = market.source, market.floors(alpha, settings.k), settings.k
+        floor, highest = market.split(k).lowest(alpha), market.split(k).highest(alpha)
+        with self.progress.step(
+            "allocate", f"Allocating with a floor of {floor:,}" + f" to {highest:,}" * (highest > floor)
+        ):
             assigned = assign(source, plan, candidates, floors, k, settings.method, settings.seed, market.budget)
         with self.progress.step("audit", "Checking the floors" + " and the envy" * (settings.audit != "floors")):
             workers = spark_workers(self.spark, market.tasks)
             found = certify(source, assigned, floors, settings.audit, settings.repair, workers, settings.seed)
-        slots = source.m * k * market.rules.floor_nights
-        alpha = settings.alpha if settings.min_utility is None else alpha_for(floor, slots, len(floors.copies))
         return assigned.lists, Facts(floor, alpha, assigned.rescored / (source.m * source.n), *found)
 
     def _within_budget(
-        self, market: Market, plan: Plan, candidates: Array, most: int, settings: AllocationSettings
+        self, market: Market, plan: Plan, candidates: Array, most: float, settings: AllocationSettings
     ) -> tuple[Lists, Facts]:
         """Search on unrepaired lists, then confirm on the finished ones."""
         source, k, target = market.source, settings.k, settings.min_utility or 0.0
+        split = market.split(k)
 
         def utility_of(lists: Lists) -> float:
             if not (total := tally_here(source, lists.products, lists.top)).valued:
@@ -224,17 +242,16 @@ class Steps:
             return total.utility
 
         def utility_at(floor: int) -> float:
-            fresh = copy_array(candidates, market.budget)
-            utility = utility_of(
-                assign(source, plan, fresh, market.floors(floor, k), k, "fairrec", 0, market.budget).lists
-            )
+            fresh, floors = copy_array(candidates, market.budget), market.floors(split.alpha_for(floor), k)
+            utility = utility_of(assign(source, plan, fresh, floors, k, "fairrec", 0, market.budget).lists)
             log.info("  floor %s gives a mean utility of %.4f", f"{floor:,}", utility)
             return utility
 
         with self.progress.step("budget", f"Searching for the highest floor with a mean utility of {target}"):
-            found = highest_floor(utility_at, most, target)
+            found = highest_floor(utility_at, split.highest(most), target)
             for floor in () if found is None else range(found, -1, -1):
-                lists, facts = self.certified(market, plan, copy_array(candidates, market.budget), floor, settings)
+                fresh = copy_array(candidates, market.budget)
+                lists, facts = self.certified(market, plan, fresh, split.alpha_for(floor), settings)
                 if utility_of(lists) >= target:
                     return lists, facts
         raise InputError(
@@ -246,7 +263,7 @@ class Steps:
     def evaluate(self, market: Market, allocation: StoredLists) -> Evaluation:
         with self.progress.step("evaluate", "Computing the metrics"):
             evaluation = evaluate(
-                market, allocation, market.floors(allocation.facts.floor, allocation.lists.products.shape[1])
+                market, allocation, market.floors(allocation.facts.alpha, allocation.lists.products.shape[1])
             )
         if evaluation.metrics.mean_utility is None:
             self.progress.warn("No score is above 0, so the lists may not reflect anyone's taste. Check the values.")
@@ -257,4 +274,6 @@ def _why_no_floor(market: Market, settings: AllocationSettings) -> str | None:
     if settings.min_utility is not None:
         return f"The floor is 0: no higher one fits the slots and keeps utility at {settings.min_utility}."
     source, counters = market.source, market.catalogue.counters
+    if len(source.visible) and settings.alpha:
+        return "Every floor is 0, so no exposure is guaranteed. Raise --alpha or --k, or give --floor-nights."
     return zero_floor_warning(settings.alpha, source.m, settings.k, source.n, counters, market.rules.floor_nights)

@@ -25,7 +25,7 @@ from fairrec_spark.stages.stored import Stored
 
 log = logging.getLogger(__name__)
 
-LAYOUTS = {"factors": 1, "customers": 2, "candidates": 2, "lists": 3}  # Raising one leaves older entries unused.
+LAYOUTS = {"factors": 1, "customers": 3, "candidates": 2, "lists": 3}  # Raising one leaves older entries unused.
 
 
 def _as_json(value: Any) -> Any:

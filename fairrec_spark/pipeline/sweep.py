@@ -34,12 +34,12 @@ def sweep(job: Job) -> None:
     with steps.progress.step("sweep", f"Sweeping {len(ks) * len(alphas) * len(methods)} settings", True):
         for k, method, alpha in itertools.product(ks, methods, alphas):
             point = settings.replace(k=k, method=method, alpha=alpha).allocation
-            floor, floors = market.floor(point), market.checked_floors(point)
+            floor, floors = market.split(k).lowest(alpha), market.checked_floors(point)
             if alpha == alphas[0]:
                 log.info("  %s at k = %d", method, k)
             if method == "fairrec" or alpha == alphas[0]:  # A baseline's lists do not depend on alpha.
                 spare = copy_array(loaded, market.budget) if method == "fairrec" else loaded
-                lists, facts = steps.certified(market, candidates.plan, spare, floor, point)
+                lists, facts = steps.certified(market, candidates.plan, spare, alpha, point)
                 total = tally_here(market.source, lists.products, lists.top, floors.weights)
                 checks += [facts.envy] if facts.envy else []
             axes = {"method": method, "k": k, "alpha": alpha, "floor": floor}

@@ -42,6 +42,11 @@ def explain(output: Output, record: Record, settings: LookupSettings) -> Found:
         products = _with_id(output, "exposure", of_run(record), columns, side, str(variant["product_id"]))
     if not products:
         raise InputError(f"Run {record.run_id} has no {side} {text!r}. Check the id and the catalog.")
+    if settings.product and record.reach:
+        (reach,) = _with_id(
+            output, "reach", of_run(record), ["customers", "segments"], side, str(products[0]["product_id"])
+        )
+        about["reach"] = reach | {"all_customers": record.customers, "all_segments": record.reach.segments}
     if settings.product:
         return about | products[0]
     total = _with_id(output, "producers", of_run(record), ["producer_id", "products", *COUNTS], side, text)[0]

@@ -51,8 +51,9 @@ def nights_around(output: Output | None, tonight: NightSettings, rules: RuleSett
 def _sums(output: Output, before: list[Record], after: list[Record], rules: RuleSettings) -> pa.Table:
     """Sum the attention of each holder of a floor over the other nights.
 
-    `others` is its least sum over the other nights of any whole window that holds tonight. `earlier` is its sum over
-    the nights `before`, and `present` the number of those on which it was in the catalogue.
+    `others` is its least sum over the other nights of any whole window that holds tonight, and `lacking` the most by
+    which such a sum is below that of its floors. `earlier` and `earlier_floors` are the sums over the nights `before`,
+    and `present` is the number of those on which it was in the catalogue.
     """
     nights, span = [*before[::-1], *after], rules.floor_nights - 1
     windows = [(night.run_id, TRAILING) for night in before]
@@ -67,14 +68,20 @@ def _sums(output: Output, before: list[Record], after: list[Record], rules: Rule
     )
     producer = F.when(F.lit(rules.floor_by == "producer"), F.col("producer_id"))
     holder = producer.alias("producer_id"), F.when(producer.isNull(), F.col("product_id")).alias("product_id")
-    sums = rows.groupBy(*holder, "window").agg(
-        F.sum("attention").alias("sum"), F.count_distinct("run_id").alias("nights")
+    by_night = rows.groupBy(*holder, "window", "run_id").agg(
+        F.sum("attention").alias("got"), F.max("floor").alias("floor")
+    )
+    sums = by_night.groupBy("producer_id", "product_id", "window").agg(
+        F.sum("got").alias("sum"), F.sum("floor").alias("floors"), F.count("*").alias("nights")
     )
     is_trailing = F.col("window") == TRAILING
+    is_whole = ~is_trailing & (F.col("nights") == span)
     return download(
         sums.groupBy("producer_id", "product_id").agg(
-            F.min(F.when(~is_trailing & (F.col("nights") == span), F.col("sum"))).alias("others"),
+            F.min(F.when(is_whole, F.col("sum"))).alias("others"),
+            F.max(F.when(is_whole, F.col("floors") - F.col("sum"))).alias("lacking"),
             F.max(F.when(is_trailing, F.col("sum"))).alias("earlier"),
+            F.max(F.when(is_trailing, F.col("floors"))).alias("earlier_floors"),
             F.max(F.when(is_trailing, F.col("nights"))).alias("present"),
         )
     )

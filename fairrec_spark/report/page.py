@@ -48,7 +48,7 @@ def _headline(record: Record) -> str:
         return f"The {record.method} baseline, which guarantees nothing"
     if not audit.passed:
         return "These lists do not meet every guarantee"
-    if not record.floor:
+    if not record.highest_floor:
         return (
             "Only products with their own minimum have a floor"
             if record.own_minimums
@@ -61,6 +61,9 @@ def _headline(record: Record) -> str:
     elif window:  # as counted from the published nights
         floor, reached, span = window.floor, window.reached, f" in the last {window.nights} nights"
     who = f"Every {holder} is" if reached == record.floors else f"{reached:,} of {count(record.floors, holder)} are"
+    if record.reach and (record.highest_floor > record.floor or record.reach.unseen.rows):
+        who = f"Every {holder} that someone may see is" if reached == record.floors else who
+        return f"{who} {verb} at least {percent(record.alpha)} as often as in an even split of its audience{span}"
     times = "once" if floor == 1 else count(floor, "time")
     return f"{who} {verb} at least {times}{span}{', counting position' * bool(record.settings.get('position_weights'))}"
 

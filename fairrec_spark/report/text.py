@@ -100,7 +100,9 @@ def summary(record: Record) -> str:
     if record.metrics:
         lines += [
             f"{count(record.customers, 'customer')}, {count(record.products, 'product')}, k {record.k}, "
-            f"alpha {record.alpha:g}, floor {record.floor:,} per {record.settings['floor_by']}"
+            f"alpha {record.alpha:g}, floor {record.floor:,}"
+            + (f" to {record.highest_floor:,}" if record.highest_floor > record.floor else "")
+            + f" per {record.settings['floor_by']}"
             + (f" in {record.window.nights} nights" if record.window else ""),
             "",
             *table(
@@ -196,6 +198,10 @@ def explanation(found: dict[str, Any]) -> str:
         if "variant_id" in found:
             lines += [f"  {cell(found['variant_id'])} is a variant of this product:", ""]
         lines += table(["product", "producer", *heads], [(label(found), producer, *counts(found))])
+        if reach := found.get("reach"):
+            customers = f"{reach['customers']:,} of {count(reach['all_customers'], 'customer')}"
+            segments = f"{reach['segments']:,} of {count(reach['all_segments'], 'segment')}"
+            lines += ["", f"  Its reach: {customers} may see it, in {segments}."]
         lines += ["", f"  {FACTORS_FROM[found['factors_from']]}"] if found["factors_from"] else []
     return "\n".join(lines)
 

@@ -7,7 +7,7 @@ from typing import Any, Literal, NamedTuple
 
 from fairrec_spark.record import InputSummary, Record
 
-ENVY = "Fairness to customers"
+ENVY, REACH = "Fairness to customers", "Who may see what"
 
 
 class Check(NamedTuple):
@@ -70,10 +70,11 @@ def amount(record: Record, floor: int) -> str:
 
 
 def _window(record: Record) -> list[Check]:
-    if not (window := record.window) or not record.floor:
+    if not (window := record.window) or not record.highest_floor:
         return []
     title, holder, counted = f"Over {window.nights} nights", record.settings["floor_by"], len(window.counted)
-    got = f"{window.reached:,} of {count(record.floors, holder)} got at least {amount(record, window.floor)}"
+    least = "their floor" if record.highest_floor > record.floor else amount(record, window.floor)
+    got = f"{window.reached:,} of {count(record.floors, holder)} got at least {least}"
     if counted < window.nights:
         return [Check(title, "pending", f"This is night {counted} of the first {window.nights}. So far, {got}.")]
     text = f"In the published nights from {window.counted[0].run_date} to this one, {got}."
@@ -85,16 +86,19 @@ def _window(record: Record) -> list[Check]:
 
 def _floors(record: Record) -> Check:
     audit, holder = record.findings, record.settings["floor_by"]
-    if not (record.floor or record.own_minimums):
+    if not (record.highest_floor or record.own_minimums):
         return Check("Exposure", "skipped", "The floor is 0, so no exposure is guaranteed.")
     own = f" ({record.own_minimums:,} have a higher minimum of their own)" if record.own_minimums else ""
     own += f" (caps lower that for {record.floors_lowered:,})" if record.floors_lowered else ""
     floor = f"the floor of {amount(record, record.floor)}"
+    if record.highest_floor > record.floor:
+        floor = f"a floor of {record.floor:,} to {amount(record, record.highest_floor)}"
     floor = f"tonight's part of {floor} in {record.window.nights} nights{own}" if record.window else f"{floor}{own}"
     if not audit.shortfalls:
-        return Check(
-            "Exposure", "passed", f"All {count(record.floors, holder)} reached {floor}, counted from the lists."
-        )
+        everyone = f"All {count(record.floors, holder)}"
+        if record.reach and record.reach.unseen.rows:
+            everyone = f"All {holder}s that someone may see"
+        return Check("Exposure", "passed", f"{everyone} reached {floor}, counted from the lists.")
     worst, missed = audit.shortfalls[0], audit.floors_missed
     example = f"For example, {worst.who} has {worst.exposure:,} of {worst.floor:,}"
     below = f"{missed + audit.floors_unreachable:,} of {count(record.floors, holder)} stayed below {floor}"
@@ -133,8 +137,33 @@ def _envy(record: Record) -> Check:
     return Check(title, "partly", text)
 
 
+def _reach(record: Record) -> list[Check]:
+    if not (reach := record.reach):
+        return []
+    holder = record.settings["floor_by"]
+    text = f"The customers fall into {count(reach.segments, 'segment')}."
+    if record.findings.lists_with_ineligible:
+        return [Check(REACH, "failed", f"{text} Some lists hold a product that their customer may not see.")]
+    text = f"Spark checked the condition on every recommendation. {text}"
+    if record.highest_floor > record.floor:
+        text += (
+            f" A {holder}'s floor is {percent(record.alpha)} of an even share of the slots of those who may see it, so "
+            "it grows with their number."
+        )
+    if reach.without_floor and record.highest_floor:
+        text += f" For {count(reach.without_floor, holder)} that rounds to 0."
+    for found, noun, fate in (
+        (reach.unseen, "product", "may be seen by nobody"),
+        (reach.few, "customer", f"may see fewer than {count(record.k, 'product')}"),
+    ):
+        text += f" {count(found.rows, noun)} {fate}, such as {', '.join(found.examples)}." if found.rows else ""
+    if reach.null_pairs:
+        text += f" A blank cell makes the condition null for {count(reach.null_pairs, 'pair')}, which bars them."
+    return [Check(REACH, "passed", text)]
+
+
 def checks(record: Record) -> list[Check]:
-    return [_floors(record), *_window(record), _envy(record), _lists(record)]
+    return [_floors(record), *_window(record), _envy(record), _lists(record), *_reach(record)]
 
 
 def cost(record: Record) -> str:

@@ -75,6 +75,12 @@ class ColumnSettings(Concern):
     audience_where: Text | None = option(
         None, "a condition that the audience's rows must meet", requires=given("audience")
     )
+    eligible_where: Text | None = option(
+        None,
+        "a condition on customer.COLUMN and product.COLUMN that a pair must meet",
+        requires=Need("--audience and --catalog", lambda run: run.sources.audience and run.sources.catalog),
+        group="rules",
+    )
     suppress_id_col: Text | None = option(
         None, "the ids in --suppress (default: the audience's or the customer column, or id)", given("suppress")
     )

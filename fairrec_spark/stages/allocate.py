@@ -11,8 +11,9 @@ import numpy as np
 import pyarrow as pa
 from pydantic import TypeAdapter
 from pyspark.sql import SparkSession
+from pyspark.sql import functions as F
 
-from fairrec_spark.core.allocation.lists import Lists
+from fairrec_spark.core.allocation.lists import REASONS, Lists
 from fairrec_spark.core.audit.findings import EnvyFindings
 from fairrec_spark.core.certify import Repair
 from fairrec_spark.core.metrics.tally import worth_of_top
@@ -20,7 +21,7 @@ from fairrec_spark.core.native.compiled import Array
 from fairrec_spark.core.native.mapped import release
 from fairrec_spark.core.scores.scoring import scores_of
 from fairrec_spark.errors import FairRecError
-from fairrec_spark.io.transfer import Rows, columns_of, cuts
+from fairrec_spark.io.transfer import Batches, Rows, columns_of, cuts
 from fairrec_spark.stages.packing import index_type, pack, unpack
 from fairrec_spark.stages.prepare.market import Market
 from fairrec_spark.stages.stored import VANISHED, Stored
@@ -76,3 +77,32 @@ def load_allocation(market: Market, stored: Stored, k: int) -> StoredLists:
     if note is None:
         raise FairRecError(VANISHED)
     return StoredLists(lists, TypeAdapter(Facts).validate_json(note), stored)
+
+
+def recommendation_rows(market: Market, allocation: StoredLists) -> Rows:
+    """Turn the stored lists into a row for each slot, as they are published."""
+    customer, product = market.scores.id_type("customer"), market.scores.id_type("product")
+    columns = columns_of(customer_id=customer, rank="int", product_id=product, score="double", reason="string")
+    lists = allocation.stored.frame.select("customer_id", "products", "reasons", "scores")
+    if allocation.stored.table is None:
+        # Lists that were pruned a moment ago must fail the write, which would otherwise erase the night.
+        lost = lists.groupBy().count().where(F.col("count") != market.source.m)
+        lists = lists.union(
+            lost.select(*(F.raise_error(VANISHED).cast(kind).alias(name) for name, kind in lists.dtypes))
+        )
+    return Rows(lists, columns, _rows, market.catalogue.ids, market.tasks)
+
+
+def _rows(ids: pa.Array, batches: Batches) -> Iterator[pa.RecordBatch]:
+    for batch in batches:
+        products = unpack(batch["products"], index_type(len(ids)))
+        listed = products < len(ids)
+        rows, slots = np.nonzero(listed)
+        columns = {
+            "customer_id": batch["customer_id"].take(rows),
+            "rank": pa.array(slots + 1, pa.int32()),
+            "product_id": ids.take(products[listed]),
+            "score": pa.array(unpack(batch["scores"], np.float64)[listed]),
+            "reason": pa.array(REASONS).take(unpack(batch["reasons"], np.int8)[listed]),
+        }
+        yield pa.RecordBatch.from_pydict(columns)

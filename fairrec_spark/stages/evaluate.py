@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import pickle
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
@@ -12,12 +12,14 @@ import pyarrow as pa
 from fairrec_spark.core.allocation.floors import Floors
 from fairrec_spark.core.audit.findings import Audit, EnvyFindings, conclude
 from fairrec_spark.core.metrics.tally import Metrics, Rules, Tally, summarise, summarise_top_k, tally_scored
+from fairrec_spark.core.scores.segments import Reach, reach_of
 from fairrec_spark.core.scores.source import NO_CAP, Limits
 from fairrec_spark.errors import FairRecError
 from fairrec_spark.io.transfer import Batches, binary_row, map_with
-from fairrec_spark.stages.allocate import StoredLists
+from fairrec_spark.stages.allocate import StoredLists, recommendation_rows
 from fairrec_spark.stages.packing import index_type, unpack
 from fairrec_spark.stages.prepare.catalogue import Catalogue
+from fairrec_spark.stages.prepare.eligibility import count_barred_lists
 from fairrec_spark.stages.prepare.market import Market
 from fairrec_spark.stages.stored import VANISHED
 
@@ -31,6 +33,7 @@ class Evaluation:
     top_k_metrics: Metrics
     exposure: pa.Table
     producers: pa.Table | None
+    reach: Reach | None  # under a condition on who may see what
 
 
 def metrics_of(total: Tally, floors: Floors, limits: Limits, envy: EnvyFindings | None) -> Metrics:
@@ -44,10 +47,15 @@ def evaluate(market: Market, allocation: StoredLists, floors: Floors) -> Evaluat
     if sum(part.customers for part in parts) != source.m:
         raise FairRecError(VANISHED)
     total, envy = sum(parts[1:], parts[0]), allocation.facts.envy
+    if market.segments:
+        published = recommendation_rows(market, allocation).frame(cells.sparkSession)
+        barred = count_barred_lists(market.segments.condition, published)
+        total = replace(total, ineligible=max(total.ineligible, barred))
     audit = conclude(source, allocation.lists, floors, total, envy)
     exposure = _exposure(market.catalogue, floors, total)
     metrics = metrics_of(total, floors, source.limits, envy), summarise_top_k(total, floors, source.limits)
-    return Evaluation(floors, total, audit, *metrics, exposure, _producers(exposure, market.catalogue.by_producer))
+    producers, reach = _producers(exposure, market.catalogue.by_producer), reach_of(source) if market.segments else None
+    return Evaluation(floors, total, audit, *metrics, exposure, producers, reach)
 
 
 def _tally(rules: Rules, batches: Batches) -> Iterator[pa.RecordBatch]:

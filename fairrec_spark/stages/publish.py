@@ -2,25 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
-import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 from pyspark.sql import SparkSession
 from pyspark.sql import functions as F
 
-from fairrec_spark.core.allocation.lists import REASONS
 from fairrec_spark.errors import GuaranteeError, InputError
-from fairrec_spark.io.transfer import Batches, Rows, columns_of
+from fairrec_spark.io.transfer import Rows
 from fairrec_spark.record import Record
 from fairrec_spark.report import verdict
-from fairrec_spark.stages.allocate import StoredLists
+from fairrec_spark.stages.allocate import StoredLists, recommendation_rows
 from fairrec_spark.stages.evaluate import Evaluation
-from fairrec_spark.stages.packing import index_type, unpack
 from fairrec_spark.stages.prepare.market import Market
-from fairrec_spark.stages.stored import VANISHED
 
 
 class Tables(NamedTuple):
@@ -29,12 +24,13 @@ class Tables(NamedTuple):
     metrics: Rows
     producers: Rows | None
     variants: Rows | None
+    reach: Rows | None
 
 
 def tables_of(
     market: Market, allocation: StoredLists, found: Evaluation, record: Record, variants: pa.Table | None
 ) -> Tables:
-    kinds = dict.fromkeys(("products", "floor", "exposure", "top_k_exposure", "cap"), "bigint")
+    kinds = dict.fromkeys(("products", "floor", "exposure", "top_k_exposure", "cap", "customers", "segments"), "bigint")
     kinds |= {"product_id": market.scores.id_type("product"), "producer_id": market.catalogue.producer_type}
     kinds |= {"attention": "double", "value": "double"}
 
@@ -44,8 +40,12 @@ def tables_of(
     producers = None if found.producers is None else rows(found.producers)
     metrics = rows(_metrics(record))
     offered = None if variants is None else _on_offer(variants, market.catalogue.ids)
-    lists = _recommendations(market, allocation)
-    return Tables(lists, rows(found.exposure), metrics, producers, rows(offered) if offered else None)
+    reach = None
+    if found.reach:
+        counts = {"customers": found.reach.customers, "segments": found.reach.segments}
+        reach = rows(pa.table({"product_id": market.catalogue.ids, **counts}))
+    lists = recommendation_rows(market, allocation)
+    return Tables(lists, rows(found.exposure), metrics, producers, rows(offered) if offered else None, reach)
 
 
 def _on_offer(variants: pa.Table, products: pa.Array) -> pa.Table:
@@ -73,34 +73,6 @@ def _metrics(record: Record) -> pa.Table:
             if value is not None
         ]
     )
-
-
-def _recommendations(market: Market, allocation: StoredLists) -> Rows:
-    customer, product = market.scores.id_type("customer"), market.scores.id_type("product")
-    columns = columns_of(customer_id=customer, rank="int", product_id=product, score="double", reason="string")
-    lists = allocation.stored.frame.select("customer_id", "products", "reasons", "scores")
-    if allocation.stored.table is None:
-        # Lists that were pruned a moment ago must fail the write, which would otherwise erase the night.
-        lost = lists.groupBy().count().where(F.col("count") != market.source.m)
-        lists = lists.union(
-            lost.select(*(F.raise_error(VANISHED).cast(kind).alias(name) for name, kind in lists.dtypes))
-        )
-    return Rows(lists, columns, _rows, market.catalogue.ids, market.tasks)
-
-
-def _rows(ids: pa.Array, batches: Batches) -> Iterator[pa.RecordBatch]:
-    for batch in batches:
-        products = unpack(batch["products"], index_type(len(ids)))
-        listed = products < len(ids)
-        rows, slots = np.nonzero(listed)
-        columns = {
-            "customer_id": batch["customer_id"].take(rows),
-            "rank": pa.array(slots + 1, pa.int32()),
-            "product_id": ids.take(products[listed]),
-            "score": pa.array(unpack(batch["scores"], np.float64)[listed]),
-            "reason": pa.array(REASONS).take(unpack(batch["reasons"], np.int8)[listed]),
-        }
-        yield pa.RecordBatch.from_pydict(columns)
 
 
 def gate(record: Record, publish_anyway: bool) -> str | None:

@@ -95,6 +95,10 @@ def a_shops_exports():
         record = FairRec(k=5, rank=2, iterations=1, **shopify).recommend(source, suppress=left, spark=spark).record
         assert (record["products"], record["customers"]) == (14, 79)
         assert record["inputs"]["interactions"]["used"] == len(orders)
+    people = spark.createDataFrame([(email, i % 2) for i, email in enumerate(orders.Email.unique())], ["Email", "tall"])
+    sizes = "product.Vendor != 'Maker0' OR (customer.tall = 1 AND product.`Option1 Value` = 'XL')"
+    run = FairRec(k=2, rank=2, iterations=1, eligible_where=sizes, **shopify).recommend(source, audience=people)
+    assert run.record["reach"]["segments"] == 2 and run.record["audit"]["passed"]
     with pytest.raises(InputError, match=r"value_col=.* cannot compare or convert .*'Email'"):
         FairRec(**shopify, value_col="=Email * 2").recommend(SHOPS / "shopify/orders_export.csv", spark=spark)
 

@@ -94,7 +94,7 @@ def test_an_export_gives_the_clean_purchases(spark, file, options, set_aside, fi
         ("adjacency_ragged.txt", BY_POSITION | {"delimiter": " "}, "4 to 7 cells"),
         ("ga4.jsonl", GA4 | {"product_col": "items"}, "Name one of their fields: items.item_id"),
         ("ga4.parquet", GA4 | {"product_col": "items"}, "Name one of their fields: items.item_id"),
-        ("woo_orders.csv", {"catalog_where": "stok > 0"}, "stok.* Its columns are 'ID', 'Type'"),
+        ("woo_orders.csv", {"catalog_where": "stok > 0"}, "stok.* has the columns 'ID', 'Type'"),
         ("woo_orders.csv", {"catalog_where": "Stock > 1000"}, "keeps none of the 25 rows"),
         ("woo_orders.csv", {"catalog_where": "Stock"}, "not true or false"),
     ],

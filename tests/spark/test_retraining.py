@@ -40,7 +40,7 @@ def test_a_new_product_is_solved_against_all_customers(spark, tmp_path):
     bought[:, 0], bought[0] = True, np.arange(7) == 6  # Product 6 is new, and customer 0 has no other.
     pd.DataFrame(np.argwhere(bought), columns=["customer_id", "product_id"]).to_parquet(tmp_path / "in.parquet")
     model = spark.createDataFrame(list(enumerate(kept.tolist())), "product long, features array<float>")
-    (rows,) = refresh(Scores("factors", model, model), read(spark, tmp_path / "in.parquet"), settings, 2, caches)
+    (rows,) = refresh(Scores("factors", None, model, model), read(spark, tmp_path / "in.parquet"), settings, 2, caches)
     found = download(rows.source).to_pandas()
     caches.release()
 

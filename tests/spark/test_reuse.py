@@ -61,6 +61,7 @@ FIRST_MADE = {
         "audience": None,
         "audience_id_col": "=id + 1",
         "audience_where": "id > 0",
+        "eligible_where": "customer.id != product.product_id",
         "suppress": None,
         "suppress_id_col": "=id + 1",
         "exclude": "fewer.csv",

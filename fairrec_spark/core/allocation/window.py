@@ -17,9 +17,9 @@ class Window(NamedTuple):
     number: int  # of tonight; it rises by one with each published night
     place: Array  # in an order that depends on the ids alone
     others: Array  # the least that it got on the other nights of any of tonight's whole windows, or infinity
-    promised: float  # the lowest floor that those nights were made for
+    promised: float | Array  # the lowest floor that those nights were made for
 
-    def share(self, floor: int) -> Array:
+    def share(self, floor: int | Array) -> Array:
         """Tonight's part of the floor. Any so many nights in a row add up to it, and they differ by a copy.
 
         >>> Window(2, 0, np.arange(4), np.empty(0), 0).share(3).tolist()
@@ -31,11 +31,11 @@ class Window(NamedTuple):
         )
         return after - before
 
-    def owed(self, floor: int) -> Array:
+    def owed(self, floor: int | Array) -> Array:
         """What tonight must give for its windows to reach the floor. Beyond the share only if the nights were upset."""
-        return np.ceil(np.maximum(min(floor, self.promised) - self.others - TOLERANCE, 0)).astype(np.int64)
+        return np.ceil(np.maximum(np.minimum(floor, self.promised) - self.others - TOLERANCE, 0)).astype(np.int64)
 
-    def copies(self, floor: int, taken: Array, slots: int) -> Array:
+    def copies(self, floor: int | Array, taken: Array, slots: int) -> Array:
         """The share, and of what is owed beyond it as much as the slots hold beside the copies already `taken`."""
         share, order = self.share(floor), np.argsort(self.place)
         taken = np.maximum(share, taken)

@@ -11,7 +11,7 @@ from fairrec_spark.core.allocation.lists import Lists, exposure_of
 from fairrec_spark.core.native.compiled import Array, inline, kernel
 from fairrec_spark.core.native.intrinsics import prefetch
 from fairrec_spark.core.native.workers import Job, Workers, in_waves
-from fairrec_spark.core.scores.scoring import larger, list_worth, worth, worth_if_eligible
+from fairrec_spark.core.scores.scoring import in_reach, larger, list_worth, worth, worth_if_eligible
 from fairrec_spark.core.scores.source import Source, customer_side, owned, pieces_of, product_side, take, with_customers
 
 TOLERANCE = 1e-9  # of the customer's best k: far above rounding, far below anything that matters
@@ -90,9 +90,13 @@ def _fill(source: Source, first: int, lanes: int, judges: Judges, tables: Worths
     own, step, own_step = judges.own, judges.step, judges.step[first:]
     for product in tables.listed:
         values, steps = tables.worth[product], tables.steps[product]
-        if source.open_to_all[product]:
+        if source.open_to_all[product] and not len(source.visible):
             for lane in range(lanes):
                 values[lane] = worth_if_eligible(source, first + lane, product)
+        elif source.open_to_all[product]:
+            for lane in range(lanes):
+                is_seen = in_reach(source, first + lane, product)
+                values[lane] = worth_if_eligible(source, first + lane, product) if is_seen else 0.0
         else:
             for lane in range(lanes):
                 values[lane] = worth(source, first + lane, product)

@@ -16,6 +16,7 @@ from fairrec_spark.core.metrics.tally import Tally
 from fairrec_spark.core.native.compiled import Array
 from fairrec_spark.core.repair.filling import count_unfilled
 from fairrec_spark.core.repair.floors import FloorRepair
+from fairrec_spark.core.scores.segments import are_in_reach, reach_of
 from fairrec_spark.core.scores.source import Source, rows_of
 from fairrec_spark.limits import AuditMode
 
@@ -137,14 +138,14 @@ def _shown(attention: float) -> float:
 
 def eligible_customers(source: Source) -> Array:
     """How many customers may see each product."""
-    barred = np.bincount(source.excluded_product, minlength=source.n)
+    barred = source.excluded_product[are_in_reach(source, rows_of(source.excluded_start), source.excluded_product)]
+    if_open = reach_of(source).customers - np.bincount(barred, minlength=source.n)
     if source.open_to_all.all():
-        return source.m - barred
+        return if_open
     scored = rows_of(source.pair_start) * source.n + source.pair_product
     allowed = ~np.isin(scored, rows_of(source.excluded_start) * source.n + source.excluded_product)
-    return np.where(
-        source.open_to_all, source.m - barred, np.bincount(source.pair_product[allowed], minlength=source.n)
-    )
+    allowed &= are_in_reach(source, rows_of(source.pair_start), source.pair_product)
+    return np.where(source.open_to_all, if_open, np.bincount(source.pair_product[allowed], minlength=source.n))
 
 
 def conclude(source: Source, lists: Lists, floors: Floors, total: Tally, envy: EnvyFindings | None) -> Audit:

@@ -215,7 +215,9 @@ def _make_unions(groups: Groups, band: Array) -> Unions:
         np.maximum.at(last := np.zeros(band.max() + 1, np.int64), band, epoch[:-1])
         reach[:, :, phase] = by_epoch[:, phase, np.append(epoch, last[::-1])]
     steps = np.array([STEPS if len(union) == 1 else UNION_STEPS for union in unions])
-    return Unions(np.array([sum(1 << group for group in union) for union in unions]), reach, steps, float(AIM), float(MARGIN))
+    return Unions(
+        np.array([sum(1 << group for group in union) for union in unions]), reach, steps, float(AIM), float(MARGIN)
+    )
 
 
 class RuledBound:

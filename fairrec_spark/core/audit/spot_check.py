@@ -6,6 +6,7 @@ import numpy as np
 
 from fairrec_spark.core.native.compiled import Array, kernel_folder
 from fairrec_spark.core.scores.scoring import EARTH_RADIUS_KM, scores_of
+from fairrec_spark.core.scores.segments import are_in_reach
 from fairrec_spark.core.scores.source import FACTORS, IDENTITY, LOCATION, MATRIX, PAIRS, Source
 from fairrec_spark.errors import FairRecError
 
@@ -34,6 +35,7 @@ def _plain_scores(source: Source, customer: int) -> tuple[Array, Array]:
         scores = np.einsum("ij,j->i", products, row)
         error = ROUNDING * np.einsum("ij,j->i", abs(products), abs(row)) + np.finfo(float).tiny
     allowed[source.excluded_product[slice(*source.excluded_start[customer : customer + 2])]] = False
+    allowed &= are_in_reach(source, np.array([customer]), np.arange(source.n))
     return np.where(allowed, scores, -np.inf), error
 
 

@@ -11,7 +11,7 @@ from fairrec_spark.core.candidates.bands import Ranking, error_terms, offer
 from fairrec_spark.core.candidates.counters import Counters, is_live
 from fairrec_spark.core.native.compiled import Array, as_int, inline, routine
 from fairrec_spark.core.native.intrinsics import PANEL, above, estimate_panel
-from fairrec_spark.core.scores.scoring import charge_of, eligible, find, holds, precedes, score
+from fairrec_spark.core.scores.scoring import charge_of, eligible, find, holds, in_reach, precedes, score
 from fairrec_spark.core.scores.source import PAIRS, Source
 
 trailing_zeros: Any = numbers.trailing_zeros  # Callers leave out its first parameter.
@@ -98,6 +98,8 @@ def search_band(
             hopeful &= hopeful - 1
             place = counters.place[panel * PANEL + lane]
             product = bands.product[place]
+            if not in_reach(source, customer, product):  # This spares most of the exact scores under segments.
+                continue
             charge = charge_of(source.limits, charges, product)
             if charge > 0 and not estimates[lane] + margin - charge > least:
                 continue

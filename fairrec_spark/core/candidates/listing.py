@@ -52,7 +52,7 @@ class Lister:
         self.plan, self.width = Plan(owned(plan.band, np.int32), int(plan.depth), int(plan.k)), plan.width
         self.bands = make_bands(products, plan.band)
         self.counters = make_counters(products, self.bands, np.zeros(products.n, np.int32), np.ones(1, np.int64))
-        self.shortlist = Shortlister(self.bands, plan.depth, plan.k)
+        self.shortlist = Shortlister(self.bands, products.visible, plan.depth, plan.k)
 
     def __call__(self, block: Source) -> Array:
         """block.m x width product indices, padded with n."""
@@ -60,7 +60,7 @@ class Lister:
             return self._list(block)
         # Equal customers, such as newcomers with the prior, are listed once. One with exclusions equals nobody.
         apart = np.where(np.diff(block.excluded_start) > 0, np.arange(block.m), -1).astype(np.int32)
-        rows = np.column_stack([block.customers32.view(np.int32), apart])
+        rows = np.column_stack([block.customers32.view(np.int32), block.segment, apart])
         _, first, twin = np.unique(rows.view(f"V{rows.strides[0]}").ravel(), return_index=True, return_inverse=True)
         return self._list(take(block, first))[twin]
 

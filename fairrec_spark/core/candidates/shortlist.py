@@ -34,6 +34,14 @@ class Rounded(NamedTuple):
     unit: Array  # by band for products, by row for customers
 
 
+class Masks(NamedTuple):
+    """The pairs of a block that may not be shown."""
+
+    excluded: Array  # rising, each as (group * n + place) * LANES + lane
+    visible: Array  # tiles x segments: a bit for each row of the tile. No columns if there are no segments.
+    segment: Array  # groups x LANES
+
+
 class Shortlist(NamedTuple):
     """The keys of each customer's best eligible estimates in each band, best first."""
 
@@ -99,11 +107,35 @@ def _fill_tile(products: Array, first: int, rows: int, group: Array, tile: Array
 
 
 @kernel
+def _bits_by_tile(visible: Array, bands: Bands, out: Array) -> None:
+    for segment in range(len(visible)):
+        tile = 0
+        for band in range(len(bands.start) - 1):
+            for low in range(bands.start[band], bands.start[band + 1], TILE):
+                for row, product in enumerate(bands.product[low : min(low + TILE, bands.start[band + 1])]):
+                    out[tile, segment] |= np.int32(visible[segment, product >> 3] >> (product & 7) & 1) << row
+                tile += 1
+
+
+@inline
+def _hide(visible: Array, segment: Array, rows: int, tile: Array) -> None:
+    """Strike from a tile what each lane's segment may not see. The row behind the tile is free for their bits."""
+    bits = tile[TILE * LANES :]
+    for lane in range(LANES):
+        bits[lane] = visible[segment[lane]]
+    for row in range(rows):
+        estimates, bit = tile[row * LANES :], np.int32(np.int32(1) << row)
+        for lane in range(LANES):
+            estimates[lane] = estimates[lane] if np.int32(bits[lane] & bit) else np.int32(LOWEST)
+
+
+@kernel
 def _select(
-    start: Array, key_start: Array, products: Array, groups: Array, masked: Array, tile: Array, best: Array, keys: Array
+    start: Array, key_start: Array, products: Array, groups: Array, masks: Masks, tile: Array, best: Array, keys: Array
 ) -> None:
-    n, cursor = start[-1], 0
+    n, masked, cursor = start[-1], masks.excluded, 0
     for group in range(len(groups)):
+        tiles = 0
         for band in range(len(start) - 1):
             first, last = start[band], start[band + 1]
             mask = place_mask(last - first)
@@ -112,6 +144,9 @@ def _select(
             for low in range(first, last, TILE):
                 rows = min(TILE, last - low)
                 _fill_tile(products, low, rows, groups[group], tile)
+                if masks.visible.shape[1]:
+                    _hide(masks.visible[tiles], masks.segment[group], rows, tile)
+                    tiles += 1
                 origin = (group * n + low) * LANES
                 while cursor < len(masked) and masked[cursor] < origin + rows * LANES:
                     tile[masked[cursor] - origin] = LOWEST
@@ -136,13 +171,16 @@ def _aligned(size: int) -> Array:
 class Shortlister:
     """Makes the shortlist of one block of customers after another. It is empty if the scores are not factors."""
 
-    def __init__(self, bands: Bands, depth: int, k: int) -> None:
+    def __init__(self, bands: Bands, visible: Array, depth: int, k: int) -> None:
         count, (n, rank) = len(bands.widest), bands.factors.shape
         passes = np.minimum(np.where(np.arange(count) < DEEP_BANDS, max(depth, k), depth) // KEYS + 1, MAX_PASSES)
         has_keys = rank > 0 and np.diff(bands.start).max() <= MAX_BAND
         self.key_start = starts_of(passes * KEYS * has_keys)
         self.bands, self.products = bands, _rounded(bands.factors, bands.start, n + BLOCK_ROWS)
         self.place = np.argsort(bands.product)
+        self.visible = np.zeros((np.sum(-(-np.diff(bands.start) // TILE)), len(visible) * has_keys), np.int32)
+        if self.visible.size:
+            _bits_by_tile(visible, bands, self.visible)
         # Rounding moves each of the two vectors by at most sqrt(rank) / 2.
         self.error = math.sqrt(rank) * (NORM + math.sqrt(rank))
 
@@ -153,9 +191,18 @@ class Shortlister:
         if keys.size:
             group, lane = np.divmod(rows_of(source.excluded_start), LANES)
             masked = np.sort((group * source.n + self.place[source.excluded_product]) * LANES + lane)
+            segment = np.resize(source.segment, (groups, LANES))  # The lanes beyond the block repeat it.
             columns = customers.pairs.reshape(groups, LANES // BLOCK_COLUMNS, BLOCK_COLUMNS, -1).swapaxes(2, 3)
             by_group = _aligned(columns.size).reshape(columns.shape)
             by_group[:] = columns
-            scratch = _aligned(TILE * LANES), _aligned(MAX_PASSES * KEYS * LANES)
-            _select(self.bands.start, self.key_start, self.products.pairs, by_group, masked, *scratch, keys)
+            scratch = _aligned((TILE + 1) * LANES), _aligned(MAX_PASSES * KEYS * LANES)
+            _select(
+                self.bands.start,
+                self.key_start,
+                self.products.pairs,
+                by_group,
+                Masks(masked, self.visible, segment),
+                *scratch,
+                keys,
+            )
         return Shortlist(keys, self.key_start, customers.unit, self.products.unit, self.error)

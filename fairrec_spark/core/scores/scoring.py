@@ -55,7 +55,18 @@ def score(source: Source, customer: int, product: int) -> float:
 
 
 @inline
+def in_reach(source: Source, customer: int, product: int) -> bool:
+    """Tell whether the customer's segment may see the product."""
+    if not len(source.visible):
+        return True
+    return source.visible[source.segment[customer, 0], product >> 3] >> (product & 7) & 1 == 1
+
+
+@inline
 def eligible(source: Source, customer: int, product: int) -> bool:
+    """Tell whether this customer may see this product, for every reason that there is."""
+    if not in_reach(source, customer, product):
+        return False
     if find(source.excluded_start, source.excluded_product, customer, product) >= 0:
         return False
     return source.open_to_all[product] or find(source.pair_start, source.pair_product, customer, product) >= 0

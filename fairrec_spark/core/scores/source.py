@@ -52,10 +52,12 @@ class Source(NamedTuple):
     pair_score: Array
     excluded_start: Array  # m + 1 offsets into the next, likewise
     excluded_product: Array
+    segment: Array  # m x 1: the customer's row of `visible`
+    visible: Array  # segments x bytes: a bit for each product that the segment may see. No rows if all see all.
     limits: Limits = NO_LIMITS
 
 
-_DENSE = ("customers32", "customers64")
+_DENSE = ("customers32", "customers64", "segment")
 _RAGGED = {"pair_start": ("pair_product", "pair_score"), "excluded_start": ("excluded_product",)}
 
 
@@ -83,6 +85,8 @@ def blank(kind: int, m: int, n: int) -> Source:
         pair_score=np.empty(0),
         excluded_start=no_rows,
         excluded_product=no_products,
+        segment=np.empty((m, 0), np.int32),
+        visible=np.empty((0, 0), np.uint8),
     )
 
 

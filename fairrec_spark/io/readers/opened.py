@@ -13,6 +13,7 @@ from fairrec_spark.errors import InputError, first_line
 from fairrec_spark.limits import MAX_FIELD_LENGTH
 
 PLACE = "place"  # a column of `path` and `line`, which rises within a file. It is there if asked for and known.
+TRAITS, PROFILE = "traits", "profile"  # a struct of the columns on which eligibility depends, and the same as text
 DAMAGED = "FAILED_READ_FILE|EOFException|ZipException|not a Parquet file|MALFORMED_|TextParsing"
 
 

@@ -10,6 +10,7 @@ from fairrec_spark.io.readers.sql import Sql, expression, without_alias
 from fairrec_spark.settings import OPTIONS, ColumnSettings, FileSettings, RuleSettings, Settings, flag
 
 MAY_BE_EMPTY = ("exclude", "suppress")
+RECORD_OF = {"audience": "customer", "catalog": "product"}  # what --eligible-where calls their rows
 
 
 class Request(NamedTuple):
@@ -19,6 +20,7 @@ class Request(NamedTuple):
     condition: Sql | None = None
     exported: tuple[Sql, ...] = ()  # the expressions of --export-cols
     sheet: str | None = None
+    eligibility: Sql | None = None  # for the audience and the catalog
 
     @property
     def keeps_all(self) -> bool:
@@ -31,10 +33,15 @@ class Request(NamedTuple):
         return any(wanted.role in ("order", "parent") for wanted in self.roles)
 
     @property
+    def traits(self) -> list[str]:
+        """The columns of this input on which eligibility depends."""
+        return self.eligibility.fields_of(RECORD_OF[self.name]) if self.eligibility else []
+
+    @property
     def own(self) -> dict[str, str]:
         """The words of all the SQL, by the role under which a column of that name is read."""
         pieces = filter(None, (*(wanted.sql for wanted in self.roles), self.condition, *self.exported))
-        words = {word.casefold(): word for sql in pieces for word in sql.words}
+        words = {word.casefold(): word for each in (*(sql.words for sql in pieces), self.traits) for word in each}
         return {f"{OWN}{i}": word for i, word in enumerate(words.values())}
 
     @property
@@ -46,6 +53,7 @@ class Request(NamedTuple):
 def request_for(name: str, settings: Settings) -> Request:
     option = f"{name}_where"
     condition = settings.value(option) if option in OPTIONS else None
+    eligibility = settings.columns.eligible_where
     asked = settings.export.export_cols if name == "catalog" else None
     exported = filter(None, (expression("--export-cols", without_alias(item)[0]) for item in asked or ()))
     # With several workbooks, --sheet is for the rows to score; a side file chooses as FILE#SHEET.
@@ -58,6 +66,7 @@ def request_for(name: str, settings: Settings) -> Request:
         Sql(flag(option), condition) if condition else None,
         tuple(exported),
         settings.files.sheet if has_sheet else None,
+        Sql("--eligible-where", eligibility) if eligibility and name in RECORD_OF else None,
     )
 
 

@@ -23,6 +23,7 @@ MEETS = "meets"  # the role of a condition
 ROW = "__fairrec_row"
 FIRST_ROWS = 1_000  # which show most columns of text for what they are, and so spare a pass
 BLANK, WHOLE, FRACTION, TEXT = range(4)  # what a column of a text file holds: the highest of its cells
+TRUTHS = ("true", "false", "t", "f", "yes", "no", "y", "n", "1", "0")
 TAKE_ARRAYS = ("product", "value", "words", "name", "category", "cell")
 REMEDIES = {
     r"CAST_INVALID_INPUT\] The value ('.*?') of the type": (
@@ -86,30 +87,48 @@ class Scope:
                 continue
             self.opened = replace(self.opened, checks=[*self.opened.checks, partial(self._try, result, role, sql)])
             return result
-        raise self._failure(sql, failures[0]) from failures[0]
+        raise failure(sql, failures[0], self.opened.where, self.opened.columns) from failures[0]
+
+    def traits(self, rows: DataFrame, sql: Sql, names: Sequence[str]) -> Column:
+        """Gather some columns into a struct, typed for SQL that is evaluated later and on two inputs."""
+        own = {word.casefold(): role for role, word in self.own.items()}
+        for name in (name for name in names if own[name.casefold()] not in rows.columns):
+            raise InputError(
+                f"{sql} names {quoted(name)}, but {self.opened.where} has no such column. Choose from "
+                f"{listing(self.opened.columns)}, in backticks if the name has spaces or signs."
+            )
+        return F.struct(*(self._typed(rows, own[name.casefold()], name, sql, gives_text=True) for name in names))
 
     def _views(self, rows: DataFrame, role: str, sql: Sql) -> Iterator[list[Column]]:
         """Yield the ways to see the columns: as they are, with the row's element for an array, and as JSON text."""
         words = {word.casefold() for word in sql.words}
         used = {own: word for own, word in self.own.items() if word.casefold() in words and own in rows.columns}
-        numeric = sql.numeric_words(gives_text=role not in (MEETS, *NUMBERS)) if self.opened.is_text else set()
-        yield [self._typed(rows, own, word, numeric) for own, word in used.items()]
+        gives_text = role not in (MEETS, *NUMBERS)
+        yield [self._typed(rows, own, word, sql, gives_text) for own, word in used.items()]
         if any(own + BY_ELEMENT in rows.columns for own in used):
             chosen = {own + BY_ELEMENT * (own + BY_ELEMENT in rows.columns): word for own, word in used.items()}
-            yield [self._typed(rows, own, word, numeric) for own, word in chosen.items()]
+            yield [self._typed(rows, own, word, sql, gives_text) for own, word in chosen.items()]
         if self.opened.is_text:
             yield [typed_text(F.col(own), rows.schema[own].dataType).alias(word) for own, word in used.items()]
 
-    def _typed(self, rows: DataFrame, own: str, word: str, numeric: set[str]) -> Column:
-        """Give a column of a text file, or each of its fields, the type of its cells if its name is in `numeric`."""
-        column = F.col(own)
-        for path in _text_leaves((own,), rows.schema[own].dataType):
-            if (path[-1] if path[1:] else word).casefold() in numeric:
-                cell = F.col(".".join(map(quoted, path)))
+    def _typed(self, rows: DataFrame, own: str, word: str, sql: Sql, gives_text: bool) -> Column:
+        """Give a column of a text file, or each of its fields, the type that its cells and its use in `sql` suggest."""
+        column, numeric = F.col(own), sql.numeric_words(gives_text)
+        logical = sql.logical_words() if not sql.given.startswith("=") else set()
+        for path in _text_leaves((own,), rows.schema[own].dataType) if self.opened.is_text else ():
+            typed = cell = F.col(".".join(map(quoted, path)))
+            if (name := (path[-1] if path[1:] else word).casefold()) in logical and self._is_logical(cell):
+                typed = cell.cast("boolean")
+            elif name in numeric:
                 value = self._number(cell)
                 typed = (F.lit(None), value.cast("decimal(38, 0)"), value, cell)[self._kind(path, cell)]
+            if typed is not cell:
                 column = column.withField(".".join(map(quoted, path[1:])), typed) if path[1:] else typed
         return column.alias(word)
+
+    def _is_logical(self, cell: Column) -> bool:
+        with reading(self.opened):
+            return self.opened.frame.where(~F.lower(cell).isin(*TRUTHS)).isEmpty()
 
     def _number(self, cell: Column) -> Column:
         """Read a number, unless it would lose a leading zero or a digit."""
@@ -131,21 +150,32 @@ class Scope:
         try:
             rows.agg(F.max(F.length(F.col(role).cast("string")))).collect()
         except Exception as error:
-            raise self._failure(sql, error) from error
+            raise failure(sql, error, self.opened.where, self.opened.columns) from error
 
-    def _failure(self, sql: Sql, error: Exception) -> InputError:
-        if isinstance(error, InputError):
-            return InputError(str(error))
-        where, names = self.opened.where, self.opened.columns
-        used = [name for name in names if plain_name(name) in map(plain_name, sql.words)]
-        for sign, (fault, remedy) in REMEDIES.items():
-            if found := re.search(sign, str(error)):
-                columns = f"has the columns {listing(names)}" if "UNRES" in sign else f"gives it {listing(used)}"
-                return InputError(f"{sql} {fault.format(*found.groups())}. {where} {columns}. {remedy}")
-        return InputError(
-            f"{sql} cannot be applied to {where}: {first_line(error).rstrip('.;')}. Its columns are {listing(names)}. "
-            "Write Spark SQL on one row, with a name that has spaces or signs in backticks, and text in single quotes."
-        )
+
+def failure(sql: Sql, error: Exception, where: str, names: Sequence[str]) -> InputError:
+    """Explain an error of Spark's in the user's SQL. `names` are the columns of the input `where`."""
+    if isinstance(error, InputError):
+        return InputError(str(error))
+    used = [
+        name for name in names if {plain_name(name), plain_name(name.partition(".")[2])} & {*map(plain_name, sql.words)}
+    ]
+    for sign, (fault, remedy) in REMEDIES.items():
+        if found := re.search(sign, str(error)):
+            columns = f"has the columns {listing(names)}" if "UNRES" in sign else f"gives it {listing(used)}"
+            return InputError(f"{sql} {fault.format(*found.groups())}. {where} {columns}. {remedy}")
+    return InputError(
+        f"{sql} cannot be applied to {where}: {first_line(error).rstrip('.;')}. Its columns are {listing(names)}. "
+        "Write Spark SQL on one row, with a name that has spaces or signs in backticks, and text in single quotes."
+    )
+
+
+def profile_of(traits: Column) -> Column:
+    """Write traits as text that is equal only if they are."""
+    exact = "yyyy-MM-dd HH:mm:ss.SSSSSS"
+    return F.to_json(
+        traits, {"ignoreNullFields": "false", "timestampFormat": f"{exact}XXX", "timestampNTZFormat": exact}
+    )
 
 
 def _text_leaves(path: Path, kind: DataType) -> list[Path]:

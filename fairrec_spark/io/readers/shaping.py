@@ -12,9 +12,9 @@ from fairrec_spark.errors import InputError
 from fairrec_spark.io.readers import filling
 from fairrec_spark.io.readers.columns import OWN, plain_name
 from fairrec_spark.io.readers.id_columns import id_text, without_collations
-from fairrec_spark.io.readers.opened import PLACE, Input, reading
+from fairrec_spark.io.readers.opened import PLACE, PROFILE, TRAITS, Input, reading
 from fairrec_spark.io.readers.request import Request
-from fairrec_spark.io.readers.scope import MEETS, Scope
+from fairrec_spark.io.readers.scope import MEETS, Scope, profile_of
 from fairrec_spark.io.readers.sql import Sql
 from fairrec_spark.io.readers.text import flag_wrong_encoding, trimmed, typed_text, with_numbers
 
@@ -24,7 +24,8 @@ NEVER_FILLED = ("product", "value", "order", "parent", "max_exposure")
 
 def shaped(opened: Input, request: Request) -> Input:
     """Finish an input that its reader has opened with the columns of `request.wanted`."""
-    if not (request.own or request.needs_places or request.condition or request.exported or _computed(opened, request)):
+    has_sql = request.own or request.condition or request.exported or request.eligibility or _computed(opened, request)
+    if not (has_sql or request.needs_places):
         return opened
     rows = opened.frame
     rows = rows.withColumns({own: filling.blank_as_null(rows, own) for own in rows.columns if own.startswith(OWN)})
@@ -36,6 +37,9 @@ def shaped(opened: Input, request: Request) -> Input:
     rows = _with_roles(scope, rows, {role: sql for role, sql in computed.items() if role not in NEVER_FILLED})
     if request.condition:
         rows = scope.add(rows, MEETS, request.condition).withColumn(MEETS, F.coalesce(MEETS, F.lit(False)))
+    if request.eligibility:
+        rows = without_collations(rows.withColumn(TRAITS, scope.traits(rows, request.eligibility, request.traits)))
+        rows = rows.withColumn(PROFILE, profile_of(F.col(TRAITS)))
     exported = {sql.given: sql for sql in request.exported if sql.given not in opened.columns}
     for sql in exported.values():
         rows = _with_cell(scope, rows, sql)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from fairrec_spark.settings.kinds import SQL_QUOTED
 
-_TOKEN = rf"{SQL_QUOTED}|\d+\.\d+|\w+|[<>=!]+|[-+*/%()]"
+_TOKEN = rf"{SQL_QUOTED}|\d+\.\d+|\w+|[<>=!]+|[-+*/%().]"
 _SIGN = r"(?i)[<>=!]+|[-+*/%]|between|div"
 _NOT_NAMES = {"and", "or", "not", "in", "is", "null", "like", "ilike", "rlike", "between", "true", "false", "as"}
 
@@ -28,13 +28,30 @@ class Sql(NamedTuple):
         return re.findall(_TOKEN, self.text)
 
     def _names(self) -> list[tuple[str, list[str], list[str]]]:
-        """List each word that may be a column, with the tokens before it (the nearest first) and after it."""
+        """List each word that may be a column or a field, with the tokens before its path (nearest first) and after."""
         found, tokens = [], self.tokens
         for i, token in enumerate(tokens):
-            is_word = re.fullmatch(r"\w+", token) and not token.isdecimal() and token.lower() not in _NOT_NAMES
-            if token[0] == "`" or (is_word and tokens[i + 1 : i + 2] != ["("]):
-                found.append((token if is_word else token[1:-1].replace("``", "`"), tokens[:i][::-1], tokens[i + 1 :]))
+            if (name := _name_in(token)) is not None and (token[0] == "`" or tokens[i + 1 : i + 2] != ["("]):
+                before = tokens[:i][::-1]
+                while before[:1] == ["."]:
+                    before = before[2:]
+                found.append((name, before, tokens[i + 1 :]))
         return found
+
+    def fields_of(self, record: str) -> list[str]:
+        """List the names that follow `record` and a dot.
+
+        >>> Sql("--eligible-where", "customer.age >= product.`min age` OR Customer.vip").fields_of("customer")
+        ['age', 'vip']
+        """
+        tokens = ["", *self.tokens]
+        paths = zip(tokens, tokens[1:], tokens[2:], tokens[3:], strict=False)
+        fields = [
+            _name_in(field) or field
+            for before, word, dot, field in paths
+            if before != "." and (_name_in(word) or "").casefold() == record and dot == "."
+        ]
+        return list({field.casefold(): field for field in fields}.values())
 
     @property
     def words(self) -> list[str]:
@@ -64,10 +81,20 @@ class Sql(NamedTuple):
                 textual.add(name.casefold())
         return numeric - textual
 
+    def logical_words(self) -> set[str]:
+        """Find the words that stand alone as a truth, in lower case.
+
+        >>> Sql("--eligible-where", "(NOT product.adult OR age > 17) AND stock BETWEEN 1 AND most").logical_words()
+        {'adult'}
+        """
+        alone = [[token for token in tokens if token.lower() != "not"] for tokens in self.comparisons()]
+        paths = {tuple(tokens) for tokens in alone if tokens and ".".join(tokens) in "".join(self.tokens)}
+        return {name.casefold() for path in paths if (name := _name_in(path[-1]))}
+
     def comparisons(self) -> list[list[str]]:
         """Split the words, texts and comparing signs at AND and OR, but not within BETWEEN ... AND."""
         found: list[list[str]] = [[]]
-        for token in (token for token in self.tokens if token not in tuple("-+*/%()")):
+        for token in (token for token in self.tokens if token not in tuple("-+*/%().")):
             words = [each.lower() for each in found[-1]]
             ends_range = token.lower() == "and" and words.count("between") > words.count("and")
             if token.lower() in ("and", "or") and not ends_range:
@@ -75,6 +102,12 @@ class Sql(NamedTuple):
             else:
                 found[-1].append(token)
         return found
+
+
+def _name_in(token: str) -> str | None:
+    if token.startswith("`"):
+        return token[1:-1].replace("``", "`")
+    return token if re.fullmatch(r"\w+", token) and not is_constant(token) else None
 
 
 def is_constant(token: str) -> bool:

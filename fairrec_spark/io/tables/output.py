@@ -27,6 +27,7 @@ PARTITIONS = {
     "exposure": (*SLICE, "run_id"),
     "producers": (*SLICE, "run_id"),
     "variants": (*SLICE, "run_id"),
+    "reach": (*SLICE, "run_id"),
     "metrics": (*SLICE, "run_id"),
     "sweeps": (*SLICE, "run_id"),
     "runs": (*SLICE, "run_id"),
@@ -39,8 +40,9 @@ FORMATS = dict.fromkeys(PARTITIONS, 1) | {"candidates": 2, "exposure": 2, "produ
 STAGE_TABLES = {"factors": "factors", "customers": "work_customers", "candidates": "candidates", "lists": "work_lists"}
 WORKING = tuple(STAGE_TABLES.values())
 REMADE = ("candidates", "work_customers", "work_lists")  # started afresh if their format or id types are not the run's
-# Only a run with --parent-col looks at `variants`, so that a shop's own table of that name is in nobody else's way.
-USUAL = tuple(name for name in PARTITIONS if name != "variants")
+# Only a run with the option looks at these, so that a shop's own table of such a name is in nobody else's way.
+OPTIONAL = {"variants": "parent_col", "reach": "eligible_where"}
+USUAL = tuple(name for name in PARTITIONS if name not in OPTIONAL)
 KEPT = tuple(name for name in USUAL if name not in REMADE)
 ATTEMPTS = 12
 _CONFLICTS = re.compile(

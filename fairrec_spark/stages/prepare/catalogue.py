@@ -21,6 +21,7 @@ from fairrec_spark.core.scores.source import Source
 from fairrec_spark.core.scores.words import factors_from_words
 from fairrec_spark.errors import InputError
 from fairrec_spark.io.readers.columns import export_columns
+from fairrec_spark.io.readers.opened import PROFILE, TRAITS
 from fairrec_spark.io.readers.spelling import tidy_labels
 from fairrec_spark.io.transfer import download
 from fairrec_spark.limits import MAX_KEPT_CELL
@@ -28,6 +29,7 @@ from fairrec_spark.settings import RuleSettings, ScoreSettings, ValueSettings
 from fairrec_spark.stages.prepare.matching import aligned
 from fairrec_spark.stages.read import events
 from fairrec_spark.stages.read.screen import Screened
+from fairrec_spark.stages.read.variants import VARIANTS
 from fairrec_spark.stages.train.scores import Scores, as_type
 
 RARE = 2  # buyers
@@ -108,7 +110,7 @@ def _words(rows: DataFrame) -> DataFrame:
 
 def _listed(catalog: Screened, scores: Scores, reading: CatalogReading) -> tuple[dict[str, pa.Array], str]:
     """Download the catalog's columns by role. Also returns the type of its producers."""
-    rows = _words(aligned(catalog, scores).select(*catalog.frame.columns))
+    rows = _words(aligned(catalog, scores).select(*catalog.frame.columns)).drop(TRAITS, PROFILE, VARIANTS)
     kinds = dict(rows.dtypes)
     producer_type = kinds.get("producer", "string")
     for role in {"name", "producer", "category"} & kinds.keys():

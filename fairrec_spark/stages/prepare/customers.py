@@ -17,6 +17,7 @@ from fairrec_spark.core.native.compiled import Array
 from fairrec_spark.core.scores import source as sources
 from fairrec_spark.core.scores.source import Source
 from fairrec_spark.errors import FairRecError
+from fairrec_spark.io.readers.opened import PROFILE
 from fairrec_spark.io.transfer import Batches, Rows, columns_of, cuts, sliced
 from fairrec_spark.record import Entry
 from fairrec_spark.settings import SeenSettings
@@ -30,7 +31,7 @@ from fairrec_spark.stages.train.scores import Scores, exact_mean
 
 READS = ("interactions", "audience", "exclude", "suppress", "recent")  # the inputs, besides the scores
 PRIOR_PAIRS = 200
-CELLS = ("features", "scored", "scores", "excluded")
+CELLS = ("features", "scored", "scores", "excluded", "segment")
 PLACE_BITS = 33  # Spark's increasing ids hold the partition above a row's place in it.
 
 
@@ -60,6 +61,7 @@ class Packing(NamedTuple):
     product_ids: pa.Array
     columns: Array
     prior: Array | None
+    profiles: pa.Array | None  # of the segments
 
 
 def _mean_features(customers: DataFrame) -> Array:
@@ -74,7 +76,7 @@ def _scored_pairs(customers: DataFrame, pairs: DataFrame, has_newcomers: bool) -
         return rows
     common = pairs.groupBy("product").agg(F.count("*").alias("pairs"), exact_mean("value").alias("value"))
     prior = common.orderBy(F.desc("pairs"), "product").limit(PRIOR_PAIRS).agg(scored.alias("prior"))
-    return rows.crossJoin(prior).select("customer", F.coalesce("scored", "prior").alias("scored"))
+    return rows.crossJoin(prior).withColumn("scored", F.coalesce("scored", "prior")).drop("prior")
 
 
 def customer_rows(
@@ -83,6 +85,7 @@ def customer_rows(
     inputs: Mapping[str, Screened],
     has_newcomers: bool,
     tonight: Tonight,
+    profiles: pa.Array | None,
     tasks: int,
 ) -> Rows:
     """Make the rows of the customers: customer_id, a position that rises with the turn, and the CELLS."""
@@ -91,7 +94,8 @@ def customer_rows(
     if "interactions" in inputs and not tonight.seen.include_seen:
         barred.append(events.seen(aligned(inputs["interactions"], scores), tonight.seen, tonight.seen_since))
     if "audience" in inputs:
-        rows = aligned(inputs["audience"], scores).select("customer").distinct().join(rows, "customer", "left")
+        audience = aligned(inputs["audience"], scores).select("customer", *[PROFILE] * (profiles is not None))
+        rows = audience.distinct().join(rows, "customer", "left")
     if "suppress" in inputs:
         rows = rows.join(aligned(inputs["suppress"], scores).select("customer"), "customer", "anti")
     if scores.pairs is not None:
@@ -106,7 +110,9 @@ def customer_rows(
         turn.insert(0, F.xxhash64(F.lit(tonight.salt), F.col("customer").cast("string")))
     rows = rows.repartitionByRange(tasks, *turn).sortWithinPartitions(*turn)
     rows = rows.withColumn("position", F.monotonically_increasing_id())
-    packing = Packing(scores.kind, catalogue.source.kind == sources.FACTORS, catalogue.ids, catalogue.columns, prior)
+    packing = Packing(
+        scores.kind, catalogue.source.kind == sources.FACTORS, catalogue.ids, catalogue.columns, prior, profiles
+    )
     columns = columns_of(customer_id=scores.id_type("customer"), position="bigint", **dict.fromkeys(CELLS, "binary"))
     return Rows(rows, columns, _pack_cells, packing, tasks)
 
@@ -119,6 +125,7 @@ def _pack_cells(packing: Packing, batches: Batches) -> Iterator[pa.RecordBatch]:
             pack(source.pair_product, source.pair_start),
             pack(source.pair_score, source.pair_start),
             pack(source.excluded_product, source.excluded_start),
+            pack(source.segment),
         ]
         yield pa.record_batch([batch["customer"], batch["position"], *cells], ["customer_id", "position", *CELLS])
 
@@ -148,18 +155,22 @@ def _as_source(packing: Packing, batch: pa.RecordBatch) -> Source:
             source = sources.from_locations(features, np.zeros((n, 3)), 1)
         else:
             source = sources.from_factors(features, np.empty((n, 0), np.float32 if packing.is_narrow else np.float64))
+    if packing.profiles is not None:
+        segment = pc.index_in(batch[PROFILE], packing.profiles.cast(batch[PROFILE].type))
+        source = source._replace(segment=segment.to_numpy().reshape(-1, 1))
     if "barred" not in batch.schema.names:
         return source
     return sources.excluding(source, *_entries(batch["barred"], batch["barred"].flatten(), packing)[:2])
 
 
 def source_of(products: Source, rows: pa.RecordBatch | pa.Table) -> Source:
-    """The scores of the customers in some rows."""
+    """Build the scores of the customers in some rows."""
     features = unpack(rows["features"], np.float32 if products.kind == sources.FACTORS else np.float64)
     side = {name: features[:, : getattr(products, name).shape[1]] for name in ("customers32", "customers64")}
     side["pair_start"], side["pair_product"] = unpack_runs(rows["scored"], np.int32)
     side["pair_score"] = unpack_runs(rows["scores"], np.float64)[1]
     side["excluded_start"], side["excluded_product"] = unpack_runs(rows["excluded"], np.int32)
+    side["segment"] = unpack(rows["segment"], np.int32)
     return sources.with_customers(products, side)
 
 

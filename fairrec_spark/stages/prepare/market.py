@@ -4,14 +4,15 @@ from __future__ import annotations
 
 from bisect import bisect_left
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from pyspark.sql import SparkSession
 
-from fairrec_spark.core.allocation.floors import Floors, floor_for, make_floors
+from fairrec_spark.core.allocation.floors import Floors, make_floors
 from fairrec_spark.core.allocation.limits import check_floors_fit, check_lists_fit, overfull_group
 from fairrec_spark.core.allocation.positions import rounds_needed, weights_for
+from fairrec_spark.core.allocation.split import EvenSplit, even_split
 from fairrec_spark.core.native.compiled import Array
 from fairrec_spark.core.scores.scoring import negative_share
 from fairrec_spark.core.scores.source import Source
@@ -22,6 +23,7 @@ from fairrec_spark.record import Examples
 from fairrec_spark.settings import AllocationSettings, ColumnSettings, RuleSettings, ScoreSettings
 from fairrec_spark.stages.prepare.catalogue import Catalogue
 from fairrec_spark.stages.prepare.customers import Customers
+from fairrec_spark.stages.prepare.eligibility import Segments
 from fairrec_spark.stages.prepare.nights import Nights, window_of
 from fairrec_spark.stages.read.doubts import several_labels
 from fairrec_spark.stages.read.screen import Screened
@@ -44,6 +46,8 @@ class Market:
     tasks: int
     budget: int  # bytes of one array on the driver
     nights: Nights | None  # None unless the floors span several
+    segments: Segments | None  # None unless there is a condition on who may see what
+    _splits: dict[int, EvenSplit] = field(default_factory=dict)  # by k
 
     @property
     def source(self) -> Source:
@@ -52,35 +56,41 @@ class Market:
     def weights(self, k: int) -> Array | None:
         return weights_for(self.rules.position_weights, k)
 
-    def _common_floor(self, floor: int, k: int) -> int | Array:
-        """Work out tonight's part of the floor."""
+    def split(self, k: int) -> EvenSplit:
+        """Split the slots of the floor's nights evenly."""
+        if k > (n := self.source.n):
+            raise InputError(f"k is {k}, but the catalogue has only {n:,} products. Use a k of at most {n:,}.")
+        if k not in self._splits:
+            self._splits[k] = even_split(self.source, self.catalogue.counter, k, self.rules.floor_nights)
+        return self._splits[k]
+
+    def _tonights_part(self, floor: int | Array, k: int) -> int | Array:
         if self.nights is None:
             return floor
-        window, minimums = window_of(self.nights, self.catalogue, self.rules.floor_nights), self.catalogue.minimums
-        slots = self.source.m * k
-        room = int(CATCHING_UP * slots) if self.rules.position_weights or self.source.limits.exist else slots
+        window, minimums = (
+            window_of(self.nights, self.catalogue, self.rules.floor_nights, floor),
+            self.catalogue.minimums,
+        )
+        slots, has_rules = self.source.m * k, self.rules.position_weights or self.source.limits.exist or self.segments
+        room = int(CATCHING_UP * slots) if has_rules else slots
         return window.copies(floor, np.zeros_like(window.place) if minimums is None else minimums, room)
 
-    def floors(self, floor: int, k: int) -> Floors:
-        catalogue, common, slots = self.catalogue, self._common_floor(floor, k), self.source.m * k
-        return make_floors(
-            common, slots, catalogue.counter, catalogue.minimums, self.source.limits.cap, self.weights(k)
-        )
+    def floors(self, alpha: float, k: int) -> Floors:
+        catalogue, common = self.catalogue, self._tonights_part(self.split(k).floors(alpha), k)
+        slots, caps = self.source.m * k, self.source.limits.cap
+        return make_floors(common, slots, catalogue.counter, catalogue.minimums, caps, self.weights(k))
 
-    def floor(self, settings: AllocationSettings) -> int:
-        """Return the floor that alpha gives, or the highest that a budget of utility may choose."""
-        k, n = settings.k, self.source.n
-        slots = self.source.m * k * self.rules.floor_nights
-        if k > n:
-            raise InputError(f"k is {k}, but the catalogue has only {n:,} products. Use a k of at most {n:,}.")
+    def alpha(self, settings: AllocationSettings) -> float:
+        """Return the alpha that was given, or the highest that a budget of utility may choose."""
         if settings.min_utility is None:
-            return floor_for(settings.alpha, slots, self.catalogue.counters)
-        floors = range(1, slots // self.catalogue.counters + 1)
-        return bisect_left(floors, True, key=lambda floor: not self._fits(floor, k))
+            return settings.alpha
+        k, split = settings.k, self.split(settings.k)
+        floors = range(1, split.highest(1) + 1)
+        return split.alpha_for(bisect_left(floors, True, key=lambda floor: not self._fits(split.alpha_for(floor), k)))
 
-    def _fits(self, floor: int, k: int) -> bool:
+    def _fits(self, alpha: float, k: int) -> bool:
         try:
-            floors = self.floors(floor, k)
+            floors = self.floors(alpha, k)
         except InputError:
             return False
         needs_too_many = floors.weights is not None and rounds_needed(floors, self.source.m) > k
@@ -88,7 +98,7 @@ class Market:
 
     def checked_floors(self, settings: AllocationSettings) -> Floors:
         """Make the floors, and refuse rules that cannot all be met, before any scoring."""
-        floors = self.floors(self.floor(settings), settings.k)
+        floors = self.floors(self.alpha(settings), settings.k)
         check_lists_fit(self.source, settings.k, list(self.catalogue.limited))
         if settings.method == "fairrec":
             check_floors_fit(self.source, floors, self.catalogue.limited)

@@ -15,6 +15,8 @@ from fairrec_spark.core.native.compiled import Array
 from fairrec_spark.record import Record, WindowNight, WindowSummary
 from fairrec_spark.stages.prepare.catalogue import Catalogue, holder_names
 
+SHIFT = 1  # by which a counter's parts can miss their sum when products come and go, and so move it to other nights
+
 
 class Nights(NamedTuple):
     """What the published nights around tonight tell."""
@@ -31,19 +33,32 @@ class Nights(NamedTuple):
         return self.sums[column].cast(pa.float64()).take(rows).fill_null(missing).to_numpy()
 
 
-def window_of(nights: Nights, catalogue: Catalogue, length: int) -> Window:
+def window_of(nights: Nights, catalogue: Catalogue, length: int, floor: int | Array) -> Window:
     order = np.argsort(pd.util.hash_array(catalogue.holders.to_numpy(zero_copy_only=False)), kind="stable")
-    return Window(
-        length, nights.number, np.argsort(order), nights.by_counter(catalogue, "others", np.inf), nights.promised
-    )
+    others = nights.by_counter(catalogue, "others", np.inf)
+    window = Window(length, nights.number, np.argsort(order), others, nights.promised)
+    if isinstance(floor, int):
+        return window
+    # Floors by reach differ, so each counter's own nightly parts tell what those nights promised it.
+    parts = others + nights.by_counter(catalogue, "lacking", 0) + window.share(floor)
+    return window._replace(promised=parts + SHIFT)
 
 
-def count_window(nights: Nights, catalogue: Catalogue, tonight: Array, record: Record) -> WindowSummary:
-    """`tonight` is the attention of each counter in this run's lists."""
+def count_window(
+    nights: Nights, catalogue: Catalogue, tonight: Array, record: Record, by_reach: Array | None
+) -> WindowSummary:
+    """Count who reached the floor. `tonight` is each counter's attention, and `by_reach` its floor, if those differ."""
     floor = min(night.floor for night in (*nights.before, record))
+    owed: int | Array = floor
+    if by_reach is not None:
+        length = record.settings["floor_nights"]
+        parts = nights.by_counter(catalogue, "earlier_floors", 0) + window_of(nights, catalogue, length, 0).share(
+            by_reach
+        )
+        owed = np.minimum(by_reach, parts + SHIFT) if len(nights.before) + 1 == length else by_reach
     got = nights.by_counter(catalogue, "earlier", 0) + tonight
     is_steady = nights.by_counter(catalogue, "present", 0) == len(nights.before)
-    is_met = got >= floor - TOLERANCE * (1 + len(nights.before))
+    is_met = got >= owed - TOLERANCE * (1 + len(nights.before))
     return WindowSummary(
         nights=record.settings["floor_nights"],
         number=nights.number,

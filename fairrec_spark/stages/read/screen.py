@@ -13,7 +13,7 @@ from fairrec_spark.errors import InputError
 from fairrec_spark.io.caches import Caches
 from fairrec_spark.io.readers.filling import FAMILY
 from fairrec_spark.io.readers.id_columns import WHOLE_NUMBERS, is_float, may_be_odd
-from fairrec_spark.io.readers.opened import Input, reading
+from fairrec_spark.io.readers.opened import PROFILE, TRAITS, Input, reading
 from fairrec_spark.io.readers.request import MAY_BE_EMPTY
 from fairrec_spark.io.readers.scope import MEETS
 from fairrec_spark.io.readers.times import with_time
@@ -23,7 +23,7 @@ from fairrec_spark.stages.read import doubts, events
 from fairrec_spark.stages.read.faults import FUTURE, UNMET, UNREADABLE, is_blank, reason_of, refuse_faults
 from fairrec_spark.stages.read.screening import Screening
 
-CARRIED = ("cells", *FAMILY)  # kept beside the roles, but no part of the fingerprint
+CARRIED = ("cells", TRAITS, *FAMILY)  # kept beside the roles, but no part of the fingerprint
 NO_ROLES = ("file", "fault", MEETS, *CARRIED)
 SIDES = ("customer", "product")
 PART_BITS = 22
@@ -151,7 +151,9 @@ def screen(name: str, opened: Input, screening: Screening, caches: Caches | None
             *kept,
             "reason",
             _only_seen(name, dict(whole.dtypes), screening.files.ids == "tidy").alias(events.ONLY_SEEN),
-            F.when(F.col("reason").isNotNull(), _example(columns, roles)).alias("example"),
+            F.when(F.col("reason").isNotNull(), _example(columns, [role for role in roles if role != PROFILE])).alias(
+                "example"
+            ),
         )
         if caches and (opened.is_text or opened.is_filled):
             frame = caches.keep(frame)

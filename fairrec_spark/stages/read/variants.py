@@ -16,12 +16,14 @@ from fairrec_spark.errors import InputError
 from fairrec_spark.io.caches import Caches
 from fairrec_spark.io.readers.filling import FAMILY, laid_over
 from fairrec_spark.io.readers.id_columns import WHOLE_NUMBERS, is_float
+from fairrec_spark.io.readers.opened import PROFILE, TRAITS
 from fairrec_spark.io.transfer import download, upload
 from fairrec_spark.stages.read.ids import respell, retyped
 from fairrec_spark.stages.read.near_misses import with_near_misses
 from fairrec_spark.stages.read.screen import Screened
 
 NAME_VARIANTS = ("interactions", "exclude", "recent")  # Given scores and factors name products.
+VARIANTS = "variants"  # a column of the catalog: the profile and the traits of each variant on offer
 
 
 class ByProduct(NamedTuple):
@@ -119,7 +121,9 @@ def _counted_for_products(name: str, rows: Screened, pairs: pd.DataFrame, kind: 
 def _products(catalog: Screened, caches: Caches) -> Screened:
     """Make a row for each product that has a variant on offer."""
     rows = catalog.frame
-    details = [name for name in rows.columns if name not in ("product", "parent", "max_exposure", *FAMILY)]
+    details = [
+        name for name in rows.columns if name not in ("product", "parent", "max_exposure", TRAITS, PROFILE, *FAMILY)
+    ]
     row, variant_rank = F.struct(*details), F.when(F.col("is_variant"), F.col("rank"))
     # The first row may be the parent's, which has the better name but often no price.
     heads = rows.groupBy("family").agg(F.min_by(row, "rank").alias("head"), F.min_by(row, variant_rank).alias("first"))
@@ -130,6 +134,9 @@ def _products(catalog: Screened, caches: Caches) -> Screened:
     )
     if "max_exposure" in rows.columns:
         products = products.join(_caps(rows.where("is_variant")), "family", "left")
+    if TRAITS in rows.columns:
+        variants = F.collect_list(F.struct(PROFILE, TRAITS)).alias(VARIANTS)
+        products = products.join(rows.where("is_variant").groupBy("family").agg(variants), "family", "left")
     products = caches.keep(products.withColumnRenamed("family", "product"))
     if not (count := products.count()):
         raise InputError(f"--catalog-where keeps only rows of parents in {catalog.where}, and no variant. Check it.")

@@ -1,0 +1,229 @@
+"""--eligible-where: Spark evaluates the condition once for each segment of customers and each class of products.
+
+Customers who agree in every column that the condition names are a segment, and such products or variants a class.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+from pyspark.sql.types import BooleanType, NullType, NumericType, StringType
+
+from fairrec_spark.core.native.compiled import Array
+from fairrec_spark.core.scores.segments import as_bits, in_segments, runs, unpacked
+from fairrec_spark.core.scores.source import offsets
+from fairrec_spark.errors import InputError
+from fairrec_spark.io.readers.id_columns import id_text
+from fairrec_spark.io.readers.opened import PROFILE, TRAITS
+from fairrec_spark.io.readers.scope import failure, refuse_quoted_names
+from fairrec_spark.io.readers.sql import Sql
+from fairrec_spark.io.tables.names import quoted
+from fairrec_spark.io.transfer import download, stream, upload
+from fairrec_spark.limits import MAX_SEGMENT_CELLS
+from fairrec_spark.stages.prepare.catalogue import Catalogue
+from fairrec_spark.stages.prepare.matching import aligned
+from fairrec_spark.stages.read.screen import Screened
+from fairrec_spark.stages.read.variants import VARIANTS
+from fairrec_spark.stages.train.scores import Scores
+
+WORD = 64  # bits that Spark gathers in one number
+
+
+@dataclass(frozen=True)
+class Condition:
+    sql: Sql
+    customers: DataFrame  # customer_id, `profile`, and the struct `customer`; perhaps several equal rows of one
+    variants: DataFrame  # product_id, `profile` and the struct `product`; likewise
+    has_variants: bool  # whether the rows of one product may differ
+    where: str
+
+    @property
+    def holds(self) -> Column:
+        return F.expr(self.sql.text).cast("boolean")
+
+    @contextmanager
+    def evaluating(self) -> Iterator[None]:
+        """Explain the errors of the condition."""
+        try:
+            yield
+        except Exception as error:
+            names = [f"{side}.{name}" for side in ("customer", "product") for name in self.sql.fields_of(side)]
+            if found := re.search(r"UNRESOLVED_COLUMN.*? name (`.*?`) cannot", str(error)):
+                raise InputError(
+                    f"{self.sql} names {found[1]}, but not whose it is. Write customer.NAME for a column of the "
+                    "audience, product.NAME for one of the catalog, and text in single quotes."
+                ) from error
+            raise failure(self.sql, error, self.where, names) from error
+
+
+class Segments(NamedTuple):
+    condition: Condition
+    profiles: pa.Array  # by segment, rising: its traits as JSON
+    visible: Array  # as in `Source`
+    null_pairs: int  # of customers and products, for which the condition is null
+
+
+def condition_of(text: str, scores: Scores, inputs: Mapping[str, Screened]) -> Condition:
+    """Gather tonight's customers and products with the columns that the condition names."""
+    sql, audience, catalog = Sql("--eligible-where", text), aligned(inputs["audience"], scores), inputs["catalog"]
+    if "suppress" in inputs:
+        audience = audience.join(aligned(inputs["suppress"], scores).select("customer"), "customer", "anti")
+    rows, has_variants = aligned(catalog, scores), VARIANTS in catalog.frame.columns
+    rows = rows.select("product", F.inline(VARIANTS)) if has_variants else rows
+    sides = {
+        "customer": audience.select(F.col("customer").alias("customer_id"), PROFILE, F.col(TRAITS).alias("customer")),
+        "product": rows.select(F.col("product").alias("product_id"), PROFILE, F.col(TRAITS).alias("product")),
+    }
+    customers, variants = _comparable(sql, sides).values()
+    condition = Condition(sql, customers, variants, has_variants, f"{inputs['audience'].where} with {catalog.where}")
+    refuse_quoted_names(sql, [f"{side}.{name}" for side in sides for name in sql.fields_of(side)] + [*sides])
+    with condition.evaluating():
+        kind = (
+            customers.select("customer").crossJoin(variants.select("product")).select(F.expr(text)).schema[0].dataType
+        )
+    if not isinstance(kind, BooleanType | NullType):
+        raise InputError(
+            f"{sql} gives a {kind.simpleString()}, not true or false. Compare it, as in product.stock > 0."
+        )
+    return condition
+
+
+def _comparable(sql: Sql, sides: dict[str, DataFrame]) -> dict[str, DataFrame]:
+    """Where a column of numbers is tested for equality with one of text, such as 7 and 'ALL', make both text."""
+    kinds = {
+        (side, each.name.casefold()): each.dataType
+        for side, rows in sides.items()
+        for each in rows.select(f"{side}.*").schema
+    }
+    for tokens in (tokens for tokens in sql.comparisons() if len(tokens) == 5 and tokens[2] in ("=", "==", "!=", "<>")):
+        left, right = ((side.casefold(), name.strip("`").casefold()) for side, name in (tokens[:2], tokens[3:]))
+        for (side, name), other in ((left, right), (right, left)):
+            if isinstance(kind := kinds.get((side, name)), NumericType) and isinstance(kinds.get(other), StringType):
+                text = id_text(F.col(side)[name], kind.simpleString())
+                sides[side] = sides[side].withColumn(side, F.col(side).withField(quoted(name), text))
+    return sides
+
+
+def find_segments(condition: Condition, products: pa.Array, tasks: int) -> Segments:
+    """Work out who may see what. `products` are tonight's ids, in order."""
+    variants = download(condition.variants.select("product_id", PROFILE).distinct())
+    if len(variants) > len(products) and not condition.has_variants:
+        _refuse_two_profiles(condition, "product", condition.variants)
+    classes = variants[PROFILE].unique().sort()
+    profiles, members = _segments_within_the_limit(condition, max(len(products), len(classes)))
+    true, null = _by_class(condition, profiles, classes, tasks)
+
+    product = pc.index_in(variants["product_id"], products).to_numpy()
+    class_of = pc.index_in(variants[PROFILE], classes).to_numpy()[np.argsort(product, kind="stable")]
+    first = offsets(product, len(products))[:-1]
+
+    def for_any_variant(bits: Array) -> Array:
+        found = unpacked(bits, len(classes)).take(class_of, axis=1)
+        return found if len(class_of) == len(first) else np.logical_or.reduceat(found, first, axis=1)
+
+    visible, null_pairs = np.empty((len(profiles), -(-len(products) // 8)), np.uint8), 0
+    for rows in runs(len(profiles), len(class_of)):
+        visible[rows] = as_bits(seen := for_any_variant(true[rows]))
+        if null[rows].any():
+            null_pairs += int(members[rows] @ (for_any_variant(null[rows]) & ~seen).sum(axis=1))
+    if not visible.any():
+        nulls = f" It is null for {null_pairs:,} pairs, which have a blank cell." if null_pairs else ""
+        raise InputError(
+            f"{condition.sql} bars every product for every customer.{nulls} Compare how both write their values: a "
+            f"customer has {profiles[0]}, and a product {classes[0]}."
+        )
+    return Segments(condition, profiles, visible, null_pairs)
+
+
+def with_segments(catalogue: Catalogue, segments: Segments) -> Catalogue:
+    """Add the bits to the scores' product side, unless everyone may see everything."""
+    if (segments.visible == as_bits(np.ones((1, len(catalogue.ids)), bool))).all():
+        return catalogue
+    return replace(catalogue, source=in_segments(catalogue.source, np.empty(0), segments.visible))
+
+
+def _segments_within_the_limit(condition: Condition, products: int) -> tuple[pa.Array, Array]:
+    """Find the profile of each segment, and count its customers."""
+    most = MAX_SEGMENT_CELLS // products
+    ends = condition.customers.groupBy("customer_id").agg(F.min(PROFILE).alias(PROFILE), F.max(PROFILE).alias("last"))
+    counts = ends.groupBy(PROFILE).agg(
+        F.count("*").alias("members"), F.max(F.col(PROFILE) != F.col("last")).alias("differ")
+    )
+    found = download(counts.limit(most + 1)).sort_by(PROFILE)
+    if len(found) > most:
+        names = condition.sql.fields_of("customer")
+        values = [F.approx_count_distinct(F.to_json(F.struct(F.col("customer")[name]))) for name in names]
+        count, name = max(zip(condition.customers.agg(*values).collect()[0], names, strict=True))
+        raise InputError(
+            f"{condition.sql} tells over {most:,} segments of customers apart, and segments x products ({products:,}) "
+            f"may be at most {MAX_SEGMENT_CELLS:,}. The audience's column {name!r} has about {count:,} values. Round "
+            "or group it in the audience, such as a date of birth to an age, or a postcode to its district."
+        )
+    if pc.any(found["differ"]).as_py():
+        _refuse_two_profiles(condition, "customer", condition.customers)
+    return found[PROFILE].combine_chunks(), found["members"].to_numpy()
+
+
+def _refuse_two_profiles(condition: Condition, side: str, rows: DataFrame) -> None:
+    ends = rows.groupBy(f"{side}_id").agg(F.min(PROFILE).alias("first"), F.max(PROFILE).alias("last"))
+    identity, first, last = ends.where("first != last").orderBy(f"{side}_id").take(1)[0]
+    remedy = "Keep one row, or hold the values in one array" + ", or give --parent-col for variants" * (
+        side == "product"
+    )
+    raise InputError(
+        f"{condition.sql} needs one row for each {side}, but in {condition.where}, {identity!r} has both {first} and "
+        f"{last}. {remedy}."
+    )
+
+
+def _numbered(rows: DataFrame, side: str, profiles: pa.Array) -> DataFrame:
+    """Make one row for each profile: the struct `side`, and `<side>_number`, its place among the profiles."""
+    numbers = pa.table({PROFILE: profiles, "number": np.arange(len(profiles))})
+    places = F.broadcast(upload(rows.sparkSession, numbers, f"{PROFILE} string, {side}_number long"))
+    return rows.select(PROFILE, side).dropDuplicates([PROFILE]).join(places, PROFILE).drop(PROFILE)
+
+
+def _by_class(condition: Condition, profiles: pa.Array, classes: pa.Array, tasks: int) -> tuple[Array, Array]:
+    """Evaluate the condition. Returns the bits, segments x classes, where it is true and where it is null."""
+    sides = [_numbered(condition.customers, "customer", profiles), _numbered(condition.variants, "product", classes)]
+    many, few = sides if len(profiles) >= len(classes) else sides[::-1]
+    if len(profiles) < len(classes):  # Each task gets whole words.
+        many = many.repartition(tasks, F.expr(f"product_number div {WORD}"))
+    else:
+        many = many.repartition(tasks, "customer_number")
+    pairs = many.crossJoin(F.broadcast(few)).select(
+        F.col("customer_number").alias("segment"),
+        F.expr(f"product_number div {WORD}").alias("word"),
+        F.expr(f"shiftleft(1L, CAST(product_number % {WORD} AS int))").alias("bit"),
+        condition.holds.alias("holds"),
+    )
+    tests = {"true": F.col("holds"), "null": F.isnull("holds")}
+    words = [F.bit_or(F.when(test, F.col("bit")).otherwise(0)).alias(name) for name, test in tests.items()]
+    with condition.evaluating():
+        found = stream(pairs.where(F.coalesce("holds", F.lit(True))).groupBy("segment", "word").agg(*words))
+    bits = np.zeros((2, len(profiles), -(-len(classes) // WORD)), "<i8")
+    for plane, name in zip(bits, tests, strict=True):
+        plane[found["segment"].to_numpy(), found["word"].to_numpy()] = found[name].to_numpy()
+    return bits[0].view(np.uint8), bits[1].view(np.uint8)
+
+
+def count_barred_lists(condition: Condition, recommendations: DataFrame) -> int:
+    """Count the lists that break the condition, by Spark's own evaluation of each row and not by our bits."""
+    customers = condition.customers.select("customer_id", "customer")
+    products, holds = condition.variants.select("product_id", "product"), condition.holds
+    if condition.has_variants:
+        products = products.groupBy("product_id").agg(F.collect_list("product").alias(VARIANTS))
+        holds = F.expr(f"exists({VARIANTS}, product -> ({condition.sql.text}\n))")
+    rows = recommendations.select("customer_id", "product_id").join(F.broadcast(products), "product_id", "left")
+    barred = rows.join(customers, "customer_id", "left").where(~F.coalesce(holds, F.lit(False)))
+    with condition.evaluating():
+        return barred.select("customer_id").distinct().count()
