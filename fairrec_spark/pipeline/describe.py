@@ -151,7 +151,7 @@ def _reach(market: Market, found: Segments, reach: Reach, lists: Lists, floors: 
     split, unseen = market.split(k), np.flatnonzero(reach.customers == 0)
     few = np.flatnonzero(reach.products[of_customer] < k)
     largest = np.argsort(-reach.members, kind="stable")[:SEGMENTS].tolist()
-    worst = np.argsort(np.nan_to_num(utility, nan=-1), kind="stable")[:SEGMENTS].tolist()
+    worst = np.argsort(utility, kind="stable")[:SEGMENTS].tolist()  # Those who see nothing are among the `few`.
     return ReachSummary(
         segments=count,
         highest_floor=split.highest(alpha),

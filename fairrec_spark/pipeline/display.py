@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import os
 import sys
 import threading
 import time
@@ -82,9 +83,18 @@ class _Display(logging.Handler):
             log.info("  %s: %.0f%%, about %s left", bars[-1]["prefix"], 100 * share, left)
 
 
+def _has_room_for_bars() -> bool:
+    """Tell whether standard error is a terminal. One with no size, as some schedulers give, would hide a bar."""
+    if not (sys.stderr and sys.stderr.isatty()):
+        return False
+    with suppress(OSError, ValueError):
+        return min(os.get_terminal_size(sys.stderr.fileno())) > 1
+    return True
+
+
 @contextmanager
 def showing_progress() -> Iterator[None]:
-    display, ours = _Display(draws=bool(sys.stderr and sys.stderr.isatty())), logging.getLogger("fairrec_spark")
+    display, ours = _Display(draws=_has_room_for_bars()), logging.getLogger("fairrec_spark")
     if listens := ours.hasHandlers():  # A first handler would silence Python's own fallback for warnings.
         ours.addHandler(display)
     try:

@@ -62,8 +62,11 @@ def _headline(record: Record) -> str:
         floor, reached, span = window.floor, window.reached, f" in the last {window.nights} nights"
     who = f"Every {holder} is" if reached == record.floors else f"{reached:,} of {count(record.floors, holder)} are"
     if record.reach and (record.highest_floor > record.floor or record.reach.unseen.rows):
-        who = f"Every {holder} that someone may see is" if reached == record.floors else who
-        return f"{who} {verb} at least {percent(record.alpha)} as often as in an even split of its audience{span}"
+        who = (
+            f"Every {holder} that someone may see is" if reached == record.floors and record.reach.unseen.rows else who
+        )
+        times = f"{record.floor:,} to " * (record.highest_floor > record.floor) + count(record.highest_floor, "time")
+        return f"{who} {verb} at least {times}{span}, depending on how many customers may see each"
     times = "once" if floor == 1 else count(floor, "time")
     return f"{who} {verb} at least {times}{span}{', counting position' * bool(record.settings.get('position_weights'))}"
 

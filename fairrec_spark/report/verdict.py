@@ -147,11 +147,11 @@ def _reach(record: Record) -> list[Check]:
     text = f"Spark checked the condition on every recommendation. {text}"
     if record.highest_floor > record.floor:
         text += (
-            f" A {holder}'s floor is {percent(record.alpha)} of an even share of the slots of those who may see it, so "
-            "it grows with their number."
+            f" A {holder}'s floor is {percent(record.alpha)} of an even share of the slots of those who may see it, "
+            "rounded down."
         )
     if reach.without_floor and record.highest_floor:
-        text += f" For {count(reach.without_floor, holder)} that rounds to 0."
+        text += f" For {count(reach.without_floor, holder)} that is 0."
     for found, noun, fate in (
         (reach.unseen, "product", "may be seen by nobody"),
         (reach.few, "customer", f"may see fewer than {count(record.k, 'product')}"),

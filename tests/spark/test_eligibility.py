@@ -49,7 +49,11 @@ def test_a_run_gives_the_lists_of_the_arrays_and_tells_who_may_see_what(spark, s
     assert (reach["unseen"]["examples"], reach["few"]["examples"]) == (["0"], ["0", "1"])
     assert (reach["null_pairs"], reach["segments"], record["audit"]["passed"]) == (is_near[0].sum(), 8, True)
     page = (tmp_path / "r.html").read_text()
-    assert "even split of its audience" in page and "country 49, age 27" in page and "The worst off" in page
+    assert (
+        "depending on how many customers may see each" in page
+        and "country 49, age 27" in page
+        and "The worst off" in page
+    )
     assert f"{allowed[:, 5].sum()} of 300 customers may see it" in fairrec("explain", "--out", out, "--product", 5).out
 
 
@@ -79,7 +83,7 @@ def test_arrays_variants_and_the_holdout(spark, shop):
     sizes += [("p00y", "p00", [2], 1)]
     inputs = {
         "catalog": spark.createDataFrame(sizes, ["id", "parent", "stores", "stock"]),
-        "audience": spark.createDataFrame([(f"c{u:03}", u // 100) for u in range(300)], ["id", "store"]),
+        "audience": spark.createDataFrame([(f"c{u:03}", str(u // 100)) for u in range(300)], ["id", "store"]),
     }
     options = {"parent_col": "parent", "catalog_where": "stock > 0", "k": 3, "rank": 2, "iterations": 1, "holdout": 0.2}
     condition = "array_contains(product.stores, customer.store)"

@@ -6,7 +6,7 @@ Customers who agree in every column that the condition names are a segment, and 
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -16,7 +16,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
-from pyspark.sql.types import BooleanType, NullType, NumericType, StringType
+from pyspark.sql.types import ArrayType, BooleanType, NullType, NumericType, StringType
 
 from fairrec_spark.core.native.compiled import Array
 from fairrec_spark.core.scores.segments import as_bits, in_segments, runs, unpacked
@@ -97,18 +97,31 @@ def condition_of(text: str, scores: Scores, inputs: Mapping[str, Screened]) -> C
     return condition
 
 
+def _equated(sql: Sql) -> Iterator[list[tuple[str, str]]]:
+    """Yield the (side, column) of both operands of each test such as `a.x = b.y` or `array_contains(a.x, b.y)`."""
+    for tokens in sql.comparisons():
+        words = [token.strip("`").casefold() for token in tokens if token.lower() != "not"]
+        operands = [word for word in words if word not in ("=", "==", "!=", "<>", "<=>", "array_contains")]
+        if (len(words), len(operands)) == (5, 4):
+            yield [(operands[0], operands[1]), (operands[2], operands[3])]
+
+
+def _text_maker(kind: NumericType) -> Callable[[Column], Column]:
+    return lambda number: id_text(number, kind.simpleString())
+
+
 def _comparable(sql: Sql, sides: dict[str, DataFrame]) -> dict[str, DataFrame]:
-    """Where a column of numbers is tested for equality with one of text, such as 7 and 'ALL', make both text."""
-    kinds = {
-        (side, each.name.casefold()): each.dataType
-        for side, rows in sides.items()
-        for each in rows.select(f"{side}.*").schema
-    }
-    for tokens in (tokens for tokens in sql.comparisons() if len(tokens) == 5 and tokens[2] in ("=", "==", "!=", "<>")):
-        left, right = ((side.casefold(), name.strip("`").casefold()) for side, name in (tokens[:2], tokens[3:]))
-        for (side, name), other in ((left, right), (right, left)):
-            if isinstance(kind := kinds.get((side, name)), NumericType) and isinstance(kinds.get(other), StringType):
-                text = id_text(F.col(side)[name], kind.simpleString())
+    """Where numbers are tested for equality with text, such as 7 and 'ALL', make them text too."""
+    schemas = {side: rows.select(f"{side}.*").schema for side, rows in sides.items()}
+    kinds = {(side, each.name.casefold()): each.dataType for side, schema in schemas.items() for each in schema}
+    for operands in _equated(sql):
+        elements = {each: getattr(kinds.get(each), "elementType", kinds.get(each)) for each in operands}
+        if not any(isinstance(kind, StringType) for kind in elements.values()):
+            continue
+        for (side, name), kind in elements.items():
+            if isinstance(kind, NumericType):
+                cell, as_text = F.col(side)[name], _text_maker(kind)
+                text = F.transform(cell, as_text) if isinstance(kinds[side, name], ArrayType) else as_text(cell)
                 sides[side] = sides[side].withColumn(side, F.col(side).withField(quoted(name), text))
     return sides
 
