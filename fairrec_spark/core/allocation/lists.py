@@ -27,7 +27,7 @@ class Lists(NamedTuple):
 
 
 def top_of(candidates: Array, k: int) -> Array:
-    """The top k, which every candidate list starts with."""
+    """Copy out the top k, which every candidate list starts with."""
     top = np.empty((len(candidates), k), np.int32)
     for first in range(0, len(top), STRIDE):
         top[first : first + STRIDE] = candidates[first : first + STRIDE, :k]
@@ -46,7 +46,7 @@ def length_of(row: Array, n: int) -> int:
 
 @kernel
 def top_up(picks: Array, wishes: Array, n: int, limits: Limits) -> None:
-    """Fill the free slots of `picks` from each customer's best list, in place.
+    """Fill the free slots of `picks` from each customer's best list, or its start, in place.
 
     With no caps and at most one limit, lists form a matroid, so the best way to complete one lies within the best list.
     """
@@ -83,8 +83,14 @@ def rank(source: Source, lists: Lists, customers: Array | None = None) -> None:
     in_threads(rank_some, range(0, len(rows), STRIDE))
 
 
+def short_lists(lists: Lists, n: int) -> Array:
+    """Find the customers whose list is shorter than their top k."""
+    short = np.flatnonzero((lists.products == n).any(axis=1))
+    return short[(lists.products[short] == n).sum(axis=1) > (lists.top[short] == n).sum(axis=1)]
+
+
 def attention_of(products: Array, n: int, weights: Array) -> Array:
-    """The sum of the weights of each product's positions."""
+    """Add up the weights of each product's positions."""
     attention = np.zeros(n, weights.dtype)
     for position, weight in enumerate(weights):
         attention += exposure_of(products[:, position, None], n) * weight
@@ -92,7 +98,7 @@ def attention_of(products: Array, n: int, weights: Array) -> Array:
 
 
 def exposure_of(products: Array, n: int) -> Array:
-    """How many lists hold each product."""
+    """Count the lists that hold each product."""
     exposure = np.zeros(n + 1, np.int64)
     for first in range(0, len(products), STRIDE):
         exposure += np.bincount(products[first : first + STRIDE].ravel(), minlength=n + 1)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 from typing import NamedTuple, get_args
 
@@ -12,27 +11,14 @@ from fairrec_spark.core.allocation.floors import Floors
 from fairrec_spark.core.allocation.limits import products_over_cap
 from fairrec_spark.core.allocation.lists import Lists
 from fairrec_spark.core.audit.envy import Violations
+from fairrec_spark.core.audit.shortfalls import Shortfall, count_unfilled, find_shortfalls
 from fairrec_spark.core.metrics.tally import Tally
-from fairrec_spark.core.native.compiled import Array
-from fairrec_spark.core.repair.filling import count_unfilled
-from fairrec_spark.core.repair.floors import FloorRepair
-from fairrec_spark.core.scores.segments import are_in_reach, reach_of
-from fairrec_spark.core.scores.source import Source, rows_of
+from fairrec_spark.core.scores.source import Source
 from fairrec_spark.limits import AuditMode
 
 AUDITS: tuple[str, ...] = get_args(AuditMode)
 CONFIDENCE = 0.95
 EXAMPLES = 10
-
-
-class Shortfall(NamedTuple):
-    """A product, or a producer with a shared counter, that is below its floor."""
-
-    counter: int
-    floor: int
-    exposure: float  # its attention, under position weights
-    reachable: bool
-    reason: str
 
 
 class Violation(NamedTuple):
@@ -59,19 +45,37 @@ class EnvyFindings:
 
 @dataclass(frozen=True)
 class Audit:
-    """The findings. `envy_check` is "full", "sample" or "skipped"; only "full" proves EF1."""
+    """What the finished lists were found to deliver. `passed` sums it up.
+
+    Attributes:
+        envy_check: "full", "sample" or "skipped". Only "full" proves EF1.
+        customers_checked: How many customers were checked against every list.
+        ef1_violations: Checked pairs in which a customer prefers the other's list even without its best product.
+        envious_share_bound: For a sample, the 95% upper bound on the share of all customers with a violation.
+        violations: The worst few, as (customer, rival, excess).
+        shortfalls: Each floor that is not met, as (counter, floor, exposure, reachable, reason).
+        lists_with_repeats, lists_with_ineligible, lists_unfilled, lists_over_limit: How many lists have that fault.
+        products_over_cap: How many products are on more lists than their cap.
+        pairs_compared: Pairs that were looked at one by one. With "full", a bound cleared all the others.
+        mean_envy_customers: Over how many customers mean envy was taken.
+
+    >>> from fairrec_spark import allocate
+    >>> audit = allocate([[3, 2, 1], [3, 2, 1], [3, 1, 2]], k=1, alpha=1).audit
+    >>> audit.passed, audit.envy_check, audit.ef1_violations, audit.shortfalls
+    (True, 'full', 0, ())
+    """
 
     envy_check: str
     customers_checked: int
     ef1_violations: int | None
-    envious_share_bound: float | None  # for a sample: the 95% upper bound on the share of envious customers
-    violations: tuple[Violation, ...]  # the worst few
+    envious_share_bound: float | None
+    violations: tuple[Violation, ...]
     shortfalls: tuple[Shortfall, ...]
     lists_with_repeats: int
     lists_with_ineligible: int
     lists_unfilled: int
-    pairs_compared: int = 0  # one by one; with "full", a bound cleared all the others
-    mean_envy_customers: int = 0  # over whom mean envy was taken
+    pairs_compared: int = 0
+    mean_envy_customers: int = 0
     lists_over_limit: int = 0
     products_over_cap: int = 0
 
@@ -82,6 +86,7 @@ class Audit:
 
     @property
     def passed(self) -> bool:
+        """Tell whether the lists are valid, no checked pair breaks EF1, and every floor within reach is met."""
         return self.lists_valid and not self.ef1_violations and not any(short.reachable for short in self.shortfalls)
 
 
@@ -91,7 +96,7 @@ def worst_of(found: Violations) -> tuple[Violation, ...]:
 
 
 def share_bound(envious: int, sample: int) -> float:
-    """The one-sided Clopper-Pearson bound.
+    """Bound the share of envious customers from above, by Clopper and Pearson's method.
 
     >>> round(share_bound(0, 3000), 4)
     0.001
@@ -99,53 +104,6 @@ def share_bound(envious: int, sample: int) -> float:
     from scipy.special import betaincinv
 
     return float(betaincinv(envious + 1, sample - envious, CONFIDENCE)) if envious < sample else 1.0
-
-
-def _one_limit_at_a_time(source: Source) -> list[Source]:
-    limits = source.limits
-    alone = [limits._replace(group=limits.group[[i]], most=limits.most[[i]]) for i in range(len(limits.most))]
-    return [source._replace(limits=each) for each in alone or [limits]]
-
-
-def find_shortfalls(source: Source, lists: Lists, floors: Floors, total: Tally) -> tuple[Shortfall, ...]:
-    """The counters below their floor. One counts as reachable unless it is proved that no lists can give it more."""
-    if not len(short := np.flatnonzero(floors.below(total.attention))):
-        return ()
-    got, shown, allowed = floors.totals(total.attention), floors.totals(total.exposure), eligible_customers(source)
-    allowed = floors.totals(np.minimum(allowed, source.limits.cap) if len(source.limits.cap) else allowed)
-    relaxed = [FloorRepair(each, lists, floors) for each in _one_limit_at_a_time(source) if floors.weights is None]
-    heaviest = 1 if floors.weights is None else floors.weights.max()
-
-    def explain(counter: int) -> tuple[bool, str]:
-        if allowed[counter] <= shown[counter] and allowed[counter] * heaviest < floors.copies[counter]:
-            return False, f"it is on every list that may show it ({allowed[counter]:,})"
-        if not all(lifting.chain(counter, apply=False) for lifting in relaxed):
-            limits = ", or have no room in its group" if len(source.limits.most) else ""
-            return False, f"the other customers who may see it need all their slots for other floors{limits}"
-        if len(relaxed) == 1:
-            return True, "it could be lifted without harm to another floor"
-        return True, "it was not lifted, and the rules may leave too little room for that"
-
-    return tuple(
-        Shortfall(counter, int(floors.copies[counter]), _shown(got[counter].item()), *explain(counter))
-        for counter in short.tolist()
-    )
-
-
-def _shown(attention: float) -> float:
-    return attention if isinstance(attention, int) else math.floor(1_000 * attention) / 1_000
-
-
-def eligible_customers(source: Source) -> Array:
-    """How many customers may see each product."""
-    barred = source.excluded_product[are_in_reach(source, rows_of(source.excluded_start), source.excluded_product)]
-    if_open = reach_of(source).customers - np.bincount(barred, minlength=source.n)
-    if source.open_to_all.all():
-        return if_open
-    scored = rows_of(source.pair_start) * source.n + source.pair_product
-    allowed = ~np.isin(scored, rows_of(source.excluded_start) * source.n + source.excluded_product)
-    allowed &= are_in_reach(source, rows_of(source.pair_start), source.pair_product)
-    return np.where(source.open_to_all, if_open, np.bincount(source.pair_product[allowed], minlength=source.n))
 
 
 def conclude(source: Source, lists: Lists, floors: Floors, total: Tally, envy: EnvyFindings | None) -> Audit:
