@@ -132,11 +132,8 @@ def allocate(
     if is_fairrec:
         check_floors_fit(source, floors, labels)
     has_floors = len(source.visible) and floors.copies.any()  # by reach, though the common one might be 0
-    if (
-        is_fairrec
-        and not has_floors
-        and (advice := zero_floor_warning(alpha, source.m, k, source.n, len(floors.copies)))
-    ):
+    advice = zero_floor_warning(alpha, source.m, k, source.n, len(floors.copies))
+    if advice and is_fairrec and not has_floors:
         warnings.warn(advice, FairRecWarning, stacklevel=2)
     plan = make_plan(source, floors, k) if is_fairrec else plain_plan(source, k)
     assigned = assign(source, plan, list_candidates(source, plan), floors, Recipe(k, method, seed))

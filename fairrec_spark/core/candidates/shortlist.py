@@ -141,9 +141,10 @@ def _hide(visible: Array, segment: Array, rows: int, tile: Array) -> None:
     for lane in range(LANES):
         bits[lane] = visible[segment[lane]]
     for row in range(rows):
-        estimates, bit = tile[row * LANES :], np.int32(np.int32(1) << row)
-        for lane in range(LANES):
-            estimates[lane] = estimates[lane] if np.int32(bits[lane] & bit) else np.int32(LOWEST)
+        estimates = tile[row * LANES :]
+        for lane in range(LANES):  # Whole vectors at once: the least int32 for a bit of 0, else the greatest.
+            ceiling = np.int32(np.int32(LOWEST) - np.int32(bits[lane] & np.int32(1)))
+            estimates[lane], bits[lane] = min(estimates[lane], ceiling), np.int32(bits[lane] >> np.int32(1))
 
 
 @kernel
