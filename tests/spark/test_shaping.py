@@ -120,6 +120,14 @@ def test_cells_are_text_or_numbers_as_the_sql_uses_them_and_are_never_run(spark,
     assert sorted(found.frame.collect()) == [("real", "1", 21), ("real", "2", 1), ("x' OR 1=1 --", "1.10", 18)]
 
 
+def test_whole_numbers_are_compared_exactly_with_a_fraction_and_truths_stand_alone(spark, tmp_path):
+    (tmp_path / "in.csv").write_text("id,price,live\na,20,Yes\nb,19,yes\nc,20,no\n")
+    assert [
+        row.product
+        for row in read(spark, tmp_path / "in.csv", "catalog", catalog_where="price > 19.5 AND live").frame.collect()
+    ] == ["a"]
+
+
 def test_sql_sees_nested_numbers_and_the_element_of_each_row(spark, tmp_path):
     items = [{"id": "mug", "price": 0.5, "count": 2}, {"id": "gift", "price": 0, "count": 1}]
     (tmp_path / "in.json").write_text(json.dumps({"customer_id": "ann", "order": {"items": items}}))

@@ -21,6 +21,7 @@ from fairrec_spark.io.tables.names import quoted
 
 MEETS = "meets"  # the role of a condition
 ROW = "__fairrec_row"
+WHOLE_TYPE = "decimal(20, 0)"  # With all 38 digits, Spark would round the 19.5 in `price > 19.5` to compare them.
 FIRST_ROWS = 1_000  # which show most columns of text for what they are, and so spare a pass
 BLANK, WHOLE, FRACTION, TEXT = range(4)  # what a column of a text file holds: the highest of its cells
 TRUTHS = ("true", "false", "t", "f", "yes", "no", "y", "n", "1", "0")
@@ -121,7 +122,7 @@ class Scope:
                 typed = cell.cast("boolean")
             elif name in numeric:
                 value = self._number(cell)
-                typed = (F.lit(None), value.cast("decimal(38, 0)"), value, cell)[self._kind(path, cell)]
+                typed = (F.lit(None), value.cast(WHOLE_TYPE), value, cell)[self._kind(path, cell)]
             if typed is not cell:
                 column = column.withField(".".join(map(quoted, path[1:])), typed) if path[1:] else typed
         return column.alias(word)
@@ -137,7 +138,8 @@ class Scope:
     def _kind(self, path: Path, cell: Column) -> int:
         if path not in self._kinds:
             rows, value = self.opened.frame, self._number(cell)
-            kind = F.when(cell.isNull(), BLANK).when(value % 1 == 0, WHOLE).when(value.isNotNull(), FRACTION)
+            is_whole = (value % 1 == 0) & (F.abs(value) < 1e18)
+            kind = F.when(cell.isNull(), BLANK).when(is_whole, WHOLE).when(value.isNotNull(), FRACTION)
             highest = F.max(kind.otherwise(TEXT))
             with reading(self.opened):
                 found, count = rows.limit(FIRST_ROWS).agg(highest, F.count("*")).collect()[0]
