@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 from collections.abc import Callable
 
-from benchmarks import arrays, counts, nights, processes, proof, regions, rules, sales, shops
+from benchmarks import arrays, clusters, counts, nights, processes, proof, regions, rules, sales, shops
 from benchmarks.workload import real_factors
 from fairrec_spark.core.native.workers import cores
 
@@ -21,8 +21,8 @@ BENCHMARKS: dict[str, Callable[[], None]] = {
     "attention": rules.against_a_higher_floor,
     "rules": lambda: rules.against_none(M, N, by_taste=False),
     "rules-by-taste": lambda: rules.against_none(60_000, 6_000, by_taste=True),
-    "regions": lambda: regions.whole_job(500_000, 40_000, 200),
-    "regions-even": lambda: regions.evenness(500_000, 40_000, 27),
+    "eligibility": lambda: regions.whole_job(500_000, 40_000, 200),
+    "eligibility-even": lambda: regions.evenness(500_000, 40_000, 27),
     "sales": sales.time_and_text,
     "packing": processes.packing,
     "nights": nights.after_a_year,
@@ -35,6 +35,7 @@ BENCHMARKS: dict[str, Callable[[], None]] = {
     "shops": lambda: shops.orders_and_variants(2_000_000, N),
     "faiss": lambda: arrays.against_faiss(M, N),
     "lookups": lambda: processes.lookups(500_000, 40_000),
+    "s3-requests": clusters.requests_to_s3,
     "counts": counts.count,
     "training": lambda: processes.training(M, N),
     "als-blocks": lambda: processes.als_blocks(M, N),

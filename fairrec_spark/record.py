@@ -206,6 +206,7 @@ class Record(BaseModel):
     error: str | None = None
     warnings: list[str] = []
     timings: dict[str, float] = {}
+    driver_seconds: float | None = None  # of the total, which more executors would not shorten
     reused: list[str] = []
     stored: dict[str, Entry] = {}  # by stage
 

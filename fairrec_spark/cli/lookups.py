@@ -1,17 +1,18 @@
-"""The commands that look at a published night. On a local folder they answer without Spark, unless they export."""
+"""The commands that look at a published night. On a local folder or S3 they need Spark only to export."""
 
 from __future__ import annotations
 
 import logging
 from collections.abc import Callable
-from contextlib import suppress
 from typing import Any
 
-from fairrec_spark.errors import InputError
+from fairrec_spark.errors import InputError, first_line
 from fairrec_spark.io.session.kinds import launches_here
 from fairrec_spark.io.storage import has_scheme
+from fairrec_spark.io.tables import delta_rs
 from fairrec_spark.io.tables.local import LocalOutput, NeedsSpark, suits
 from fairrec_spark.io.tables.names import resolve_out
+from fairrec_spark.io.tables.on_s3 import S3Output, storage_options
 from fairrec_spark.io.tables.output import Output
 from fairrec_spark.published import deliver, history
 from fairrec_spark.report import text
@@ -28,12 +29,22 @@ def _needs_spark(settings: Settings) -> bool:
     return bool(settings.export.export or has_scheme(settings.output.report or ""))
 
 
+def _without_spark(settings: Settings) -> Output | None:
+    if not (settings.output.out and launches_here(settings.session)) or _needs_spark(settings):
+        return None
+    if suits(out := resolve_out(settings.output.out, is_local=True), None):
+        return LocalOutput(out, None)
+    options = storage_options(out, settings.session)
+    return S3Output(out, options) if options and delta_rs.is_installed() else None
+
+
 def _answer(settings: Settings, question: Callable[[Output], Outcome]) -> Outcome:
     deliver.check_targets(settings)
-    is_local = launches_here(settings.session) and not _needs_spark(settings)
-    if settings.output.out and is_local and suits(out := resolve_out(settings.output.out, is_local=True), None):
-        with suppress(NeedsSpark):
-            return question(LocalOutput(out, None))
+    if direct := _without_spark(settings):
+        try:
+            return question(direct)
+        except NeedsSpark as error:
+            log.info("%s Asking Spark.", first_line(error))
     from fairrec_spark.cli.opening import opened
 
     with opened(settings) as output:

@@ -139,6 +139,7 @@ class Job:
         record, progress = self.record, self.progress
         record.status, record.timings, record.stored = status, progress.seconds(), self.steps.entries
         record.warnings, record.reused = progress.warnings, progress.reused
+        record.driver_seconds = progress.driver_seconds()
         if self.steps.model:
             record.model = self.steps.model
         if status not in ("running", "publishing"):

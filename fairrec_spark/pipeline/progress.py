@@ -9,6 +9,9 @@ from contextlib import contextmanager
 
 log = logging.getLogger(__name__)
 
+# The steps that the driver does alone, but for what they hand to `on_executors`.
+ON_THE_DRIVER = ("start", "open", "pilot", "load", "budget", "allocate", "audit", "store", "sweep")
+
 
 class Progress:
     """`wording` rewrites each warning for its reader. One that `is_silent` keeps its warnings to itself."""
@@ -18,6 +21,7 @@ class Progress:
         self.timings: dict[str, float] = {}
         self.warnings: list[str] = []
         self.reused: list[str] = []
+        self._on_executors = 0.0
         self._started, self._is_quiet = time.perf_counter(), False
 
     @contextmanager
@@ -33,6 +37,19 @@ class Progress:
             self._is_quiet = was_quiet
             inner = sum(self.timings.values()) - counted
             self.timings[name] = self.timings.get(name, 0) + time.perf_counter() - start - inner
+
+    @contextmanager
+    def on_executors(self) -> Iterator[None]:
+        """Time work that a step of the driver's hands to the executors."""
+        start = time.perf_counter()
+        try:
+            yield
+        finally:
+            self._on_executors += time.perf_counter() - start
+
+    def driver_seconds(self) -> float:
+        """Count the seconds that more executors would not shorten."""
+        return round(sum(self.timings.get(name, 0) for name in ON_THE_DRIVER) - self._on_executors, 2)
 
     def warn(self, *messages: str | None) -> None:
         for message in map(self.wording, filter(None, messages)):

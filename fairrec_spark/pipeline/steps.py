@@ -225,6 +225,7 @@ class Steps:
             assigned = assign(source, plan, candidates, floors, recipe)
         with self.progress.step("audit", "Checking the floors" + " and the envy" * (settings.audit != "floors")):
             workers = spark_workers(self.spark, market.tasks)
+            workers = workers._replace(apply=self.progress.on_executors()(workers.apply))
             found = certify(source, assigned, floors, Checks(settings.audit, settings.repair, workers, settings.seed))
         return assigned.lists, Facts(floor, alpha, assigned.rescored / (source.m * source.n), *found)
 

@@ -1,6 +1,5 @@
 import os
 import signal
-import socket
 import subprocess
 import sys
 import time
@@ -8,6 +7,7 @@ from contextlib import suppress
 
 import pytest
 
+from benchmarks.servers import NO_LOOKUPS
 from tests.helpers import ROOT
 
 
@@ -15,12 +15,6 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if item.path.parent.name == "slow":
             item.add_marker(pytest.mark.slow)
-
-
-def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
 
 
 def wait_for(condition, seconds=180):
@@ -33,8 +27,12 @@ def wait_for(condition, seconds=180):
 
 def environment(**more):
     """Ours, on loopback, without what an earlier session in this process left in it."""
-    kept = {key: value for key, value in os.environ.items() if not key.startswith(("SPARK_", "PYSPARK_", "PYTHONPATH"))}
-    return kept | {"SPARK_LOCAL_IP": "127.0.0.1"} | {key: str(value) for key, value in more.items()}
+    kept = {
+        key: value
+        for key, value in os.environ.items()
+        if not key.startswith(("SPARK_", "PYSPARK_", "PYTHONPATH", "AWS_"))
+    }
+    return kept | NO_LOOKUPS | {"SPARK_LOCAL_IP": "127.0.0.1"} | {key: str(value) for key, value in more.items()}
 
 
 @pytest.fixture
@@ -64,8 +62,8 @@ def start(tmp_path):
         process.wait()
 
 
-def succeeds(process):
-    assert process.wait(600) == 0, process.log.read_text()[-5_000:]
+def succeeds(process, seconds=600):
+    assert process.wait(seconds) == 0, process.log.read_text()[-5_000:]
     return process.log.read_text()
 
 

@@ -12,10 +12,11 @@ import pandas as pd
 from deltalake import DeltaTable
 
 from benchmarks.processes import factor_files
+from benchmarks.servers import free_port
 from fairrec_spark import Factors, allocate
 from fairrec_spark.io.session.jars import spark_home
 from tests.helpers import DATE, ROOT, as_lists, lists_of, table
-from tests.slow.conftest import environment, free_port, succeeds, wait_for
+from tests.slow.conftest import environment, succeeds, wait_for
 
 
 def executors(master):

@@ -1,18 +1,13 @@
-import socket
 import sys
 
 import pyspark
 import pytest
 
+from benchmarks.servers import free_port, listens
 from fairrec_spark.io.session.jars import spark_home
 from fairrec_spark.io.session.start import DELTA
 from tests.helpers import ROOT
-from tests.slow.conftest import environment, free_port, succeeds, wait_for
-
-
-def listens(port):
-    with socket.socket() as probe:
-        return probe.connect_ex(("127.0.0.1", port)) == 0
+from tests.slow.conftest import environment, succeeds, wait_for
 
 
 @pytest.mark.skipif(pyspark.__version__ < "4", reason="Spark 3.5 ships no Connect server, and has no ALS over Connect")

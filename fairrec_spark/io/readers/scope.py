@@ -98,7 +98,8 @@ class Scope:
                 f"{sql} names {quoted(name)}, but {self.opened.where} has no such column. Choose from "
                 f"{listing(self.opened.columns)}, in backticks if the name has spaces or signs."
             )
-        return F.struct(*(self._typed(rows, own[name.casefold()], name, sql, gives_text=True) for name in names))
+        fields = [self._typed(rows, own[name.casefold()], name, sql, gives_text=True) for name in names]
+        return F.struct(*fields or [F.lit(True)])  # Spark 3.5 fails on an empty struct.
 
     def _views(self, rows: DataFrame, role: str, sql: Sql) -> Iterator[list[Column]]:
         """Yield the ways to see the columns: as they are, with the row's element for an array, and as JSON text."""

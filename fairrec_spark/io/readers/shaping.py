@@ -39,7 +39,7 @@ def shaped(opened: Input, request: Request) -> Input:
         rows = scope.add(rows, MEETS, request.condition).withColumn(MEETS, F.coalesce(MEETS, F.lit(False)))
     if request.eligibility:
         rows = without_collations(rows.withColumn(TRAITS, scope.traits(rows, request.eligibility, request.traits)))
-        rows = rows.withColumn(PROFILE, profile_of(F.col(TRAITS)))
+        rows = rows.withColumn(PROFILE, profile_of(F.col(TRAITS)) if request.traits else F.lit("{}"))
     exported = {sql.given: sql for sql in request.exported if sql.given not in opened.columns}
     for sql in exported.values():
         rows = _with_cell(scope, rows, sql)

@@ -53,13 +53,17 @@ def are_harmless(properties: Mapping[str, str]) -> bool:
     return all(key in HARMLESS and re.fullmatch(HARMLESS[key], value) for key, value in properties.items())
 
 
+def is_plain(table: DeltaTable) -> bool:
+    """Tell whether a table has no features, such as deletion vectors, so that its files alone are its rows."""
+    return table.protocol().min_reader_version == 1 and table.protocol().min_writer_version <= 2
+
+
 def open_to_read(folder: str) -> DeltaTable | None:
-    """Load a table's latest version, or return None if it has features, such as deletion vectors, or will not load."""
+    """Load a table's latest version, or return None if it is not plain or will not load."""
     from deltalake import DeltaTable
 
     with suppress(Exception):  # Spark will tell what is wrong.
-        table = DeltaTable(folder)
-        if table.protocol().min_reader_version == 1 and table.protocol().min_writer_version <= 2:
+        if is_plain(table := DeltaTable(folder)):
             return table
     return None
 

@@ -80,8 +80,8 @@ def _matches(ids: pa.ChunkedArray, matching: Matching) -> pa.ChunkedArray:
     return pc.is_in(ids, pa.array(values, ids.type))
 
 
-def rows_of(path: str, columns: Sequence[str], matching: Matching | None) -> Iterator[dict[str, Any]]:
-    with pq.ParquetFile(path) as file:
+def rows_of(file: pq.ParquetFile, columns: Sequence[str], matching: Matching | None) -> Iterator[dict[str, Any]]:
+    with file:
         held = [name for name in columns if name in file.schema_arrow.names]
         for group in range(file.num_row_groups):
             chosen = matching and _matches(file.read_row_group(group, [matching.column])[0], matching)

@@ -155,6 +155,9 @@ class LocalOutput(Output):
     def _paths(self, name: str, files: Iterable[Mapping[str, Any]]) -> list[str]:
         return [f"{self.label(name)}/{file['path']}" for file in files]
 
+    def _parquet(self, name: str, file: Mapping[str, Any]) -> pq.ParquetFile:
+        return pq.ParquetFile(self._paths(name, [file])[0])
+
     def _properties(self, name: str) -> Mapping[str, str] | None:
         if not any(Path(self.label(name), "_delta_log").glob("[0-9]*")):
             return None
@@ -214,11 +217,10 @@ class LocalOutput(Output):
         if (files := self._files(name, where)) is None:
             return self.by_spark.fetch(name, where, columns, matching)
         rows = []
-        for file, path in zip(files, self._paths(name, files), strict=True):
+        for file in files:
             with suppress(*[FileNotFoundError] * (name in WORKING)):
-                rows += [
-                    {column: (row | file).get(column) for column in columns} for row in rows_of(path, columns, matching)
-                ]
+                found = rows_of(self._parquet(name, file), columns, matching)
+                rows += [{column: (row | file).get(column) for column in columns} for row in found]
         return rows
 
     def slices(self, name: str, where: Where, columns: Sequence[str]) -> set[tuple[Any, ...]]:
@@ -232,11 +234,7 @@ class LocalOutput(Output):
     def first_run(self, name: str, where: Where) -> str | None:
         if (files := self._files(name, where)) is None:
             return self.by_spark.first_run(name, where)
-        batches = (
-            batch
-            for path in self._paths(name, files)
-            for batch in pq.ParquetFile(path).iter_batches(1, columns=["run_id"])
-        )
+        batches = (batch for file in files for batch in self._parquet(name, file).iter_batches(1, columns=["run_id"]))
         return next((batch[0][0].as_py() for batch in batches), None)
 
     def whole_runs(self, name: str, where: Where, last_column: str | None) -> list[str]:
