@@ -9,13 +9,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fairrec_spark.core.allocation.floors import Floors, floor_for, make_floors, zero_floor_warning
+from fairrec_spark.core.allocation.floors import Floors, make_floors, zero_floor_warning
 from fairrec_spark.core.allocation.limits import check_floors_fit, check_lists_fit
 from fairrec_spark.core.allocation.lists import Lists, top_of
 from fairrec_spark.core.allocation.methods import METHODS, Recipe, assign
 from fairrec_spark.core.allocation.pilot import make_plan, plain_plan
 from fairrec_spark.core.allocation.positions import weights_for
 from fairrec_spark.core.allocation.rules import RuleColumns, assemble_rules
+from fairrec_spark.core.allocation.split import even_split
 from fairrec_spark.core.audit.envy import measure_envy
 from fairrec_spark.core.audit.findings import AUDITS, Audit, conclude
 from fairrec_spark.core.audit.spot_check import check_top_lists
@@ -24,6 +25,7 @@ from fairrec_spark.core.certify import Checks, certify
 from fairrec_spark.core.metrics.tally import Metrics, summarise, tally_here
 from fairrec_spark.core.native.compiled import Array
 from fairrec_spark.core.native.workers import THREADS
+from fairrec_spark.core.scores.segments import as_bits, in_segments
 from fairrec_spark.core.scores.source import Source, check_factors, excluding, from_factors, from_matrix, owned
 from fairrec_spark.errors import FairRecWarning, InputError
 from fairrec_spark.limits import MAX_K
@@ -81,6 +83,8 @@ def allocate(
     floor_by: str = "product",
     max_per_producer: int | None = None,
     max_per_category: int | None = None,
+    segments: Any = None,
+    eligible: Any = None,
 ) -> Allocation:
     """Give each customer k products, and each product at least floor(alpha * m * k / n) customers.
 
@@ -103,6 +107,8 @@ def allocate(
         floor_by: "product", or "producer" for one floor that a producer's products share.
         max_per_producer: The most products of one producer on a list.
         max_per_category: The most products of one category on a list.
+        segments: For each customer, their row of `eligible`.
+        eligible: Booleans, segments x n: who may see what. Each product's floor then follows how many may see it.
 
     Returns:
         The lists, their floor and their audit. A repair that falls short also warns, with a `FairRecWarning`.
@@ -117,7 +123,7 @@ def allocate(
     _check_choice("audit", audit, AUDITS)
     if not isinstance(seed, numbers.Integral) or seed < 0:
         raise InputError(f"seed is {seed!r}; use a whole number from 0.")
-    source = _source(scores, exclude)
+    source = _in_segments(_source(scores, exclude), segments, eligible)
     labels = {"producer": producers, "category": categories}
     most = {"producer": max_per_producer, "category": max_per_category}
     rules = _apply_rules(source, k, alpha, _Asked(position_weights, min_exposure, max_exposure, floor_by, labels, most))
@@ -125,7 +131,9 @@ def allocate(
     check_lists_fit(source, k, list(labels))
     if is_fairrec:
         check_floors_fit(source, floors, labels)
-    if is_fairrec and (advice := zero_floor_warning(alpha, source.m, k, source.n, len(floors.copies))):
+    has_floors = len(source.visible) and floors.copies.any()  # by reach, though the common one might be 0
+    advice = zero_floor_warning(alpha, source.m, k, source.n, len(floors.copies))
+    if advice and is_fairrec and not has_floors:
         warnings.warn(advice, FairRecWarning, stacklevel=2)
     plan = make_plan(source, floors, k) if is_fairrec else plain_plan(source, k)
     assigned = assign(source, plan, list_candidates(source, plan), floors, Recipe(k, method, seed))
@@ -163,6 +171,8 @@ def evaluate(
     floor_by: str = "product",
     max_per_producer: int | None = None,
     max_per_category: int | None = None,
+    segments: Any = None,
+    eligible: Any = None,
 ) -> Metrics:
     """Measure any lists against the scores, the floor and the rules.
 
@@ -173,7 +183,7 @@ def evaluate(
         exclude: The pairs that are worth nothing, as two index arrays: (customers, products).
         envy: Whether to measure envy, which compares every pair of customers.
         position_weights, min_exposure, max_exposure, producers, categories, floor_by, max_per_producer,
-            max_per_category: The rules, as for `allocate`. Breaches are counted, and not refused.
+            max_per_category, segments, eligible: The rules, as for `allocate`. Breaches are counted, and not refused.
 
     Raises:
         InputError: An argument is not valid, or a list holds a product twice.
@@ -181,7 +191,7 @@ def evaluate(
     >>> evaluate([[4, 2], [4, 3]], [[0], [1]], alpha=1).mean_utility
     0.875
     """
-    source = _source(scores, exclude)
+    source = _in_segments(_source(scores, exclude), segments, eligible)
     chosen = _indices("products", products, source.n + 1)
     if chosen.ndim != 2 or len(chosen) != source.m:
         raise InputError(f"products has shape {chosen.shape}; give one row for each of the {source.m:,} customers.")
@@ -242,10 +252,10 @@ def _apply_rules(source: Source, k: int, alpha: float, asked: _Asked) -> _Ruled:
     minimums, caps = _counts("min_exposure", asked.min_exposure, n), _counts("max_exposure", asked.max_exposure, n)
     columns = RuleColumns(range(n), minimums, caps, lambda kind: _codes(kind, asked.labels[kind], n))
     rules, slots = assemble_rules(columns, asked.most, asked.floor_by == "producer"), source.m * int(k)
-    floor, weights = floor_for(alpha, slots, int(rules.counter.max()) + 1), weights_for(asked.position_weights, int(k))
-    floors = make_floors(floor, slots, rules.counter, rules.minimums, rules.limits.cap, weights)
+    split, weights = even_split(source, rules.counter, int(k)), weights_for(asked.position_weights, int(k))
+    floors = make_floors(split.floors(alpha), slots, rules.counter, rules.minimums, rules.limits.cap, weights)
     labels = {kind: np.asarray(asked.labels[kind], object) for kind in rules.limited}
-    return _Ruled(source._replace(limits=rules.limits), floors, floor, labels)
+    return _Ruled(source._replace(limits=rules.limits), floors, split.lowest(alpha), labels)
 
 
 def _counts(name: str, values: Any, n: int) -> Array | None:
@@ -313,3 +323,22 @@ def _source(scores: Any, exclude: Any) -> Source:
     if rows.ndim != 1 or rows.shape != columns.shape:
         raise InputError(f"exclude has shapes {rows.shape} and {columns.shape}; give two flat arrays of one length.")
     return excluding(source, rows, columns)
+
+
+def _in_segments(source: Source, segments: Any, eligible: Any) -> Source:
+    if segments is None and eligible is None:
+        return source
+    if segments is None or eligible is None:
+        raise InputError("Give both segments, with one for each customer, and eligible, as segments x products.")
+    table = np.asarray(eligible)
+    if table.ndim != 2 or table.shape[1] != source.n or table.dtype.kind not in "biu":
+        raise InputError(
+            f"eligible holds {table.dtype} in the shape {table.shape}; give booleans, with a row for each segment and "
+            f"{source.n:,} columns."
+        )
+    rows = _indices("segments", segments, len(table))
+    if rows.shape != (source.m,):
+        raise InputError(f"segments has shape {rows.shape}; give one for each of the {source.m:,} customers.")
+    if not table[np.unique(rows)].any():
+        raise InputError("eligible bars every product for every customer. Check it and segments.")
+    return source if table.all() else in_segments(source, rows, as_bits(table))

@@ -17,9 +17,9 @@ class Window(NamedTuple):
     number: int  # of tonight; it rises by one with each published night
     place: Array  # in an order that depends on the ids alone
     others: Array  # the least that it got on the other nights of any of tonight's whole windows, or infinity
-    promised: float  # the lowest floor that those nights were made for
+    promised: float | Array  # the lowest floor that those nights were made for
 
-    def share(self, floor: int) -> Array:
+    def share(self, floor: int | Array) -> Array:
         """Work out tonight's part of the floor. The parts of a window add up to it, and differ by at most a copy.
 
         >>> Window(2, 0, np.arange(4), np.empty(0), 0).share(3).tolist()
@@ -31,11 +31,11 @@ class Window(NamedTuple):
         )
         return after - before
 
-    def owed(self, floor: int) -> Array:
+    def owed(self, floor: int | Array) -> Array:
         """Work out what tonight's windows still lack. It exceeds the share only after a rerun or a change."""
-        return np.ceil(np.maximum(min(floor, self.promised) - self.others - TOLERANCE, 0)).astype(np.int64)
+        return np.ceil(np.maximum(np.minimum(floor, self.promised) - self.others - TOLERANCE, 0)).astype(np.int64)
 
-    def copies(self, floor: int, taken: Array, slots: int) -> Array:
+    def copies(self, floor: int | Array, taken: Array, slots: int) -> Array:
         """Add to the share what is owed beyond it, as far as the slots hold that beside the copies already `taken`."""
         share, order = self.share(floor), np.argsort(self.place)
         taken = np.maximum(share, taken)
