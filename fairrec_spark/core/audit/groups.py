@@ -33,10 +33,10 @@ class Grouped(NamedTuple):
     phase: Array  # m x k: the phase of each product's slot. Empty where there is only one.
 
 
-def reach_of(slots: Array) -> Array:
+def slots_by_epoch(slots: Array) -> Array:
     """Count the slots that may hold a product of each epoch.
 
-    >>> reach_of(np.array([[[0, 2, EPOCHS]]]))[0, 0, :4].tolist()
+    >>> slots_by_epoch(np.array([[[0, 2, EPOCHS]]]))[0, 0, :4].tolist()
     [1, 1, 2, 2]
     """
     return np.apply_along_axis(np.searchsorted, 2, slots, np.arange(EPOCHS), "right").astype(np.int16)
@@ -70,5 +70,5 @@ def make_groups(lists: Lists, last_turns: list[Array], is_ruled: bool = False) -
             for each in np.unique(group[rows]):
                 slots[each, number] = np.minimum(slots[each, number], epochs[group[rows] == each].min(axis=0))
     used = slots.min(axis=(1, 2)) < EPOCHS
-    groups = Groups(places[0].astype(np.int32), epoch, slots[used], reach_of(slots[used]))
+    groups = Groups(places[0].astype(np.int32), epoch, slots[used], slots_by_epoch(slots[used]))
     return Grouped(groups, (np.cumsum(used) - 1).astype(np.uint8)[group], phase)

@@ -13,7 +13,7 @@ import numpy as np
 
 from fairrec_spark.core.allocation.pilot import BANDS, cut
 from fairrec_spark.core.audit.bound import Standing
-from fairrec_spark.core.audit.groups import EPOCHS, Groups, reach_of
+from fairrec_spark.core.audit.groups import EPOCHS, Groups, slots_by_epoch
 from fairrec_spark.core.audit.ruled_list import CHOSEN, OFFERED, Question, Shelf, best_charged_list, uncover
 from fairrec_spark.core.candidates.bands import make_ranking
 from fairrec_spark.core.candidates.counters import Counters
@@ -200,7 +200,7 @@ def _make_unions(groups: Groups, band: Array) -> Unions:
     shape, everyone = (groups.slots < EPOCHS).sum(axis=2), range(len(groups.slots))
     alike = [tuple(np.flatnonzero((shape == each).all(axis=1)).tolist()) for each in np.unique(shape, axis=0)]
     unions = list(dict.fromkeys(alike + [(group,) for group in everyone]))
-    by_epoch = reach_of(np.array([groups.slots[list(union)].min(axis=0) for union in unions]))
+    by_epoch = slots_by_epoch(np.array([groups.slots[list(union)].min(axis=0) for union in unions]))
     reach = np.zeros((len(unions), groups.epoch.shape[1] + band.max() + 1, 2), np.int16)
     for phase, epoch in enumerate(groups.epoch):
         np.maximum.at(last := np.zeros(band.max() + 1, np.int64), band, epoch[:-1])
