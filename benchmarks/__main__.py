@@ -5,7 +5,20 @@ from __future__ import annotations
 import argparse
 from collections.abc import Callable
 
-from benchmarks import arrays, clusters, counts, nights, processes, proof, real_rules, regions, rules, sales, shops
+from benchmarks import (
+    arrays,
+    clusters,
+    counts,
+    nights,
+    processes,
+    proof,
+    real_rules,
+    regions,
+    rules,
+    sales,
+    shops,
+    tuning,
+)
 from benchmarks.workload import real_factors
 from fairrec_spark.core.native.workers import cores
 
@@ -28,6 +41,10 @@ BENCHMARKS: dict[str, Callable[[], None]] = {
     "eligibility": lambda: regions.whole_job(500_000, 40_000, 200),
     "eligibility-even": lambda: regions.evenness(500_000, 40_000, 27),
     "sales": sales.time_and_text,
+    "tune-retail": tuning.retail,
+    "tune-wines": tuning.wines,
+    "tune-supermarket": tuning.supermarket,
+    "tune-time": tuning.against_a_run,
     "packing": processes.packing,
     "nights": nights.after_a_year,
     "audience": processes.large_audience,

@@ -94,6 +94,21 @@ class Sweep(_Reported):
     table: pd.DataFrame
 
 
+@dataclass(frozen=True)
+class Tuning(_Reported):
+    """The result of `FairRec.tune`.
+
+    Attributes:
+        settings: The chosen `half_life_days` and `trend`, as keywords of `FairRec`.
+        table: For each kind of list, its `purchases` in the last window, and its `gain` over top-k with the defaults
+            from `low` to `high`.
+        record: The record, as `fairrec tune --json` prints it.
+    """
+
+    settings: dict[str, Any]
+    table: pd.DataFrame
+
+
 class FairRec:
     """Fair recommendations on Spark DataFrames.
 
@@ -180,6 +195,7 @@ class FairRec:
         confidence: float = 2.0,
         nonnegative: bool = False,
         half_life_days: float | None = None,
+        trend: float = 0.0,
         als_blocks: int | None = None,
         retrain_days: int | None = None,
         holdout: float = 0.0,
@@ -204,6 +220,8 @@ class FairRec:
         alphas: str | Sequence[float] | None = None,
         ks: str | Sequence[int] | None = None,
         methods: str | Sequence[Method] | None = None,
+        # Tune
+        save: Place | None = None,
         # Output
         out: Place | None = None,
         report: Place | None = None,
@@ -284,6 +302,29 @@ class FairRec:
             page = _finish(job, depth=3)
         return Sweep(job.record.as_json(), page, pd.DataFrame(job.record.sweep))
 
+    def tune(self, data: Data = None, *, spark: SparkSession | None = None, **inputs: Unpack[Inputs]) -> Tuning:
+        """Find the `half_life_days` and the `trend` whose lists would have sold most. No table is written.
+
+        It needs interactions, `time_col` and `holdout_days`. The arguments are those of `recommend`.
+        """
+        with _in_keywords():
+            job = self._start(data, spark, inputs, "tune")
+
+            import pandas as pd
+
+            from fairrec_spark.pipeline.tune import tune
+
+            job.execute(tune, "tuned")
+            page = _finish(job, depth=3)
+        tuned = job.record.tuning
+        assert tuned
+        rows = [
+            (name, each.purchases, each.gain.estimate, each.gain.low, each.gain.high)
+            for name, each in tuned.lists.items()
+        ]
+        table = pd.DataFrame(rows, columns=["lists", "purchases", "gain", "low", "high"])
+        return Tuning(job.record.as_json(), page, tuned.chosen.model_dump(), table)
+
     def _start(self, data: Any, spark: Any, inputs: Mapping[str, Any], command: str) -> Job:
         require_spark()
         from pyspark.sql import SparkSession
@@ -302,8 +343,8 @@ class FairRec:
         check_run(settings)
         check_targets(settings)
         out = settings.output.out and resolve_out(settings.output.out, is_local=False)
-        writes = out and command != "evaluate"
-        if settings.export.export and not writes:
+        writes = out and command not in ("evaluate", "tune")
+        if settings.export.export and not writes and command != "tune":
             raise InputError("export writes the published lists, so it needs publish and out.")
         sessions = [source.sparkSession for source in given.values() if not isinstance(source, str)]
         if not (spark := next(iter(sessions), spark or SparkSession.getActiveSession())):

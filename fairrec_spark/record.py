@@ -142,6 +142,49 @@ class Accuracy(BaseModel):
     slots: dict[str, Hits] = {}  # of the run's method: floor, top_up, new_products
 
 
+class Interval(BaseModel):
+    """An estimate with its 95% interval."""
+
+    estimate: float
+    low: float
+    high: float
+
+
+class Setting(BaseModel, frozen=True):
+    """What `tune` chooses."""
+
+    half_life_days: int | None
+    trend: float
+
+
+class Trial(BaseModel):
+    """What a setting's lists would have sold over the windows that choose."""
+
+    setting: Setting
+    purchases: int
+    top_k_purchases: int
+
+
+class Contender(BaseModel):
+    """What some lists would have sold in the last window."""
+
+    setting: Setting | None
+    purchases: int
+    gain: Interval  # in purchases, over top-k with the defaults
+
+
+class Tuned(BaseModel):
+    days: int
+    chosen: Setting
+    is_too_little: bool  # whether the earlier windows were too thin to tell settings apart
+    earlier: list[datetime.date]  # the first day of each window that chose
+    trials: list[Trial]
+    since: datetime.date  # the first day of the last window
+    lists: dict[str, Contender]  # recently-popular, top-k, top-k-tuned, fair, fair-tuned
+    gain: Interval  # of the fair lists tuned, over the fair lists with the defaults
+    guarantees_met: bool | None  # by the fair lists tuned; None for a baseline
+
+
 class Mover(BaseModel):
     label: str
     top_k: int
@@ -235,6 +278,7 @@ class Record(BaseModel):
     floors_lowered: int = 0  # by caps
     window: WindowSummary | None = None
     reach: ReachSummary | None = None
+    rising: dict[str, float] = {}  # the products with the highest lifts, under a trend
     recommendations: int = 0
     metrics: Measures = {}
     top_k_metrics: Measures = {}
@@ -246,6 +290,9 @@ class Record(BaseModel):
     sweep: list[dict[str, Any]] = []
     envy_customers_checked: int = 0
     mean_envy_customers: int | None = None
+
+    # Of `tune`
+    tuning: Tuned | None = None
 
     def as_json(self) -> dict[str, Any]:
         return self.model_dump(mode="json", exclude_unset=True)

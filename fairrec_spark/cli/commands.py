@@ -10,7 +10,7 @@ from pathlib import Path
 
 from fairrec_spark.cache import cache_folder
 from fairrec_spark.cli.lookups import Outcome, Values
-from fairrec_spark.cli.opening import opened
+from fairrec_spark.cli.opening import opened, started
 from fairrec_spark.errors import InputError
 from fairrec_spark.io import storage
 from fairrec_spark.io.readers import inputs
@@ -23,7 +23,7 @@ from fairrec_spark.io.tables.names import resolve_out
 from fairrec_spark.pipeline.progress import Progress
 from fairrec_spark.published import deliver, history
 from fairrec_spark.record import Record
-from fairrec_spark.report import text
+from fairrec_spark.report import text, tuning
 from fairrec_spark.settings import Settings, check_run, make_settings, merge
 
 log = logging.getLogger(__name__)
@@ -71,6 +71,19 @@ def run(values: Values, command: str) -> Outcome:
             job.execute(partial(run, until=until), history.STAGES.get(until, "published"))
         written = deliver.write_files(output.spark, output, settings, record)
     return record.as_json(), "\n".join([(text.sweep_summary if command == "sweep" else text.summary)(record), *written])
+
+
+def tune(values: Values, command: str) -> Outcome:
+    settings, progress = make_settings(values, command=command).replace(out=None), Progress()
+    openers = _openers(settings)
+    with started(settings, progress, for_run=True) as spark:
+        from fairrec_spark.pipeline.job import Job
+        from fairrec_spark.pipeline.tune import tune
+
+        job = Job(spark, settings, openers, None, progress)
+        job.execute(tune, "tuned")
+        written = deliver.write_files(spark, None, settings, job.record)
+    return job.record.as_json(), "\n".join([tuning.summary(job.record), *[""] * bool(written), *written])
 
 
 def demo(values: Values, _: str) -> Outcome:

@@ -53,6 +53,13 @@ COMMANDS = {
         (*USUAL[:-1], "alphas", "ks", "methods", "report"),
         ("sweep", *RUN),
     ),
+    "tune": Command(
+        "tune",
+        "find the half-life and the trend whose lists would have sold most",
+        f"{TRAINING} --time-col date --holdout-days 30 --save fairrec.toml",
+        (*USUAL[1:], "alpha", "holdout_days", "save", "report"),
+        RUN,
+    ),
     "status": Command(
         "lookups.status",
         "exit with 0 only if a night is published; the gate for sending",
@@ -97,6 +104,7 @@ SOURCE_NOTE = "SRC is a file, a folder, a pattern, a URI or table:catalog.schema
 PLACEHOLDERS = {
     "report": "FILE.html",
     "export": "FILE.csv",
+    "save": "FILE.toml",
     "campaign": "NAME",
     "time_zone": "NAME",
     "export_blank": "TEXT",

@@ -76,6 +76,9 @@ def evaluation(record: Record, market: Market, lists: Lists, found: Evaluation) 
         record.window = count_window(market.nights, market.catalogue, tonight, record, by_reach)
     if market.segments and found.reach:
         record.reach = _reach(market, market.segments, found.reach, lists, found.floors, record.alpha)
+    if market.lifts is not None:
+        highest = np.argsort(-market.lifts, kind="stable")[:NAMED].tolist()
+        record.rising = {_product(market, each): float(market.lifts[each]) for each in highest}
     shown = np.unique(np.linspace(0, total.customers - 1, SAMPLE_LISTS).astype(int)).tolist()
     record.view = View(
         lorenz=_lorenz(total.exposure),

@@ -24,11 +24,14 @@ class Progress:
         self._on_executors = 0.0
         self._started, self._is_quiet = time.perf_counter(), False
 
+    def say(self, doing: str) -> None:
+        if doing and not self._is_quiet:
+            log.info("%s", doing)
+
     @contextmanager
     def step(self, name: str, doing: str = "", quiet_within: bool = False) -> Iterator[None]:
         """Time a step. Steps within it count for themselves alone."""
-        if doing and not self._is_quiet:
-            log.info("%s", doing)
+        self.say(doing)
         was_quiet, self._is_quiet = self._is_quiet, self._is_quiet or quiet_within
         start, counted = time.perf_counter(), sum(self.timings.values())
         try:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import datetime
-import logging
 from collections.abc import Callable, Generator, Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field
@@ -40,6 +39,7 @@ from fairrec_spark.stages.prepare.eligibility import condition_of, find_segments
 from fairrec_spark.stages.prepare.market import Market, warnings_of
 from fairrec_spark.stages.prepare.matching import match_side_files
 from fairrec_spark.stages.prepare.nights import Nights
+from fairrec_spark.stages.prepare.trend import lifts_of
 from fairrec_spark.stages.read.screen import Screened, screen
 from fairrec_spark.stages.read.screening import Screening
 from fairrec_spark.stages.shortlist import Candidates, candidate_rows, load_candidates
@@ -47,8 +47,6 @@ from fairrec_spark.stages.stored import Stored
 from fairrec_spark.stages.train.als import check_values, checkpoints, train
 from fairrec_spark.stages.train.refresh import refresh
 from fairrec_spark.stages.train.scores import Scores, from_model, id_types
-
-log = logging.getLogger(__name__)
 
 Inputs = Mapping[str, Screened]
 Parts = Generator[Rows, None, None]  # of a stage's result; each is stored before the next is asked for
@@ -101,7 +99,7 @@ class Steps:
         self.progress.warn(check_values(rows, training))
 
         def anew() -> Parts:
-            log.info("Training ALS on %s rows", f"{rows.summary.used:,}")
+            self.progress.say(f"Training ALS on {rows.summary.used:,} rows")
             with (
                 checkpoints(self.spark, self.resources.checkpoint_dir, training.iterations),
                 following_als(self.spark, training.iterations),
@@ -109,7 +107,7 @@ class Steps:
                 yield train(self.spark, rows, training, self.tasks, self.caches)
 
         def refreshed(kept: Stored, date: datetime.date) -> Parts:
-            log.info("Solving %s rows against the product factors of %s", f"{rows.summary.used:,}", date)
+            self.progress.say(f"Solving {rows.summary.used:,} rows against the product factors of {date}")
             yield from refresh(from_model(kept), rows, training, self.tasks, self.caches)
 
         ingredients, shape = (
@@ -153,7 +151,7 @@ class Steps:
         tonight = Tonight(settings.seen, settings.seen.since(night), settings.turns.salt(night.date))
 
         def make() -> Parts:
-            log.info("Putting the customers in turn order")
+            self.progress.say("Putting the customers in turn order")
             yield customer_rows(scores, catalogue, inputs, has_newcomers, tonight, profiles, self.tasks)
 
         fingerprints = {name: inputs[name].fingerprint for name in READS if name in inputs}
@@ -174,6 +172,9 @@ class Steps:
                 segments,
             )
             self.progress.warn(*warnings_of(market, settings.scoring, settings.columns, is_tidy))
+        if power := settings.trend.trend:
+            with self.progress.step("prepare", "Finding what is selling now"):
+                market = market.lifted(lifts_of(catalogue.ids, inputs["interactions"], settings.training), power)
         return market
 
     def shortlist(self, market: Market, settings: AllocationSettings) -> Candidates:
@@ -184,7 +185,7 @@ class Steps:
             plan = make_plan(source, floors, settings.k) if is_fair else plain_plan(source, settings.k)
 
         def make() -> Parts:
-            log.info("Scoring %s customers x %s products", f"{source.m:,}", f"{source.n:,}")
+            self.progress.say(f"Scoring {source.m:,} customers x {source.n:,} products")
             with following_tasks(self.spark, "Scoring"):
                 yield candidate_rows(market, plan)
 
@@ -202,7 +203,7 @@ class Steps:
         def make() -> Parts:
             choose = self.certified if settings.min_utility is None else self._within_budget
             made.append(choose(market, candidates.plan, self.load(market, candidates), alpha, settings))
-            log.info("Storing the lists")
+            self.progress.say("Storing the lists")
             yield from list_rows(self.spark, market, *made[0], market.weights(settings.k))
 
         # The floors and limits hold what the catalogue and the other nights add to the rules.
@@ -244,7 +245,7 @@ class Steps:
         def utility_at(floor: int) -> float:
             fresh, floors = copy_array(candidates, market.budget), market.floors(split.alpha_for(floor), k)
             utility = utility_of(assign(source, plan, fresh, floors, Recipe(k, budget=market.budget)).lists)
-            log.info("  floor %s gives a mean utility of %.4f", f"{floor:,}", utility)
+            self.progress.say(f"  floor {floor:,} gives a mean utility of {utility:.4f}")
             return utility
 
         with self.progress.step("budget", f"Searching for the highest floor with a mean utility of {target}"):

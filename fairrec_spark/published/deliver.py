@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import logging
 import os
+import shutil
 from typing import TYPE_CHECKING
 
 from fairrec_spark.errors import InputError
 from fairrec_spark.io.storage import check_writable, has_scheme, replacing
 from fairrec_spark.io.tables.output import Output
 from fairrec_spark.published import history
-from fairrec_spark.record import Record
+from fairrec_spark.record import Record, Setting
 from fairrec_spark.settings import Settings
+from fairrec_spark.settings.check import config_text, read_config
 from fairrec_spark.settings.keywords import as_keywords
 
 if TYPE_CHECKING:
@@ -21,13 +23,21 @@ log = logging.getLogger(__name__)
 
 
 def check_targets(settings: Settings) -> None:
-    for path in filter(None, (settings.export.export, settings.output.report)):
+    for target in filter(None, (settings.export.export, settings.output.report)):
+        check_writable(target)
+    if settings.command == "tune" and (path := settings.tune.save):
+        if has_scheme(path):
+            raise InputError(f"--save is {path}, but settings are read from this machine. Name a local file.")
         check_writable(path)
+        if os.path.exists(path):
+            read_config(path)
 
 
 def page_of(output: Output | None, record: Record) -> str:
     from fairrec_spark.report import page  # Matplotlib is slow to import, and most runs draw nothing.
 
+    if record.tuning:
+        return page.tuning_page(record)
     if record.sweep:
         return page.sweep_page(record)
     return page.run_page(record, history.trend(output, record) if output else ())
@@ -38,23 +48,41 @@ def _in_full(path: str) -> str:
 
 
 def write_files(spark: SparkSession | None, output: Output | None, settings: Settings, record: Record) -> list[str]:
-    """Write the export and the report, where asked for and the run got far enough. Returns a line for each.
+    """Write the export, the report and the settings, where asked for and made. Returns a line for each.
 
     A report on this machine needs no session.
     """
     written, report = [], settings.output.report
+    if settings.tune.save and record.tuning:
+        written.append(f"Settings: {_save(settings.tune.save, record.tuning.chosen, settings.columns.time_col)}")
     try:
         if settings.export.export and output and record.status == "published":
             written += [f"Export: {_in_full(file)}" for file in _export(output, settings, record)]
     except InputError as error:
         raise InputError(f"The export failed, and what is published stays so. {error}") from error
     finally:
-        if report and (record.metrics or record.sweep):
+        if report and (record.metrics or record.sweep or record.tuning):
             log.info("Writing the report")
             with replacing(spark, report) as file:
                 file.write(page_of(output, record).encode())
             written.append(f"Report: {_in_full(report)}")
     return written
+
+
+def _save(path: str, chosen: Setting, time_col: str | None) -> str:
+    """Write the chosen settings into a file, with the time column if they need it and the file has none."""
+    from fairrec_spark.settings.saving import with_values
+
+    path, values = os.path.realpath(path), chosen.model_dump()
+    is_there = os.path.exists(path)
+    if chosen.half_life_days and not (is_there and "time_col" in read_config(path)):
+        values["time_col"] = time_col
+    text = with_values(config_text(path) if is_there else "# Chosen by fairrec tune\n", values)
+    with replacing(None, path) as file:
+        if is_there:  # It may hold a password.
+            shutil.copymode(path, file.name)
+        file.write(text.encode())
+    return path
 
 
 def _export(output: Output, settings: Settings, record: Record) -> list[str]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import io
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import matplotlib
@@ -12,7 +12,7 @@ from matplotlib.dates import DateFormatter, DayLocator
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from fairrec_spark.record import Record
+from fairrec_spark.record import Record, Tuned
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart; each method also has its own marker.
 STYLES = {
@@ -128,4 +128,39 @@ def sweep(points: Sequence[dict[str, Any]], along: str, metric: str) -> Figure:
         axes.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
     figure.subplots_adjust(left=0.2, top=0.85)
     figure.legend(loc="upper center", ncols=3, fontsize=9, frameon=False)
+    return figure
+
+
+def contenders(tuned: Tuned, names: Mapping[str, str]) -> Figure:
+    """What each kind of list would have sold, with the interval of its gain over top-k."""
+    figure, axes = _axes("Purchases that the lists held", "")
+    figure.set_size_inches(7, 2.9)
+    figure.subplots_adjust(left=0.32, bottom=0.18)
+    colours = {"recently": "#8A94A3", "top": STYLES["top-k"][1], "fair": STYLES["fairrec"][1]}
+    for row, (name, each) in enumerate(tuned.lists.items()):
+        axes.barh(row, each.purchases, color=colours[name.split("-")[0]], alpha=1 if "tuned" in name else 0.55)
+        if margin := each.gain.high - each.gain.estimate:
+            axes.errorbar(each.purchases, row, xerr=margin, color="#1c2430", capsize=3)
+    axes.axvline(tuned.lists["top-k"].purchases, color="#1c2430", linestyle=":")
+    axes.set_yticks(range(len(tuned.lists)), [names[name] for name in tuned.lists])
+    axes.set_xlim(left=0)
+    axes.invert_yaxis()
+    axes.grid(False, axis="y")
+    return figure
+
+
+def trials(tuned: Tuned) -> Figure:
+    """What each setting sold in the windows that chose."""
+    figure, axes = _axes("Trend", "Purchases that the lists held")
+    plain, *others = tuned.trials
+    axes.axhline(plain.purchases, color="#777777", linestyle=":", label="No half-life")
+    half_lives = dict.fromkeys(trial.setting.half_life_days for trial in others)
+    for half_life, (_, colour, marker) in zip(half_lives, (STYLES["fairrec"], STYLES["random-k"]), strict=False):
+        own = [(trial.setting.trend, trial.purchases) for trial in others if trial.setting.half_life_days == half_life]
+        axes.plot(*np.transpose(own), color=colour, marker=marker, markersize=4, label=f"Half-life {half_life:,} days")
+    chosen = next(trial for trial in tuned.trials if trial.setting == tuned.chosen)
+    axes.plot(chosen.setting.trend, chosen.purchases, "o", color="#1c2430", ms=12, fillstyle="none", label="Chosen")
+    axes.set_xticks(sorted({trial.setting.trend for trial in others}))
+    axes.set_ylim(0, 1.1 * max(1, *(trial.purchases for trial in tuned.trials)))
+    axes.legend(frameon=False, loc="lower left", fontsize=9)
     return figure

@@ -10,7 +10,7 @@ import jinja2
 from markupsafe import Markup
 
 from fairrec_spark.record import Record
-from fairrec_spark.report import charts, text, verdict
+from fairrec_spark.report import charts, text, tuning, verdict
 from fairrec_spark.report.verdict import count, percent
 
 STEPS = {
@@ -37,7 +37,9 @@ def _render(template: str, **values: Any) -> str:
         loader=jinja2.PackageLoader("fairrec_spark.report"), autoescape=True, undefined=jinja2.StrictUndefined
     )
     environment.filters |= {"percent": percent, "number": text.cell, "svg": lambda figure: Markup(charts.svg(figure))}
-    return environment.get_template(template).render(slot_kinds=text.SLOT_KINDS, **values)
+    return environment.get_template(template).render(
+        slot_kinds=text.SLOT_KINDS, popularity_note=verdict.popularity_note, **values
+    )
 
 
 def _headline(record: Record) -> str:
@@ -107,6 +109,21 @@ def sweep_page(record: Record) -> str:
         columns=text.swept(record),
         envy_scope=text.envy_scope(record),
         accuracy_scope=text.accuracy_scope(record),
+    )
+
+
+def tuning_page(record: Record) -> str:
+    tuned = record.tuning
+    assert tuned
+    return _render(
+        "tune.html",
+        record=record,
+        headline=tuning.headline(tuned),
+        findings=tuning.findings(tuned),
+        header=tuning.HEADER,
+        rows=tuning.rows(tuned),
+        contenders=charts.contenders(tuned, tuning.LISTS),
+        trials=charts.trials(tuned) if tuned.trials else None,
     )
 
 

@@ -61,7 +61,7 @@ def table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> list[str]:
     ]
 
 
-def _wrapped(label: str, text: str) -> str:
+def wrapped(label: str, text: str) -> str:
     return textwrap.fill(text, 110, initial_indent=f"  {label:<8}", subsequent_indent=" " * 10, break_long_words=False)
 
 
@@ -74,22 +74,24 @@ def _accuracy(record: Record) -> list[str]:
     title = f"On {count(found.pairs, 'held-out pair')}" + (f" from {found.since}" if found.since else "")
     title += f", by a model {count(found.model_age_days, 'day')} old" if found.model_age_days else ""
     slots = [(SLOT_KINDS[kind], hits.slots, hits.bought, hits.rate) for kind, hits in found.slots.items()]
+    warning = verdict.popularity_note(found)
     return [
         *("", *table([title, f"recall@{record.k}", f"NDCG@{record.k}", "found"], rows)),
+        *([wrapped("note", warning)] if warning else []),
         *("", *table(["Its slots", "sent", "bought", "hit rate"], slots)),
     ]
 
 
-def _notes(record: Record) -> list[str]:
+def notes(record: Record) -> list[str]:
     lines = [
-        _wrapped(
+        wrapped(
             "input",
             f"{note['input']}, {count(note['rows'], note.get('unit', 'row'))}: "
             f"{note['reason']}. Such as {note['examples'][0]}",
         )
         for note in verdict.input_notes(record)
     ]
-    lines += [_wrapped("WARNING", warning) for warning in record.warnings]
+    lines += [wrapped("WARNING", warning) for warning in record.warnings]
     return ["", *lines] if lines else []
 
 
@@ -115,10 +117,10 @@ def summary(record: Record) -> str:
             ),
             *_accuracy(record),
             "",
-            *(_wrapped(MARKS[check.state], check.text) for check in verdict.checks(record)),
-            *(_wrapped("", note) for note in verdict.process(record)),
+            *(wrapped(MARKS[check.state], check.text) for check in verdict.checks(record)),
+            *(wrapped("", note) for note in verdict.process(record)),
         ]
-    return "\n".join([*lines, *_notes(record), "", f"Tables: {record.out}"])
+    return "\n".join([*lines, *notes(record), "", f"Tables: {record.out}"])
 
 
 def envy_scope(record: Record) -> str:
@@ -153,7 +155,7 @@ def sweep_summary(record: Record) -> str:
         envy_scope(record),
         *_accuracy(record),
         *([accuracy_scope(record)] if record.accuracy else []),
-        *_notes(record),
+        *notes(record),
     ]
     return "\n".join([*lines, "", f"Table: sweeps under {record.out}, run {record.run_id}"])
 
@@ -202,6 +204,9 @@ def explanation(found: dict[str, Any]) -> str:
             customers = f"{reach['customers']:,} of {count(reach['all_customers'], 'customer')}"
             segments = f"{reach['segments']:,} of {count(reach['all_segments'], 'segment')}"
             lines += ["", f"  Its reach: {customers} may see it, in {segments}."]
+        if lift := found.get("lift"):
+            effect = f"Under --trend {found['trend']:g} its scores are multiplied by {lift ** found['trend']:.2f}."
+            lines += ["", f"  Its lift is {lift:.2f}, where 1 is selling as usual. {effect}"]
         lines += ["", f"  {FACTORS_FROM[found['factors_from']]}"] if found["factors_from"] else []
     return "\n".join(lines)
 

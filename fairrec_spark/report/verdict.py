@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from typing import Any, Literal, NamedTuple
 
-from fairrec_spark.record import InputSummary, Record
+from fairrec_spark.record import Accuracy, InputSummary, Record
 
 ENVY, REACH = "Fairness to customers", "Who may see what"
 
@@ -197,6 +197,9 @@ def process(record: Record) -> list[str]:
             f"The product factors are {count(record.model.age_days, 'day')} old, from {record.model.trained_for}; the "
             "customers' are tonight's."
         )
+    if record.rising:
+        rising = ", ".join(f"{label} at {lift:.1f}" for label, lift in record.rising.items())
+        notes.append(f"The scores follow what is selling now. The highest lifts, where 1 is usual: {rising}.")
     if (catalog := record.inputs.get("catalog")) and catalog.products:
         notes.append(f"The {count(catalog.used, 'row')} on offer make {count(catalog.products, 'product')}.")
     if "suppress" in record.inputs:
@@ -215,6 +218,14 @@ def process(record: Record) -> list[str]:
     if (budget := record.settings.get("min_utility")) is not None:
         notes.append(f"Alpha {record.alpha} was chosen to keep mean utility at or above {budget}.")
     return notes + [summary.hint for summary in record.inputs.values() if summary.hint]
+
+
+def popularity_note(accuracy: Accuracy) -> str | None:
+    """Tell the user if the model did worse than sending everyone what is popular lately."""
+    found = {method: each.get("hits") or 0 for method, each in accuracy.methods.items()}
+    if found.get("recently-popular", 0) <= found.get("plain top-k", found["top-k"]):
+        return None
+    return "What is popular lately found more purchases than the model's own top k. Try `fairrec tune`."
 
 
 UNMATCHED = {"catalog": "new product, with no history", "audience": "new customer, given the prior"}

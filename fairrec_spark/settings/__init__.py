@@ -12,7 +12,13 @@ from fairrec_spark.settings.option import flag
 from fairrec_spark.settings.output import ExportSettings, LookupSettings, OutputSettings, PruneSettings
 from fairrec_spark.settings.sources import SOURCES, ScoreSettings, SourceSettings
 from fairrec_spark.settings.spark import ResourceSettings, SessionSettings
-from fairrec_spark.settings.training import HoldoutSettings, RetrainSettings, TrainingSettings
+from fairrec_spark.settings.training import (
+    HoldoutSettings,
+    RetrainSettings,
+    TrainingSettings,
+    TrendSettings,
+    TuneSettings,
+)
 from fairrec_spark.settings.whole import OPTIONS, RECORDED, Settings
 
 __all__ = [
@@ -38,6 +44,8 @@ __all__ = [
     "SourceSettings",
     "SweepSettings",
     "TrainingSettings",
+    "TrendSettings",
+    "TuneSettings",
     "TurnSettings",
     "ValueSettings",
     "check_run",

@@ -34,15 +34,20 @@ def merge(base: Mapping[str, Any], over: Mapping[str, Any]) -> dict[str, Any]:
     return merged
 
 
-def read_config(path: str) -> dict[str, Any]:
-    """Read and check a TOML file. Keys are the flags' names, with dashes or underscores."""
+def config_text(path: str) -> str:
     try:
         data = Path(path).read_bytes()
-        values = tomllib.loads(data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"))
+        return data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
     except OSError as error:
         raise InputError(f"Cannot read the settings file {path}: {error.strerror}.") from None
     except UnicodeError as error:
         raise InputError(f"{path} is not UTF-8 ({error}). Save it as UTF-8.") from None
+
+
+def read_config(path: str) -> dict[str, Any]:
+    """Read and check a TOML file. Keys are the flags' names, with dashes or underscores."""
+    try:
+        values = tomllib.loads(config_text(path))
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{path} is not valid TOML: {error}.") from None
     values = {key.replace("-", "_"): value for key, value in values.items()}
@@ -138,12 +143,20 @@ def _contradictions(settings: Settings) -> list[str]:
     sources, training, seen = settings.sources, settings.training, settings.seen
     weights, alone = settings.values.event_weights or {}, "interactions as the only source of scores"
     unweighted = sorted(set(seen.seen_events or ()) - set(weights))
+    is_tuning = settings.command == "tune"
     checks = {
         "give --holdout or --holdout-days, not both": settings.holdout.holdout and settings.holdout.holdout_days,
         f"--holdout measures the ALS model, so it needs {alone}": settings.holdout.is_on and not sources.trains,
         f"--half-life-days weighs what ALS learns from, so it needs {alone}": (
             training.half_life_days and not sources.trains
         ),
+        f"--trend needs --half-life-days, which says what is recent, and {alone}": (
+            settings.trend.trend and not (training.half_life_days or is_tuning)
+        ),
+        "tune needs --time-col and --holdout-days D, the days ahead in which purchases count": (
+            is_tuning and not settings.holdout.holdout_days
+        ),
+        "tune tries half-lives, so it needs implicit feedback": is_tuning and training.feedback == "explicit",
         f"--retrain-days needs {alone}": settings.retraining.retrain_days and not sources.trains,
         "--floor-by producer needs a catalog with a producer column": (
             settings.rules.floor_by == "producer" and not sources.catalog

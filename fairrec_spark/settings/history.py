@@ -7,7 +7,7 @@ from typing import Literal
 from zoneinfo import ZoneInfo
 
 from fairrec_spark.settings.kinds import Date, Days, Events, Text, Weights, Whole, Zone
-from fairrec_spark.settings.option import INTERACTIONS, TIMES, Concern, Need, given, option
+from fairrec_spark.settings.option import A_NIGHT, INTERACTIONS, TIMES, Concern, Need, given, option
 
 EVENTS = given("event_col")
 A_CLOCK = Need("--time-col, if --run-date is given", lambda run: run.columns.time_col or "run_date" not in run.given)
@@ -31,7 +31,7 @@ class NightSettings(Concern):
         None, "like Europe/Paris: where days end, and what times without a zone mean", A_CLOCK, group="history"
     )
     no_repeat_days: Whole = option(
-        0, "bar what the campaign published in these last days", group="history", ge=0, le=36_500
+        0, "bar what the campaign published in these last days", A_NIGHT, group="history", ge=0, le=36_500
     )
 
     @property

@@ -37,6 +37,7 @@ def command(*names: str) -> Need:
 
 CATALOG, INTERACTIONS, TIMES = given("catalog"), given("interactions"), given("time_col")
 ALS = Need("ALS, which trains only if --interactions is the one source of scores", lambda run: run.sources.trains)
+A_NIGHT = Need("a run, as tune knows no earlier nights", lambda run: run.command != "tune")
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from fairrec_spark.settings.kinds import Date, Names, Number, Place, Text
 from fairrec_spark.settings.option import CATALOG, Concern, Need, command, given, option
 
 EXPORT = given("export")
-LISTS = Need("lists to publish, which a sweep does not make", lambda run: run.command != "sweep")
+LISTS = Need("lists to publish, which sweep and tune do not make", lambda run: run.command not in ("sweep", "tune"))
 COMMAND_LINE = Need("the command line", lambda run: not run.from_python)
 
 
@@ -18,7 +18,7 @@ class OutputSettings(Concern):
 
     out: Text | None = option(None, "where the tables are: a folder, a URI or table:catalog.schema")
     report: Place | None = option(
-        None, "write the report to this HTML file", command("run", "sweep", "evaluate", "publish")
+        None, "write the report to this HTML file", command("run", "sweep", "tune", "evaluate", "publish")
     )
     print_json: bool = option(False, "print the record as JSON, alone, on standard output", COMMAND_LINE, alias="json")
     dry_run: bool = option(False, "go as far as the audit and the report, but publish and export nothing", LISTS)

@@ -1,4 +1,4 @@
-"""How ALS is trained, how often, and how its accuracy is measured."""
+"""How ALS is trained, how often, and how its scores are measured and tuned."""
 
 from __future__ import annotations
 
@@ -6,10 +6,11 @@ from typing import Literal
 
 from fairrec_spark.limits import MAX_RANK
 from fairrec_spark.settings.history import ValueSettings
-from fairrec_spark.settings.kinds import Days, Number, Whole
-from fairrec_spark.settings.option import ALS, INTERACTIONS, TIMES, Concern, Need, Seeded, option
+from fairrec_spark.settings.kinds import Days, Number, Place, Share, Whole
+from fairrec_spark.settings.option import A_NIGHT, ALS, INTERACTIONS, TIMES, Concern, Need, Seeded, command, option
 
 IMPLICIT = Need("implicit feedback", lambda run: run.training.feedback == "implicit")
+NO_TUNING = Need("a run, as tune tries its own", lambda run: run.command != "tune")
 COUNTS = Need(ALS.what, lambda run: run.sources.trains or (INTERACTIONS.holds(run) and not run.sources.scores))
 
 
@@ -24,14 +25,24 @@ class TrainingSettings(ValueSettings, Seeded):
     regularization: Number = option(0.1, "ALS's regParam", ALS, ge=0)
     confidence: Number = option(2.0, "implicit confidence is 1 + this x log(1 + value)", ALS, IMPLICIT, ge=0)
     nonnegative: bool = option(False, "keep factors at 0 or above", ALS)
-    half_life_days: Number | None = option(None, "an interaction this much older counts half", requires=TIMES, gt=0)
+    half_life_days: Number | None = option(
+        None, "an interaction this much older counts half", NO_TUNING, requires=TIMES, gt=0
+    )
     als_blocks: Whole | None = option(None, "ALS's blocks (default: one per 2 million rows, at least 2)", ALS, ge=1)
+
+
+class TrendSettings(Concern):
+    """Apart from `TrainingSettings`, since another power needs no new training."""
+
+    group = "training"
+
+    trend: Share = option(0.0, "from 0 to 1: how much more a product scores while it sells above its usual", NO_TUNING)
 
 
 class RetrainSettings(Concern):
     group = "training"
 
-    retrain_days: Days | None = option(None, "keep the product factors for this many days")
+    retrain_days: Days | None = option(None, "keep the product factors for this many days", A_NIGHT)
 
 
 class HoldoutSettings(Concern):
@@ -43,3 +54,9 @@ class HoldoutSettings(Concern):
     @property
     def is_on(self) -> bool:
         return bool(self.holdout or self.holdout_days)
+
+
+class TuneSettings(Concern):
+    group, needs = "tune", (command("tune"),)
+
+    save: Place | None = option(None, "write the chosen settings into this TOML file, for --config")

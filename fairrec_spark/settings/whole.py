@@ -14,7 +14,13 @@ from fairrec_spark.settings.option import Concern, Declared, Need
 from fairrec_spark.settings.output import ExportSettings, LookupSettings, OutputSettings, PruneSettings
 from fairrec_spark.settings.sources import ScoreSettings, SourceSettings
 from fairrec_spark.settings.spark import ResourceSettings, SessionSettings
-from fairrec_spark.settings.training import HoldoutSettings, RetrainSettings, TrainingSettings
+from fairrec_spark.settings.training import (
+    HoldoutSettings,
+    RetrainSettings,
+    TrainingSettings,
+    TrendSettings,
+    TuneSettings,
+)
 
 # The groups of the help whose options a run's record keeps.
 RECORDED = ("inputs", "columns", "files", "history", "scores", "training", "rules", "allocation")
@@ -31,12 +37,14 @@ class Settings:
     seen: SeenSettings
     scoring: ScoreSettings
     training: TrainingSettings
+    trend: TrendSettings
     retraining: RetrainSettings
     holdout: HoldoutSettings
     rules: RuleSettings
     allocation: AllocationSettings
     turns: TurnSettings
     sweep: SweepSettings
+    tune: TuneSettings
     output: OutputSettings
     night: NightSettings
     export: ExportSettings

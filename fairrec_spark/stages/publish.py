@@ -25,6 +25,7 @@ class Tables(NamedTuple):
     producers: Rows | None
     variants: Rows | None
     reach: Rows | None
+    lifts: Rows | None
 
 
 def tables_of(
@@ -32,7 +33,7 @@ def tables_of(
 ) -> Tables:
     kinds = dict.fromkeys(("products", "floor", "exposure", "top_k_exposure", "cap", "customers", "segments"), "bigint")
     kinds |= {"product_id": market.scores.id_type("product"), "producer_id": market.catalogue.producer_type}
-    kinds |= {"attention": "double", "value": "double"}
+    kinds |= dict.fromkeys(("attention", "value", "lift"), "double")
 
     def rows(table: pa.Table) -> Rows:
         return Rows(table, [(name, kinds.get(name, "string")) for name in table.column_names])
@@ -44,8 +45,9 @@ def tables_of(
     if found.reach:
         counts = {"customers": found.reach.customers, "segments": found.reach.segments}
         reach = rows(pa.table({"product_id": market.catalogue.ids, **counts}))
+    lifts = None if market.lifts is None else rows(pa.table({"product_id": market.catalogue.ids, "lift": market.lifts}))
     lists = recommendation_rows(market, allocation)
-    return Tables(lists, rows(found.exposure), metrics, producers, rows(offered) if offered else None, reach)
+    return Tables(lists, rows(found.exposure), metrics, producers, rows(offered) if offered else None, reach, lifts)
 
 
 def _on_offer(variants: pa.Table, products: pa.Array) -> pa.Table:

@@ -24,6 +24,7 @@ BASES = {
     "places": {"customer_locations": "places.csv", "product_locations": "places.csv"},
 }
 BASES["limited"] = BASES["scores"] | {"max_per_category": 1, "max_per_producer": 1}
+BASES["fading"] = BASES["trained"] | {"half_life_days": 8}
 COMMON = {"k": 2, "run_date": "2026-03-01", "out": "out"}
 
 FIRST_MADE = {
@@ -53,6 +54,7 @@ FIRST_MADE = {
     },
     ("trained", "customers"): {"seen_events": "buy", "seen_days": 55, "include_seen": True},
     ("trained", "candidates"): {"text_cols": "category"},  # for the product that nobody has bought
+    ("fading", "candidates"): {"trend": 0.5},
     ("scores", "customers"): {
         "scores": "fewer.csv",
         "catalog": "fewer_products.csv",
@@ -97,7 +99,7 @@ HARMLESS = {
     **{"export_id_col": "id", "export_blank": "-", "export_max_mb": 1, "export_raw": True, "keep_days": 1},
     **{"run_id": "r", "customer": "1", "product": "1", "producer": "1", "published_before": "2026-01-01"},
     **{"partitions": 200, "memory_budget": 0, "checkpoint_dir": "points", "spark_conf": {"a": "b"}},
-    **{"delta_jars": "jars", "maven_repository": "file:jars"},
+    **{"delta_jars": "jars", "maven_repository": "file:jars", "save": "s.toml"},
 }
 # Other sources of scores, whose rows reach the keys as those of `scores` do; another output; a step after `allocate`.
 ELSEWHERE = {"customer_factors", "product_factors", "factors_run", "score_matrix", "out", "holdout_days"}

@@ -155,7 +155,7 @@ def _not_offered(catalog: Screened, scores: Scores, known: dict[str, pa.Array]) 
     return found["words"].filter(columns.is_valid()), features[columns.drop_null().to_numpy()]
 
 
-def _buyers(ids: pa.Array, scores: Scores, interactions: Screened, values: ValueSettings) -> Array:
+def count_buyers(ids: pa.Array, scores: Scores, interactions: Screened, values: ValueSettings) -> Array:
     rows = events.weighted(aligned(interactions, scores), values)
     counts = download(rows.groupBy("product").agg(F.count_distinct("customer").alias("buyers")))
     return counts["buyers"].take(pc.index_in(ids, value_set=counts["product"])).fill_null(0).to_numpy()
@@ -169,7 +169,7 @@ def load_catalogue(
     listed, producer_type = _listed(inputs["catalog"], scores, reading) if "catalog" in inputs else (known, "string")
     ids, n = listed["product"], len(listed["product"])
     columns = pc.index_in(ids, value_set=known["product"]).fill_null(-1).to_numpy()
-    buyers = _buyers(ids, scores, inputs["interactions"], reading.values) if "interactions" in inputs else None
+    buyers = count_buyers(ids, scores, inputs["interactions"], reading.values) if "interactions" in inputs else None
     producers = listed.get("producer", pa.nulls(n, pa.string()))
     minimums = _numbers(listed["min_exposure"]) if "min_exposure" in listed else None
     # Stock may be oversold.

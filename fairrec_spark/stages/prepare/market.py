@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from bisect import bisect_left
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from pyspark.sql import SparkSession
@@ -47,11 +47,19 @@ class Market:
     budget: int  # bytes of one array on the driver
     nights: Nights | None  # None unless the floors span several
     segments: Segments | None  # None unless there is a condition on who may see what
+    lifts: Array | None = None  # by product, if the scores follow the trend
     _splits: dict[int, EvenSplit] = field(default_factory=dict)  # by k
 
     @property
     def source(self) -> Source:
         return self.customers.source
+
+    def lifted(self, lifts: Array, power: float) -> Market:
+        """Multiply each product's trained factors by its lift to this power. The scores stay a dot product."""
+        factors = (self.source.products32 * lifts[:, None] ** power).astype(np.float32)
+        catalogue = replace(self.catalogue, source=self.catalogue.source._replace(products32=factors))
+        customers = replace(self.customers, source=self.source._replace(products32=factors))
+        return replace(self, catalogue=catalogue, customers=customers, lifts=lifts)
 
     def weights(self, k: int) -> Array | None:
         return weights_for(self.rules.position_weights, k)

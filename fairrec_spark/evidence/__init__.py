@@ -1,0 +1,1 @@
+"""What counts of purchases show, and how surely. This imports no Spark."""

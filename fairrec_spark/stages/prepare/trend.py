@@ -1,0 +1,46 @@
+"""What is selling now. A product's lift is how far its recent sales exceed its usual share of everyone's."""
+
+from __future__ import annotations
+
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyspark.sql import Column
+from pyspark.sql import functions as F
+
+from fairrec_spark.core.native.compiled import Array
+from fairrec_spark.io.transfer import download
+from fairrec_spark.settings import TrainingSettings
+from fairrec_spark.stages.read import events
+from fairrec_spark.stages.read.screen import Screened
+
+QUICKER = 4  # The trend forgets so many times faster than the model does.
+
+
+def lifts_of(ids: pa.Array, interactions: Screened, settings: TrainingSettings) -> Array:
+    """Work out the lift of each of the `ids`. One with no history has a lift of 1.
+
+        recent(p)   = sum over p's pairs of 0.5 ** (age of the pair's latest row / (half-life / 4))
+        expected(p) = p's pairs * the sum of recent over all products / all pairs
+        lift(p)     = (recent(p) + 1) / (expected(p) + 1)
+
+    Under event weights a pair counts by its heaviest event, with the weights scaled so that the average pair is 1.
+    """
+    assert settings.half_life_days
+    rows, weight = events.weighted(interactions.frame, settings), F.lit(1.0)
+    if settings.event_weights:
+        weight = events.weight(settings) / max(settings.event_weights.values())
+    half_lives = (interactions.latest - F.col("time")) / (settings.half_life_days * events.DAY / QUICKER)
+    pairs = rows.groupBy("customer", "product").agg(
+        F.max(weight).alias("weight"), F.max(weight * F.pow(0.5, half_lives)).alias("recent")
+    )
+    totals = pairs.groupBy("product").agg(F.count("*").alias("pairs"), *map(_exact_sum, ("weight", "recent")))
+    products = download(totals).sort_by("product")
+    scale = products["pairs"].to_numpy().sum() / products["weight"].to_numpy().sum()
+    usual, recent = (scale * products[name].to_numpy() for name in ("weight", "recent"))
+    lifts = pa.array((recent + 1) / (usual * recent.sum() / usual.sum() + 1))
+    return lifts.take(pc.index_in(ids, products["product"].cast(ids.type))).fill_null(1.0).to_numpy()
+
+
+def _exact_sum(column: str) -> Column:
+    """Add up so that the order of the rows cannot matter."""
+    return F.sum(F.col(column).cast("decimal(18, 15)")).cast("double").alias(column)

@@ -1,0 +1,72 @@
+"""How `tune` chooses, on planted purchases, and how it saves its choice."""
+
+import numpy as np
+import pytest
+import tomlkit
+
+from fairrec_spark import InputError
+from fairrec_spark.evidence.choice import DEFAULTS, choose, gain
+from fairrec_spark.record import Setting
+from fairrec_spark.settings import check_run, make_settings
+from fairrec_spark.settings.saving import with_values
+
+TRIED = [DEFAULTS, *(Setting(half_life_days=days, trend=power) for days in (30, 90) for power in (0, 0.5, 1))]
+
+
+def purchases(rate, customers=2_000, seed=0):
+    """Every list holds some purchases that all do, and some of its own, at the setting's rate."""
+    random = np.random.default_rng(seed)
+    shared = random.poisson(0.2, customers)
+    return {setting: shared + random.poisson(rate(setting), customers) for setting in TRIED}
+
+
+@pytest.mark.parametrize(
+    ("rate", "half_life", "trend"),
+    [
+        (lambda each: 0.2 + 0.1 * (each.half_life_days == 90), 90, 0),  # The trend adds nothing to that.
+        (lambda each: 0.2 + 0.1 * (each.half_life_days == 30) * each.trend**2, 30, 1),
+        (lambda each: 0.2 - 0.1 * each.trend, None, 0),
+    ],
+)
+def test_the_simplest_setting_with_the_planted_gain_is_chosen(rate, half_life, trend):
+    assert choose(purchases(rate)) == (Setting(half_life_days=half_life, trend=trend), False)
+
+
+def test_noise_alone_rarely_moves_the_choice():
+    moved = [choose(purchases(lambda _: 0.2, seed=seed)).setting != DEFAULTS for seed in range(300)]
+    assert 0 < np.mean(moved) < 0.1  # Each of the two steps risks 5%.
+
+
+@pytest.mark.parametrize("customers", [0, 20, 150])
+def test_few_purchases_are_too_little_to_tell(customers):
+    assert choose(purchases(lambda _: 0.2, customers)) == (DEFAULTS, True)
+
+
+def test_the_interval_of_a_gain_holds_the_truth_19_times_in_20():
+    random = np.random.default_rng(0)
+    found = [gain(random.poisson(0.3, 1_000), random.poisson(0.2, 1_000)) for _ in range(1_000)]
+    assert 0.93 < np.mean([each.low <= 100 <= each.high for each in found]) < 0.97  # three standard errors
+
+
+def test_saving_keeps_other_keys_comments_and_tables():
+    text = '# Ours\nk = 5  # five\nhalf-life-days = 9  # a guess\n\n[spark_conf]\n"a.b" = 1  # why'
+    saved = with_values(text, {"half_life_days": 30, "trend": 0.5})
+    assert tomlkit.parse(saved) == {"k": 5, "half-life-days": 30, "trend": 0.5, "spark_conf": {"a.b": 1}}
+    cleared = with_values(saved, {"half_life_days": None, "trend": 0})
+    assert tomlkit.parse(cleared) == {"k": 5, "trend": 0, "spark_conf": {"a.b": 1}}
+    assert all(note in each for note in ("# Ours", "# five", "# a guess", "# why") for each in (saved, cleared))
+
+
+@pytest.mark.parametrize(
+    ("values", "command", "message"),
+    [
+        ({"trend": 0.5}, "run", "--trend needs --half-life-days"),
+        ({"trend": 1.5}, "run", "trend is 1.5"),
+        ({"trend": 1, "half_life_days": 9, "scores": "s.csv"}, "run", "the only source of scores"),
+        ({}, "tune", "tune needs --time-col and --holdout-days"),
+        ({"holdout_days": 7, "feedback": "explicit"}, "tune", "implicit feedback"),
+    ],
+)
+def test_refusals(values, command, message):
+    with pytest.raises(InputError, match=message):
+        check_run(make_settings({"interactions": "orders.csv", "time_col": "at"} | values, command=command))

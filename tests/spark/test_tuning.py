@@ -1,0 +1,110 @@
+"""The trend and `tune`, on shops with a planted truth."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from fairrec_spark import Factors, FairRec, allocate
+from fairrec_spark.pipeline import tune
+from fairrec_spark.settings import read_config
+from tests.helpers import DATE, as_lists, fairrec, lists_of, record_of, table
+
+END, CUSTOMERS, PRODUCTS = pd.Timestamp(DATE), 600, 80
+QUICK = {"time_col": "at", "rank": 2, "iterations": 2, "k": 4, "run_date": DATE, "alpha": 0.2}
+FLAGS = [f"--{name.replace('_', '-')}={value}" for name, value in QUICK.items()]
+
+
+def orders(is_hot, best_sellers=1):
+    """Sixty days of purchases. A product for which `is_hot(product, days ago)` sells twenty times as well."""
+    random, days = np.random.default_rng(0), []
+    for age in range(60):
+        odds = np.where(is_hot(np.arange(PRODUCTS), age), 20, 1) * np.where(np.arange(PRODUCTS) >= 72, best_sellers, 1)
+        bought = {"customer_id": random.integers(CUSTOMERS, size=120), "at": END - pd.Timedelta(days=age)}
+        days.append(pd.DataFrame(bought | {"product_id": random.choice(PRODUCTS, 120, p=odds / odds.sum())}))
+    return pd.concat(days, ignore_index=True).astype({"at": "datetime64[us]"})
+
+
+def taking_off(product, age):
+    """Three products take off two days before each window of ten, and sell through it."""
+    return (product < 18) & (product // 3 * 10 <= age) & (age < product // 3 * 10 + 12)
+
+
+def spiking(product, age):
+    """Three products spike in the last two days before each window, and then fall back."""
+    return (product < 18) & (product // 3 == age // 10) & (age % 10 < 2)
+
+
+@pytest.fixture(autouse=True)
+def fewer_settings(monkeypatch):
+    monkeypatch.setattr(tune, "POWERS", (0, 1))
+    monkeypatch.setattr(tune, "HALF_LIVES", (1,))
+
+
+def test_the_lists_follow_the_lifts_of_the_formula_also_with_a_kept_model(spark, tmp_path):
+    rows = orders(taking_off).assign(event=lambda rows: np.resize(["buy", "view", "buy", "mail"], len(rows)))
+    rows.assign(product_id=rows.product_id * 2 + rows.index % 2 + 1_000).to_parquet(tmp_path / "orders.parquet")
+    variants = np.arange(2 * PRODUCTS + 2)  # of which the last two are of a new product
+    pd.DataFrame({"product_id": variants + 1_000, "parent": variants // 2}).to_parquet(tmp_path / "catalog.parquet")
+    run = ["run", "--interactions", tmp_path / "orders.parquet", "--catalog", tmp_path / "catalog.parquet", *FLAGS]
+    run += ["--parent-col", "parent", "--event-col", "event", "--event-weights", "buy=4,view=1,mail=0"]
+    run += ["--half-life-days", 10, "--trend", 0.5, "--retrain-days", 30, "--out", out := tmp_path / "out"]
+    run += ["--include-seen", "--order", "id"]
+    record_of(*run, "--run-date", "2026-02-20")
+    record = record_of(*run)
+    assert record["model"]["age_days"] == 9 and record["audit"]["passed"]
+
+    rows = rows.assign(weight=rows.event.map({"buy": 4, "view": 1})).dropna()
+    rows["recent"] = rows.weight * 0.5 ** ((END - rows["at"]).dt.days / 2.5)
+    pairs = rows.groupby(["product_id", "customer_id"])[["weight", "recent"]].max()
+    sums = pairs.groupby("product_id").sum() / pairs.weight.mean()
+    expected = [*(sums.recent + 1) / (sums.weight * sums.recent.sum() / sums.weight.sum() + 1), 1]
+    tonight = f"run_id == '{record['run_id']}'"
+    lifts = table(out, "lifts").query(tonight).sort_values("product_id").lift.to_numpy()
+    assert lifts == pytest.approx(expected) and set(np.argsort(-lifts)[:3]) == {0, 1, 2}
+
+    factors = table(out, "factors").query(tonight)
+    customers, products = (
+        np.stack(factors.dropna(subset=side).sort_values(side).features) for side in ("customer_id", "product_id")
+    )
+    products = np.vstack([products, products.mean(axis=0, dtype=np.float64).astype(np.float32)])
+    lists = allocate(Factors(customers, (products * lifts[:, None] ** 0.5).astype(np.float32)), 4, 0.2).products
+    assert lists_of(table(out, "recommendations").query(tonight)) == as_lists(
+        lists, PRODUCTS + 1, np.unique(rows.customer_id)
+    )
+    assert f"Its lift is {lifts[1]:.2f}" in fairrec("explain", "--out", out, "--product", 1_002).out
+
+
+def test_tune_finds_products_that_take_off_and_saves_the_setting(spark, tmp_path):
+    orders(taking_off).to_csv(tmp_path / "orders.csv", index=False)
+    (config := tmp_path / "fairrec.toml").write_text(f"# Ours\nout = '{tmp_path}/out'\n")
+    files = ["--config", config, "--save", config, "--report", tmp_path / "tune.html"]
+    found = record_of("tune", "--interactions", tmp_path / "orders.csv", *FLAGS, "--holdout-days", 10, *files)["tuning"]
+    assert found["chosen"] == {"half_life_days": 10, "trend": 1} and found["gain"]["low"] > 0
+    assert (found["earlier"], found["since"]) == (["2026-01-31", "2026-02-10"], "2026-02-20")
+    assert found["guarantees_met"] and not (tmp_path / "out").exists()
+    assert read_config(config) == {"out": f"{tmp_path}/out", "time_col": "at"} | found["chosen"]
+    assert "Use a half-life of 10 days and a trend of 1" in (tmp_path / "tune.html").read_text()
+
+    # A holdout with the saved settings makes the lists of the last window.
+    run = ["run", "--interactions", tmp_path / "orders.csv", *FLAGS, "--holdout-days", 10, "--config", config]
+    hits = {method: each["hits"] for method, each in record_of(*run)["accuracy"]["methods"].items()}
+    assert hits["fairrec"] == found["lists"]["fair-tuned"]["purchases"]
+    assert hits["recently-popular"] == found["lists"]["recently-popular"]["purchases"] != hits["most-popular"]
+
+
+@pytest.mark.filterwarnings("ignore::fairrec_spark.FairRecWarning")
+def test_tune_leaves_the_trend_off_where_sales_fall_back_whatever_the_last_window_says(spark, tmp_path):
+    rows = orders(lambda product, age: np.where(age < 10, product // 3 == 1, spiking(product, age)), best_sellers=8)
+    rows.to_parquet(tmp_path / "orders.parquet")
+    tuned = FairRec(**QUICK, holdout_days=10).tune(tmp_path / "orders.parquet")
+    plain, _, trending = (trial["purchases"] for trial in tuned.record["tuning"]["trials"])
+    assert tuned.settings["trend"] == 0 and trending < plain
+    assert list(tuned.table.lists) == ["recently-popular", "top-k", "top-k-tuned", "fair", "fair-tuned"]
+    assert "popular lately would have sold more" in " ".join(tuned.record["warnings"])
+
+
+def test_a_short_history_is_too_little_to_tell(spark, tmp_path):
+    orders(spiking).to_parquet(tmp_path / "orders.parquet")
+    command = ["tune", "--interactions", tmp_path / "orders.parquet", *FLAGS, "--holdout-days"]
+    assert "too little data to tell" in fairrec(*command, 40, "--report", tmp_path / "tune.html").out
+    assert "Give a longer history" in fairrec(*command, 60, status=2).err
