@@ -19,7 +19,7 @@ from benchmarks import (
     shops,
     tuning,
 )
-from benchmarks.workload import real_factors
+from benchmarks.workload import purchases, real_factors, skewed_purchases
 from fairrec_spark.core.native.workers import cores
 
 M, N = 200_000, 20_000
@@ -56,9 +56,11 @@ BENCHMARKS: dict[str, Callable[[], None]] = {
     "shops": lambda: shops.orders_and_variants(2_000_000, N),
     "faiss": lambda: arrays.against_faiss(M, N),
     "lookups": lambda: processes.lookups(500_000, 40_000),
+    "storage": lambda: clusters.against_spark(500_000, 40_000),
     "s3-requests": clusters.requests_to_s3,
     "counts": counts.count,
-    "training": lambda: processes.training(M, N),
+    "training": lambda: processes.training("generated", purchases(M, N)),
+    "training-skewed": lambda: processes.training("skewed", skewed_purchases(M, N)),
     "als-blocks": lambda: processes.als_blocks(M, N),
     "model-age": sales.a_week_old_model,
     "scaling": lambda: processes.scaling(M, N),

@@ -6,7 +6,26 @@ import os
 from collections import Counter
 
 from benchmarks import servers
-from benchmarks.processes import factor_files, timed
+from benchmarks.processes import factor_files, from_factors, timed
+from benchmarks.spark_top_k import save_as_model
+from benchmarks.workload import K
+
+
+def against_spark(m: int, n: int) -> None:
+    """Both sides read local factor files, and write to the same storage."""
+
+    def side_by_side(root: str, *ours: str) -> None:
+        baseline = timed("benchmarks.spark_top_k", folder, K, f"{root}{folder}/top-k")[0]
+        print(f"  recommendForAllUsers({K}) and its write to {root}: {baseline:.0f} s", flush=True)
+        for each in ours:
+            seconds = from_factors(folder, 0.5, root=each)["seconds"]
+            print(f"    to {each or 'a local folder'}: {baseline / seconds:.1f}x faster")
+
+    with factor_files(m, n) as folder:
+        save_as_model(folder)
+        side_by_side("file:", "", "file:")
+        with servers.hdfs(folder) as server:
+            side_by_side(server.root, server.root)
 
 
 def requests_to_s3() -> None:

@@ -22,6 +22,7 @@ import pyarrow.parquet as pq
 from benchmarks.arrays import REPEATS
 from benchmarks.spark_top_k import save_as_model
 from benchmarks.workload import K, factors, purchases
+from fairrec_spark.core.native.compiled import Array
 
 FILES = 4
 
@@ -56,21 +57,22 @@ def timed(*arguments: Any) -> tuple[float, float, str]:
         return seconds, peak, out.read()
 
 
-def fairrec(*arguments: Any) -> dict[str, Any]:
-    """The run record, with `seconds` and `peak_gb`. Every run has a new output, so nothing is reused."""
+def fairrec(*arguments: Any, root: str = "") -> dict[str, Any]:
+    """The run record, with `seconds` and `peak_gb`. Every run has a new output, under `root`, so nothing is reused."""
     with tempfile.TemporaryDirectory(prefix="fairrec-bench-") as out:
-        seconds, peak, printed = timed("fairrec_spark", *arguments, "--out", out, "--json")
+        seconds, peak, printed = timed("fairrec_spark", *arguments, "--out", f"{root}{out}", "--json")
     record = json.loads(printed)
     print(f"    stages: {record['timings']}", flush=True)
     return dict(record, seconds=seconds, peak_gb=peak)
 
 
-def from_factors(folder: Path, alpha: float, k: int = K) -> dict[str, Any]:
+def from_factors(folder: Path, alpha: float, k: int = K, root: str = "") -> dict[str, Any]:
     sources = ["--customer-factors", folder / "customers", "--product-factors", folder / "products"]
-    record = fairrec("run", *sources, "--k", k, "--alpha", alpha)
+    record = fairrec("run", *sources, "--k", k, "--alpha", alpha, root=root)
     print(
         f"  fairrec run, {record['customers']:,} x {record['products']:,}, alpha {alpha}: "
-        f"{record['seconds']:.0f} s, peak {record['peak_gb']:.2f} GB, rescoring {record['rescored_share']:.1%}",
+        f"{record['seconds']:.0f} s, peak {record['peak_gb']:.2f} GB, rescoring {record['rescored_share']:.1%}, "
+        f"the driver's own {record['driver_seconds']:.0f} s",
         flush=True,
     )
     return record
@@ -153,11 +155,10 @@ def packing() -> None:
                 print(f"  {kind}: {time.perf_counter() - start:.1f} s", flush=True)
 
 
-def training(m: int, n: int) -> None:
-    """A night that trains, and the next under `--retrain-days`, which has a hundredth more customers."""
+def training(name: str, pairs: tuple[Array, Array]) -> None:
+    """A night that trains, and the next under `--retrain-days`, which has a hundredth more rows."""
     with tempfile.TemporaryDirectory(prefix="fairrec-bench-") as scratch:
-        customers, products = purchases(m, n)
-        table, path = pa.table({"customer_id": customers, "product_id": products}), Path(scratch, "purchases.parquet")
+        table, path = pa.table(pairs, ["customer_id", "product_id"]), Path(scratch, "purchases.parquet")
         run, nights = ["run", "--interactions", path, "--k", K, "--retrain-days", 7, "--out", f"{scratch}/out"], []
         for date, rows in (("2026-03-01", len(table) * 99 // 100), ("2026-03-02", len(table))):
             pq.write_table(table[:rows], path)
@@ -165,7 +166,7 @@ def training(m: int, n: int) -> None:
             print(f"    stages: {json.loads(printed)['timings']}", flush=True)
             nights.append(seconds)
     print(
-        f"  {len(table):,} purchases: {nights[1]:.0f} s against {nights[0]:.0f} s "
+        f"  {len(table):,} {name} purchases: {nights[1]:.0f} s against {nights[0]:.0f} s "
         f"with training, {nights[1] / nights[0]:.2f}x"
     )
 

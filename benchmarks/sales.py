@@ -22,9 +22,6 @@ MONTH = pd.Timedelta(days=30)
 TEXT = {"text_cols": "Description"}
 OPTIONS: dict[str, dict[str, Any]] = {
     "plain": {},
-    "half-life 15": {"half_life_days": 15},
-    "half-life 30": {"half_life_days": 30},
-    "half-life 90": {"half_life_days": 90},
     "text": TEXT,
     "half-life 30 and text": {"half_life_days": 30} | TEXT,
 }

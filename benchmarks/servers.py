@@ -50,6 +50,19 @@ class Server(NamedTuple):
         return [f"--spark-conf={key}={value}" for key, value in self.session_conf.items()]
 
 
+def copy(server: Server, source: object, target: object) -> None:
+    """Copy a file or folder with Hadoop's own shell. A local one starts with `file:`."""
+    options = [f"-D{key.removeprefix('spark.hadoop.')}={value}" for key, value in server.conf.items()]
+    java = [
+        "java",
+        "-XX:TieredStopAtLevel=1",
+        "-cp",
+        os.pathsep.join(map(str, [*server.jars, spark_home() / "jars/*"])),
+    ]
+    shell = [*java, "org.apache.hadoop.fs.FsShell", *options, "-cp", str(source), str(target)]
+    subprocess.run(shell, env=os.environ | NO_LOOKUPS, check=True, capture_output=True)
+
+
 def free_port() -> int:
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

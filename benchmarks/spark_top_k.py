@@ -1,6 +1,6 @@
 """The baseline as a whole process: ALSModel.recommendForAllUsers(k) on factor files, written to Delta.
 
-Usage, after `save_as_model`: python -m benchmarks.spark_top_k FOLDER K
+Usage, after `save_as_model`: python -m benchmarks.spark_top_k FOLDER K [TARGET]
 """
 
 from __future__ import annotations
@@ -40,4 +40,4 @@ if __name__ == "__main__":
     folder = Path(sys.argv[1])
     with session(SessionSettings()):  # the same session settings that fairrec gets
         lists = ALSModel.load(str(folder / "model")).recommendForAllUsers(int(sys.argv[2]))
-        lists.write.format("delta").save(str(folder / "top-k"))
+        lists.write.format("delta").save(next(iter(sys.argv[3:]), str(folder / "top-k")))

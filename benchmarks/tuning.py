@@ -53,7 +53,10 @@ def _shop(rows: pd.DataFrame, dates: list[pd.Timestamp], days: int) -> None:
                     f"    trials: {trials}\n    its last window: {tuned.table.set_index('lists').purchases.to_dict()}"
                 )
                 later = rows[rows.time.between(date, date + pd.Timedelta(days=days), "left")][PAIR].drop_duplicates()
-                night = inputs | {"catalog": Path(scratch, "catalog.parquet"), "out": Path(scratch, "out")}
+                night: dict[str, Any] = inputs | {
+                    "catalog": Path(scratch, "catalog.parquet"),
+                    "out": Path(scratch, "out"),
+                }
                 for name, own in (("top-k", {"method": "top-k"}), ("fair", {}), ("tuned", tuned.settings)):
                     run = FairRec(**night, **own).publish(spark=spark)
                     lists: pd.DataFrame = run.recommendations.toPandas()

@@ -66,6 +66,15 @@ def purchases(m: int, n: int) -> tuple[Array, Array]:
     return customers, popularity * TASTES + taste % TASTES
 
 
+def skewed_purchases(m: int, n: int) -> tuple[Array, Array]:
+    """As many, but in no order, from customers of very uneven activity, and with many products that sold only once."""
+    random, count = np.random.default_rng(0), m * PURCHASES
+    activity, appeal = random.lognormal(0, 1.3, m), 1 / np.arange(1, n // TASTES + 1) ** 1.4
+    customers = random.choice(m, count, p=activity / activity.sum())
+    taste = np.where(random.random(count) < 0.7, customers, random.integers(TASTES, size=count))
+    return customers, random.choice(len(appeal), count, p=appeal / appeal.sum()) * TASTES + taste % TASTES
+
+
 def clusters(products: Array, count: int) -> Array:
     """Label the products by k-means on the directions of their factors, as categories and brands follow taste."""
     directions = products / np.maximum(np.linalg.norm(products, axis=1, keepdims=True), 1e-30)

@@ -2,6 +2,7 @@
 
 import io
 import json
+import re
 from contextlib import redirect_stderr, redirect_stdout
 from pathlib import Path
 from typing import NamedTuple
@@ -29,7 +30,7 @@ def fairrec(*arguments, status=0):
     out, err = io.StringIO(), io.StringIO()
     with redirect_stdout(out), redirect_stderr(err):
         outcome = Outcome(main([*map(str, arguments), "--verbose"]), out.getvalue(), err.getvalue())
-    assert outcome.status == status, outcome.err[-4_000:]
+    assert outcome.status == status, re.sub(r"\n\tat .*", "", outcome.err)[-4_000:]  # without Java's stack
     return outcome
 
 

@@ -12,7 +12,7 @@ from typing import IO, TYPE_CHECKING, Any
 from urllib.parse import urlparse
 
 from fairrec_spark.errors import FairRecError, InputError, first_line
-from fairrec_spark.io.session.kinds import classic_context
+from fairrec_spark.io.session.kinds import classic_context, on_databricks
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
@@ -65,10 +65,36 @@ def list_files(spark: SparkSession, pattern: str, limit: int = 2**31 - 1) -> lis
         raise
 
 
-def remove_folder(context: Any, uri: str) -> None:
-    """Delete a folder through a SparkContext's Hadoop, for which PySpark has no call of its own."""
+def _hadoop(context: Any, uri: str) -> tuple[Any, Any]:
+    """Reach a URI through a SparkContext's Hadoop, for which PySpark has no call. Returns its file system and path."""
     path = context._jvm.org.apache.hadoop.fs.Path(uri)
-    path.getFileSystem(context._jsc.hadoopConfiguration()).delete(path, True)
+    return path.getFileSystem(context._jsc.hadoopConfiguration()), path
+
+
+def remove_folder(context: Any, uri: str) -> None:
+    system, path = _hadoop(context, uri)
+    system.delete(path, True)
+
+
+def _sees_as_spark_does(spark: SparkSession) -> Any:
+    """Return the SparkContext, unless it has none or Databricks gives Spark's own readers another view of storage."""
+    return None if on_databricks() else classic_context(spark)
+
+
+def names_in(spark: SparkSession, folder: str) -> set[str] | None:
+    """List what a small folder holds, with one request. None means that this cannot be told."""
+    with suppress(Exception):  # Spark will name what is wrong.
+        system, path = _hadoop(_sees_as_spark_does(spark), folder)
+        return {each.getPath().getName() for each in system.listStatus(path)} if system.exists(path) else set()
+    return None
+
+
+def is_file(spark: SparkSession, uri: str) -> bool:
+    """Tell whether a URI is surely one file."""
+    with suppress(Exception):
+        system, path = _hadoop(_sees_as_spark_does(spark), uri)
+        return bool(system.isFile(path))
+    return False
 
 
 def _arrow_system(uri: str) -> tuple[Any, str]:
@@ -86,8 +112,7 @@ def remove_file(spark: SparkSession, target: str) -> bool:
         if is_there := os.path.isfile(target):
             os.remove(target)
     elif context := classic_context(spark):
-        path = context._jvm.org.apache.hadoop.fs.Path(target)
-        system = path.getFileSystem(context._jsc.hadoopConfiguration())
+        system, path = _hadoop(context, target)
         is_there = system.isFile(path) and system.delete(path, False)
     else:
         system, path = _arrow_system(target)
@@ -129,8 +154,7 @@ def _put(spark: SparkSession, local: str, uri: str) -> None:
             fs.copy_files(local, f"{root}/{partial}", destination_filesystem=system)
             system.move(f"{root}/{partial}", target)
             return
-        path = context._jvm.org.apache.hadoop.fs.Path
-        system = path(uri).getFileSystem(context._jsc.hadoopConfiguration())
+        path, system = context._jvm.org.apache.hadoop.fs.Path, _hadoop(context, uri)[0]
         if system.getScheme() == "file":
             system = system.getRawFileSystem()  # which leaves no checksum file
         if system.isDirectory(path(uri)):

@@ -1,14 +1,19 @@
+import json
 import os
 import signal
 import subprocess
 import sys
+import tempfile
 import time
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 
 import pytest
 
-from benchmarks.servers import NO_LOOKUPS
-from tests.helpers import ROOT
+from benchmarks.servers import NO_LOOKUPS, copy
+from fairrec_spark.io.session.start import SHORT_JOB
+from tests.helpers import ROOT, lists_of, table
+
+QUICK = [f"--spark-conf={key}={value}" for key, value in SHORT_JOB.items()]
 
 
 def pytest_collection_modifyitems(items):
@@ -65,6 +70,25 @@ def start(tmp_path):
 def succeeds(process, seconds=600):
     assert process.wait(seconds) == 0, process.log.read_text()[-5_000:]
     return process.log.read_text()
+
+
+@contextmanager
+def fetched(server, out):
+    """A local copy of an output on other storage."""
+    with tempfile.TemporaryDirectory() as folder:
+        copy(server, out, f"file:{folder}/out")
+        yield f"{folder}/out"
+
+
+def published(out, condition="rank > 0"):
+    """A night's run and lists, after checking that they are whole and have their record and exposure."""
+    rows = table(out, "recommendations").astype({"run_date": str}).query(condition)
+    (run_id,) = set(rows.run_id)
+    (record,) = table(out, "runs").query("run_id == @run_id").record
+    exposure = table(out, "exposure").query("run_id == @run_id and exposure > 0")
+    assert len(rows) == json.loads(record)["recommendations"]
+    assert exposure.set_index("product_id").exposure.to_dict() == rows.product_id.value_counts().to_dict()
+    return run_id, lists_of(rows)
 
 
 @pytest.fixture(scope="session")

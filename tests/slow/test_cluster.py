@@ -1,6 +1,7 @@
-"""spark-submit on a standalone master with two workers, on loopback."""
+"""spark-submit on a standalone master with two workers and HDFS, on loopback."""
 
 import os
+import re
 import shutil
 import signal
 import sys
@@ -8,15 +9,16 @@ import sysconfig
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
-from deltalake import DeltaTable
+import pytest
+from deltalake import DeltaTable, write_deltalake
 
+from benchmarks import servers
 from benchmarks.processes import factor_files
 from benchmarks.servers import free_port
 from fairrec_spark import Factors, allocate
 from fairrec_spark.io.session.jars import spark_home
-from tests.helpers import DATE, ROOT, as_lists, lists_of, table
-from tests.slow.conftest import environment, succeeds, wait_for
+from tests.helpers import DATE, ROOT, as_lists, table
+from tests.slow.conftest import environment, fetched, published, succeeds, wait_for
 
 
 def executors(master):
@@ -31,16 +33,37 @@ def executors(master):
     return found
 
 
-def test_the_jobs_survive_a_lost_executor(shop, tmp_path, start, wheel, jars):
+@pytest.fixture
+def hdfs(shop, tmp_path):
+    """The inputs that conf/cluster.toml names."""
+    inputs = {
+        "orders": shop.purchases.set_axis(["buyer_id", "sku", "quantity"], axis=1),
+        "in_stock": shop.purchases[["product_id"]].drop_duplicates(),
+        "subscribers": shop.purchases[["customer_id"]].drop_duplicates(),
+    }
+    write_deltalake(tmp_path / "shop/orders", inputs.pop("orders"))
+    for name, rows in inputs.items():
+        (tmp_path / "shop" / name).mkdir()
+        rows.to_parquet(tmp_path / "shop" / name / "part-0.parquet", index=False)
+    with servers.hdfs(tmp_path) as server:
+        servers.copy(server, f"file:{tmp_path}/shop", f"{server.root}/shop")
+        yield server
+
+
+@pytest.fixture
+def submit(hdfs, tmp_path, start, wheel):
+    """Start the cluster. Gives what runs the documented command on it, and what lists its executors."""
     # This Python has the dependencies but not the package, which arrives as an archive that cannot be written to.
-    archive = shutil.copy(wheel, tmp_path / "fairrec_spark.zip")
+    shutil.copy(wheel, tmp_path / "fairrec_spark.zip")
+    for folder in ("jobs", "conf"):
+        shutil.copytree(ROOT / folder, tmp_path / folder)
     python = {
         "PYSPARK_PYTHON": sys._base_executable,
         "PYTHONPATH": sysconfig.get_path("purelib"),
         "SPARK_HOME": spark_home(),
     }
     assert start([sys._base_executable, "-c", "import fairrec_spark"], environment(**python)).wait() == 1
-    port, launcher = free_port(), spark_home() / "bin/spark-class"
+    port, driver_port, launcher = free_port(), free_port(), spark_home() / "bin/spark-class"
     url, host = f"spark://127.0.0.1:{port}", ["--host", "127.0.0.1", "--webui-port", 0]
     master = start(
         [launcher, "org.apache.spark.deploy.master.Master", *host, "--port", port],
@@ -54,50 +77,46 @@ def test_the_jobs_survive_a_lost_executor(shop, tmp_path, start, wheel, jars):
 
     # The driver's scratch folder holds its spilled arrays, and is unknown to the workers.
     (tmp_path / "driver").mkdir()
-    driver, driver_port = environment(**python, TMPDIR=tmp_path / "driver"), free_port()
-    submit = [spark_home() / "bin/spark-submit", "--master", url, "--jars", jars, "--py-files", archive]
-    for setting in (
-        "spark.driver.host=127.0.0.1",
-        f"spark.driver.port={driver_port}",
-        "spark.ui.enabled=false",
-        "spark.sql.shuffle.partitions=4",
-    ):
-        submit += ["--conf", setting]
-    place = ["--out", tmp_path / "out", "--run-date", DATE]
-    training = [
-        *shop.training,
-        "--iterations",
-        12,
-        "--checkpoint-dir",
-        tmp_path / "checkpoints",
-        "--order",
-        "id",
-        "--k",
-        5,
-    ]
-    succeeds(start([*submit, ROOT / "jobs/train.py", *training, *place], driver))
+    conf = hdfs.conf | {"spark.driver.host": "127.0.0.1", "spark.driver.port": driver_port, "spark.ui.enabled": "false"}
+    (tmp_path / "driver/spark-defaults.conf").write_text("".join(f"{key} {value}\n" for key, value in conf.items()))
+    path = f"{spark_home()}/bin:{Path(sys.executable).parent}:{os.environ['PATH']}"
+    driver = environment(**python, TMPDIR=tmp_path / "driver", SPARK_CONF_DIR=tmp_path / "driver", PATH=path)
+    (documented,) = re.findall(r"^spark-submit .*?(?=\n```)", (ROOT / "docs/operations.md").read_text(), re.M | re.S)
 
-    assert not list((tmp_path / "checkpoints").iterdir())
+    def submit(script="jobs/run.py", flags=""):
+        command = documented.replace("spark://HOST:7077", url).replace("jobs/run.py", script)
+        return start(["bash", "-c", f"{command} {flags}"], driver)
 
-    job = start([*submit, ROOT / "jobs/publish.py", *place, "--memory-budget", 0, "--partitions", 4], driver)
-    wait_for(lambda: "Scoring" in job.log.read_text() or job.poll() is not None, 400)
-    alive = executors(f"127.0.0.1:{driver_port}")
-    assert len(alive) == 2, job.log.read_text()[-5_000:]
-    os.kill(alive[0], signal.SIGKILL)
-    assert "Lost executor" in succeeds(job)
+    return submit, lambda: executors(f"127.0.0.1:{driver_port}")
 
-    factors = table(tmp_path / "out", "factors")
+
+def test_the_documented_command_publishes_to_hdfs_and_survives_lost_executors(shop, hdfs, submit):
+    submit, alive = submit
+    assert "All 40 products reached the floor" in succeeds(submit(), 900)
+
+    eager = "".join(
+        f"--conf spark.speculation{each} " for each in ("=true", ".quantile=0.1", ".minTaskRuntime=0", ".multiplier=1")
+    )
+    job = submit(f"{eager}jobs/publish.py", "--run-date 2026-03-02 --k 5 --order id --memory-budget 0 --partitions 4")
+    for step in ("Scoring", "Publishing"):
+        wait_for(lambda step=step: step in job.log.read_text() or job.poll() is not None, 600)
+        assert alive(), job.log.read_text()[-5_000:]
+        os.kill(alive()[0], signal.SIGKILL)
+    assert succeeds(job).count("Lost executor") >= 2
+
+    with fetched(hdfs, f"{hdfs.root}/shop/fairrec") as out:
+        assert len(published(out, "run_date == '2026-03-01'")[1]) == 300
+        run_id, lists = published(out, "run_date == '2026-03-02'")
+        factors = table(out, "factors").query(f"run_id == '{run_id}'")
     customers, products = (
         factors.dropna(subset=side).set_index(side).sort_index().features for side in ("customer_id", "product_id")
     )
     seen = (
-        pd.Index(customers.index).get_indexer(shop.purchases.customer_id),
+        customers.index.get_indexer(shop.purchases.customer_id),
         products.index.get_indexer(shop.purchases.product_id),
     )
     expected = allocate(Factors(np.stack(customers), np.stack(products)), k=5, exclude=seen).products
-    assert lists_of(table(tmp_path / "out", "recommendations")) == as_lists(
-        expected, 40, customers.index, products.index
-    )
+    assert lists == as_lists(expected, 40, customers.index, products.index)
 
 
 def test_400_000_customers_fit_messages_of_8_mb_on_the_commands_own_cluster(tmp_path, start):

@@ -1,16 +1,13 @@
 """Whole processes, killed or racing."""
 
-import json
 import os
 import signal
 import sys
 import time
 
-from fairrec_spark.io.session.start import SHORT_JOB
-from tests.helpers import DATE, lists_of, record_of, table
-from tests.slow.conftest import succeeds, wait_for
+from tests.helpers import DATE, record_of, table
+from tests.slow.conftest import QUICK, published, succeeds, wait_for
 
-QUICK = [part for item in SHORT_JOB.items() for part in ("--spark-conf", "=".join(item))]
 # A kill follows a progress line by a share of the time that the step after it took in a whole run.
 MOMENTS = [
     ("Starting Spark", 0.5),
@@ -23,17 +20,6 @@ MOMENTS = [
     *(("Writing the exposure", share) for share in (0.4, 0.9)),
     *(("Publishing", share) for share in (0.1, 0.3, 0.45, 0.6, 0.7, 0.8, 0.9)),
 ]
-
-
-def published(out):
-    """The night's run and lists, after checking that they are whole and have their record and exposure."""
-    rows = table(out, "recommendations")
-    (run_id,) = set(rows.run_id)
-    (record,) = table(out, "runs").query("run_id == @run_id").record
-    exposure = table(out, "exposure").query("run_id == @run_id and exposure > 0")
-    assert len(rows) == json.loads(record)["recommendations"] == 1_500
-    assert exposure.set_index("product_id").exposure.to_dict() == rows.product_id.value_counts().to_dict()
-    return run_id, lists_of(rows)
 
 
 def test_kills_spread_over_a_run_lose_nothing(spark, shop, tmp_path, start):

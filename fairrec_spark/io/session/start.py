@@ -36,6 +36,12 @@ TUNING = {
     # Newer releases of Delta would repeat the campaign and the date in every row of a file.
     "spark.databricks.delta.properties.defaults.writePartitionColumnsToParquet": "false",
 }
+# For an output on S3, where each request is a round trip. Delta's own check against overwriting a commit stays.
+ON_S3 = {
+    "spark.hadoop.fs.s3a.performance.flags": "create,mkdir",  # no probes for folders before each new file
+    # Without this, Delta sets up a second client for the checksum of each commit, which probes yet more.
+    "spark.hadoop.fs.AbstractFileSystem.s3a.impl": "",
+}
 JVM = "spark.driver.extraJavaOptions"
 JAVA_OPTIONS = "-XX:+UseParallelGC -XX:MetaspaceSize=512m -Xss8m -XX:-DontCompileHugeMethods"
 LOCAL = {
@@ -87,12 +93,13 @@ def session(settings: SessionSettings, out: str = "", sources: Iterable[str] = (
         # Spark makes its warehouse folder in the current one even if no table ever goes there.
         names_tables = any(place.startswith("table:") for place in (out, *sources))
         unused = {} if names_tables else {"spark.sql.warehouse.dir": Path(warehouse).as_uri()}
+        tuning = DELTA | TUNING | (ON_S3 if out.startswith("s3a:") else {})
         if is_remote(settings):
             spark = _build(given)
         elif "PYSPARK_GATEWAY_PORT" in os.environ:
-            spark = _under_spark_submit(unused | given)
+            spark = _under_spark_submit(tuning, unused | given)
         else:
-            spark = _launch(settings, unused | given)
+            spark = _launch(settings, tuning | unused | given)
         try:
             if out.startswith("table:") and not is_remote(settings):
                 _check_catalog(spark, out)
@@ -121,12 +128,12 @@ def _build(conf: dict[str, str]) -> SparkSession:
     return builder.getOrCreate()
 
 
-def _under_spark_submit(given: dict[str, str]) -> SparkSession:
+def _under_spark_submit(tuning: dict[str, str], given: dict[str, str]) -> SparkSession:
     from pyspark import SparkConf, SparkContext
 
     SparkContext._ensure_initialized()  # Only then does SparkConf hold what spark-submit was told.
     submitted = dict(SparkConf().getAll())
-    spark = _build({key: value for key, value in (DELTA | TUNING).items() if key not in submitted} | given)
+    spark = _build({key: value for key, value in tuning.items() if key not in submitted} | given)
     if "spark.log.level" not in submitted | given:
         spark.sparkContext.setLogLevel("ERROR")
     return spark
@@ -135,7 +142,7 @@ def _under_spark_submit(given: dict[str, str]) -> SparkSession:
 def _launch(settings: SessionSettings, given: dict[str, str]) -> SparkSession:
     java, jars = check_java(), delta_jars(settings)
     os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
-    conf = {"spark.app.name": "fairrec"} | DELTA | TUNING
+    conf = {"spark.app.name": "fairrec"}
     if starts_here(settings):
         conf, key, separator = conf | LOCAL | given, "spark.driver.extraClassPath", os.pathsep
         if _bytes_in(conf["spark.driver.memory"]) >= 1 << 30:  # Java refuses to start above the heap's limit.

@@ -13,7 +13,7 @@ from pyspark.sql import functions as F
 
 from fairrec_spark.errors import FairRecError, InputError, first_line
 from fairrec_spark.io.readers.id_columns import id_text
-from fairrec_spark.io.storage import check_connector, list_files, literal
+from fairrec_spark.io.storage import check_connector, list_files, literal, names_in
 from fairrec_spark.io.tables.names import Where, as_sql, at_path, identifier, quoted
 from fairrec_spark.io.tables.output import (
     FORMATS,
@@ -34,6 +34,7 @@ _MISSING = (
     "TABLE_OR_VIEW_NOT_FOUND",
     "DELTA_PATH_DOES_NOT_EXIST",
     "DELTA_TABLE_NOT_FOUND",
+    "(is not a directory)",  # HDFS, of a path that is a file
 )
 _MISSING_FILE = re.compile("FILE_NOT_EXIST|FileNotFoundException|FILE_NOT_FOUND")
 _RETENTION = ("delta.logRetentionDuration", "delta.enableExpiredLogCleanup", "delta.deletedFileRetentionDuration")
@@ -60,6 +61,7 @@ class SparkOutput(Output):
     def __init__(self, spark: SparkSession, out: str) -> None:
         super().__init__(out)
         self._spark = spark
+        self._columns: dict[str, Columns] = {}  # Each look at a table costs an object store several requests.
 
     @property
     def spark(self) -> SparkSession:
@@ -70,6 +72,11 @@ class SparkOutput(Output):
             return f"{identifier(self.out.removeprefix('table:'))}.{quoted(name)}"
         return at_path(self.label(name))
 
+    def check(self) -> None:
+        if not self.in_catalog and (names := names_in(self.spark, self.out)) is not None:
+            self._formats.update({name: 0 for name in PARTITIONS if name not in (*names, *self._formats)})
+        super().check()
+
     def _properties(self, name: str) -> Mapping[str, str] | None:
         return table_properties(self.spark, self.sql_name(name))
 
@@ -77,12 +84,13 @@ class SparkOutput(Output):
         return not self.in_catalog and bool(list_files(self.spark, literal(self.label(name)), 1))
 
     def columns(self, name: str) -> Columns:
-        return self.read(name).dtypes
+        return self._columns.get(name) or self.read(name).dtypes
 
     def read(self, name: str, where: Where = (), skips_missing_files: bool = False) -> DataFrame:
         self.require(name)
         reader = self.spark.read.option("ignoreMissingFiles", skips_missing_files)
         rows = reader.table(self.sql_name(name)) if self.in_catalog else reader.format("delta").load(self.label(name))
+        self._columns[name] = rows.dtypes
         return rows.where(as_sql(where)) if where else rows
 
     def fetch(
@@ -142,7 +150,8 @@ class SparkOutput(Output):
         retrying(lambda: writer.saveAsTable(table) if self.in_catalog else writer.save(self.label(name)))
 
     def _migrate(self, name: str, columns: Columns) -> None:
-        table, held = self.sql_name(name), dict(self.columns(name))
+        table, held = self.sql_name(name), dict(self.read(name).dtypes)
+        del self._columns[name]
         if added := [f"{quoted(column)} {kind}" for column, kind in columns if column not in held]:
             self.spark.sql(f"ALTER TABLE {table} ADD COLUMNS ({', '.join(added)})").collect()
         self.spark.sql(f"ALTER TABLE {table} SET TBLPROPERTIES ('fairrec.format' = '{FORMATS[name]}')").collect()
@@ -151,6 +160,7 @@ class SparkOutput(Output):
         self._create(name, columns, replaces=True)
 
     def _create(self, name: str, columns: Columns, replaces: bool = False) -> None:
+        self._columns.pop(name, None)
         held = (self._properties(name) or {}) if replaces else {}  # Replacing a table drops all its properties.
         wanted = properties_of(name) | {key: held[key] for key in _RETENTION if key in held}
         create = f"CREATE {'OR REPLACE TABLE' if replaces else 'TABLE IF NOT EXISTS'} {self.sql_name(name)}"

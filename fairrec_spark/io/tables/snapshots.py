@@ -9,7 +9,7 @@ from typing import NamedTuple
 from pyspark.sql import DataFrame, SparkSession
 
 from fairrec_spark.errors import FairRecError
-from fairrec_spark.io.storage import ConnectorError
+from fairrec_spark.io.storage import ConnectorError, is_file
 from fairrec_spark.io.tables.by_spark import table_properties
 from fairrec_spark.io.tables.names import at_path, identifier
 
@@ -19,7 +19,7 @@ _GUARDED = re.compile(r"(ROW_LEVEL_SECURITY|COLUMN_MASK|FGAC)\w*_NOT_SUPPORTED")
 def is_delta(spark: SparkSession, path: str) -> bool:
     table = at_path(path)
     try:
-        return table_properties(spark, table) is not None
+        return not is_file(spark, path) and table_properties(spark, table) is not None
     except ConnectorError:
         raise
     except FairRecError:  # A session without Delta can still read plain files.
