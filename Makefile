@@ -3,7 +3,7 @@ VENV ?= .venv
 PINS ?=
 BIN := $(VENV)/bin
 
-.PHONY: install demo test test-core test-slow test-spark35 lint bench
+.PHONY: install demo test test-core test-slow test-spark35 lint docs bench
 
 install: $(VENV)/.installed
 
@@ -34,6 +34,9 @@ lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: install
+	$(BIN)/python -m fairrec_spark.cli.reference > docs/options.md
 
 bench: install
 	$(BIN)/python -m benchmarks

@@ -13,7 +13,7 @@ from fairrec_spark.errors import FairRecError, FairRecWarning, GuaranteeError, I
 
 if TYPE_CHECKING:
     from fairrec_spark.arrays import Allocation, Audit, Factors, Metrics, allocate, evaluate
-    from fairrec_spark.frames import FairRec, Recommendations, Sweep, Tuning
+    from fairrec_spark.frames import FairRec, Measurement, Recommendations, Sweep, Tuning
 
 __version__ = "0.3.0"
 __all__ = [
@@ -25,6 +25,7 @@ __all__ = [
     "FairRecWarning",
     "GuaranteeError",
     "InputError",
+    "Measurement",
     "Metrics",
     "Recommendations",
     "Sweep",
@@ -39,7 +40,7 @@ if not TYPE_CHECKING:  # A type checker would accept any name beside a module's 
         """Import on first use, so that `fairrec --help` and the executors load only what they need."""
         if name not in __all__:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        home = "frames" if name in ("FairRec", "Recommendations", "Sweep", "Tuning") else "arrays"
+        home = "frames" if name in ("FairRec", "Measurement", "Recommendations", "Sweep", "Tuning") else "arrays"
         return getattr(import_module(f"{__name__}.{home}"), name)
 
 

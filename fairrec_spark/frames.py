@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any, Literal, NoReturn, TypedDict
 from fairrec_spark.errors import FairRecError, FairRecWarning, InputError
 from fairrec_spark.extras import require_spark
 from fairrec_spark.limits import AuditMode, Method
-from fairrec_spark.settings import OPTIONS, SOURCES, check_run, make_settings, merge
+from fairrec_spark.settings import OPTIONS, SOURCES, Settings, check_run, for_measuring, make_settings, merge
 from fairrec_spark.settings.keywords import as_keywords
 
 if TYPE_CHECKING:
@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from pyspark.sql import DataFrame, SparkSession
     from typing_extensions import Unpack
 
+    from fairrec_spark.io.readers.opened import Opener
     from fairrec_spark.pipeline.job import Job
 
     Source = DataFrame | str | os.PathLike[str] | None
@@ -107,6 +108,22 @@ class Tuning(_Reported):
 
     settings: dict[str, Any]
     table: pd.DataFrame
+
+
+@dataclass(frozen=True)
+class Measurement(_Reported):
+    """The result of `FairRec.measure`.
+
+    Attributes:
+        headline: The finding, in one sentence.
+        campaigns: A row for each campaign: customers, buyers, purchases, revenue and list_purchases.
+        differences: A row for each metric: the `estimate` for each customer, from `low` to `high`.
+        record: All of it, as `fairrec measure --json` prints it.
+    """
+
+    headline: str
+    campaigns: pd.DataFrame
+    differences: pd.DataFrame
 
 
 class FairRec:
@@ -208,6 +225,9 @@ class FairRec:
         position_weights: str | Sequence[float] | None = None,
         max_per_producer: int | None = None,
         max_per_category: int | None = None,
+        # Experiment
+        slice: str | None = None,
+        slice_salt: str = "",
         # Allocation
         seed: int = 0,
         min_utility: float | None = None,
@@ -222,6 +242,12 @@ class FairRec:
         methods: str | Sequence[Method] | None = None,
         # Tune
         save: Place | None = None,
+        # Measure
+        against: str | None = None,
+        days: int = 7,
+        revenue_col: Column | None = None,
+        first_date: str | datetime.date | None = None,
+        last_date: str | datetime.date | None = None,
         # Output
         out: Place | None = None,
         report: Place | None = None,
@@ -325,33 +351,79 @@ class FairRec:
         table = pd.DataFrame(rows, columns=["lists", "purchases", "gain", "low", "high"])
         return Tuning(job.record.as_json(), page, tuned.chosen.model_dump(), table)
 
-    def _start(self, data: Any, spark: Any, inputs: Mapping[str, Any], command: str) -> Job:
+    def measure(
+        self, data: Source = None, *, spark: SparkSession | None = None, **inputs: Unpack[Inputs]
+    ) -> Measurement:
+        """Count what the customers of `campaign` bought in the `days` after its nights, and compare with `against`.
+
+        It needs `out`, where both were published, and `time_col`.
+
+        Args:
+            data: The orders, with those from before the first night if you have them.
+            spark: The session, if no input is a DataFrame. By default it is the active one.
+            inputs: `catalog=`, under `parent_col`.
+        """
+        if not self._values.get("out"):
+            raise InputError("measure needs the setting out, where the lists were published.")
+        with _in_keywords():
+            named: dict[str, Any] = {"interactions": data, **inputs}
+            session, settings, openers = self._open(None, spark, named, "measure")
+
+            import pandas as pd
+
+            from fairrec_spark.io.tables.opening import open_output
+            from fairrec_spark.pipeline.measure import measure
+            from fairrec_spark.pipeline.progress import Progress
+            from fairrec_spark.published.deliver import write_report
+            from fairrec_spark.report.page import measure_page
+
+            found = measure(open_output(session, str(settings.output.out)), settings, openers, Progress(as_keywords))
+            if settings.output.report:
+                write_report(session, settings.output.report, measure_page(found))
+        for message in found.warnings:
+            warnings.warn(message, FairRecWarning, stacklevel=2)
+        record = found.model_dump(mode="json")
+        campaigns, differences = (pd.DataFrame.from_dict(record[key], "index") for key in ("campaigns", "differences"))
+        return Measurement(record, partial(measure_page, found), found.headline, campaigns, differences)
+
+    def _open(
+        self, data: Any, spark: Any, inputs: Mapping[str, Any], command: str
+    ) -> tuple[SparkSession, Settings, dict[str, Opener]]:
+        """Check the settings with these inputs, and find the session."""
         require_spark()
         from pyspark.sql import SparkSession
 
         from fairrec_spark.io.readers.inputs import prepare
         from fairrec_spark.io.tables.names import resolve_out
-        from fairrec_spark.io.tables.opening import open_output
-        from fairrec_spark.pipeline.job import Job
-        from fairrec_spark.pipeline.progress import Progress
         from fairrec_spark.published.deliver import check_targets
 
         given = _named(data, inputs, self._values)
         labels = {name: source if isinstance(source, str) else "a DataFrame" for name, source in given.items()}
         settings = make_settings(merge(self._values, labels), command=command, from_python=True)
-        sources = {name: given.get(name, source) for name, source in settings.sources.named.items()}
-        check_run(settings)
+        if command == "measure":
+            settings = for_measuring(settings)
+        else:
+            check_run(settings)
         check_targets(settings)
         out = settings.output.out and resolve_out(settings.output.out, is_local=False)
-        writes = out and command not in ("evaluate", "tune")
-        if settings.export.export and not writes and command != "tune":
+        if settings.export.export and command != "tune" and (command == "evaluate" or not out):
             raise InputError("export writes the published lists, so it needs publish and out.")
         sessions = [source.sparkSession for source in given.values() if not isinstance(source, str)]
         if not (spark := next(iter(sessions), spark or SparkSession.getActiveSession())):
             raise InputError("There is no active Spark session. Start one, or pass it as spark=.")
+        sources = {name: given.get(name, source) for name, source in settings.sources.named.items()}
         openers = {name: prepare(name, source, settings, must_be_local=False) for name, source in sources.items()}
-        output = open_output(spark, str(out)) if writes else None
-        return Job(spark, settings.replace(out=out), openers, output, Progress(as_keywords))
+        return spark, settings.replace(out=out), openers
+
+    def _start(self, data: Any, spark: Any, inputs: Mapping[str, Any], command: str) -> Job:
+        spark, settings, openers = self._open(data, spark, inputs, command)
+
+        from fairrec_spark.io.tables.opening import open_output
+        from fairrec_spark.pipeline.job import Job
+        from fairrec_spark.pipeline.progress import Progress
+
+        out = None if command in ("evaluate", "tune") else settings.output.out
+        return Job(spark, settings, openers, open_output(spark, out) if out else None, Progress(as_keywords))
 
 
 FairRec.__doc__ = (FairRec.__doc__ or "").rstrip() + "".join(

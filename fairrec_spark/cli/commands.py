@@ -3,34 +3,25 @@
 from __future__ import annotations
 
 import dataclasses
-import logging
-import tempfile
 from functools import partial
-from pathlib import Path
 
-from fairrec_spark.cache import cache_folder
 from fairrec_spark.cli.lookups import Outcome, Values
 from fairrec_spark.cli.opening import opened, started
 from fairrec_spark.errors import InputError
-from fairrec_spark.io import storage
 from fairrec_spark.io.readers import inputs
 from fairrec_spark.io.readers.opened import Opener
-from fairrec_spark.io.session import classes
 from fairrec_spark.io.session.jars import check_java, delta_jars
-from fairrec_spark.io.session.kinds import launches_here, starts_here
-from fairrec_spark.io.session.start import JVM, SHORT_JOB
-from fairrec_spark.io.tables.names import resolve_out
+from fairrec_spark.io.session.kinds import starts_here
 from fairrec_spark.pipeline.progress import Progress
 from fairrec_spark.published import deliver, history
 from fairrec_spark.record import Record
-from fairrec_spark.report import text, tuning
-from fairrec_spark.settings import Settings, check_run, make_settings, merge
-
-log = logging.getLogger(__name__)
+from fairrec_spark.report import measuring, text, tuning
+from fairrec_spark.settings import Settings, check_run, for_measuring, make_settings, merge
 
 
 def _openers(settings: Settings) -> dict[str, Opener]:
-    check_run(settings)
+    if settings.command != "measure":
+        check_run(settings)
     is_local = starts_here(settings.session)
     return {name: inputs.prepare(name, source, settings, is_local) for name, source in settings.sources.named.items()}
 
@@ -86,16 +77,16 @@ def tune(values: Values, command: str) -> Outcome:
     return job.record.as_json(), "\n".join([tuning.summary(job.record), *[""] * bool(written), *written])
 
 
-def demo(values: Values, _: str) -> Outcome:
-    from fairrec_spark.cli.demo import write_marketplace
+def measure(values: Values, command: str) -> Outcome:
+    settings, progress = for_measuring(make_settings(values, command=command)), Progress()
+    openers = _openers(settings)
+    with opened(settings, progress) as output:
+        from fairrec_spark.pipeline.measure import measure
+        from fairrec_spark.report.page import measure_page
 
-    out = values.get("out", "fairrec-demo")
-    is_folder = not (out.startswith("table:") or storage.has_scheme(out))
-    folder = Path(resolve_out(out, is_local=True) if is_folder else tempfile.mkdtemp(prefix="fairrec-demo-"))
-    defaults = {"out": out, "campaign": "demo", "report": str(folder / "report.html"), "spark_conf": SHORT_JOB}
-    defaults |= {"rank": 12, "iterations": 5}  # enough for its ten kinds of product
-    today = make_settings(values).night.date
-    return run(merge(defaults | write_marketplace(folder / "demo-input", today), values), "run")
+        found, report = measure(output, settings, openers, progress), settings.output.report
+        written = ["", deliver.write_report(output.spark, report, measure_page(found))] if report else []
+    return found.model_dump(mode="json"), "\n".join([measuring.summary(found), *written])
 
 
 def prune(values: Values, _: str) -> Outcome:
@@ -105,24 +96,6 @@ def prune(values: Values, _: str) -> Outcome:
     with opened(settings) as output:
         done = prune(output, settings.prune, settings.night.campaign, settings.output.dry_run)
     return done, text.pruning(done)
-
-
-def setup(values: Values, _: str) -> Outcome:
-    """Run the demo in a temporary folder. That fetches the jars, compiles the kernels and loads the classes."""
-    whole = make_settings(values)
-    if not launches_here(settings := whole.session):
-        raise InputError("setup is for the local Spark that fairrec starts. Run it without a session or a master.")
-    archive = classes.archive_path(check_java(), delta_jars(settings))
-    with classes.archiving(archive) as option, tempfile.TemporaryDirectory(prefix="fairrec-setup-") as scratch:
-        conf = settings.spark_conf | {JVM: f"{settings.spark_conf.get(JVM, SHORT_JOB[JVM])} {option}"}
-        # As a URI, so that Spark's own Delta is among the classes.
-        demo(whole.flat("spark") | {"out": f"file:{scratch}", "spark_conf": conf}, "demo")
-        log.info("Archiving Java's classes")
-    if not archive.exists():
-        return {
-            "archive": None
-        }, "The jars and the kernels are ready. Java made no class archive; Spark's log says why."
-    return {"archive": str(archive)}, f"The jars, the kernels and the class archive are ready in {cache_folder()}."
 
 
 def jars(values: Values, _: str) -> Outcome:

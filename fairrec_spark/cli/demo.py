@@ -1,61 +1,128 @@
-"""A made-up marketplace with a long tail, changing tastes and new products, for `fairrec demo`."""
+"""`fairrec demo`: a night or an experiment on a made-up marketplace, or the files for the tutorial."""
 
 from __future__ import annotations
 
-import datetime
+import logging
+import tempfile
 from pathlib import Path
-from typing import Any
 
-import numpy as np
 import pandas as pd
 
-CUSTOMERS, PRODUCTS, PRODUCERS, EVENTS = 3_000, 600, 60, 45_000
-NEW_PRODUCTS, DAYS, NEW_TASTE_DAYS = 30, 180, 60
-KINDS = ("mug", "lamp", "scarf", "notebook", "candle", "poster", "teapot", "blanket", "planter", "backpack")
-FINISHES = ("Amber", "Slate", "Linen", "Copper", "Indigo", "Moss", "Coral", "Ivory", "Walnut", "Plum", "Sand", "Teal")
-OPTIONS = {
-    "time_col": "time",
-    "half_life_days": 45,
-    "event_col": "event",
-    "event_weights": "view=1,cart=3,purchase=10",
-    "seen_events": "purchase",
-    "text_cols": "name",
-}
+from fairrec_spark.cache import cache_folder
+from fairrec_spark.cli import commands
+from fairrec_spark.cli.lookups import Outcome, Values, answer
+from fairrec_spark.cli.marketplace import Marketplace
+from fairrec_spark.cli.opening import opened
+from fairrec_spark.errors import InputError
+from fairrec_spark.io.session import classes
+from fairrec_spark.io.session.jars import check_java, delta_jars
+from fairrec_spark.io.session.kinds import launches_here
+from fairrec_spark.io.session.start import JVM, SHORT_JOB
+from fairrec_spark.io.storage import has_scheme
+from fairrec_spark.io.tables.names import equals, resolve_out
+from fairrec_spark.io.tables.output import Output
+from fairrec_spark.settings import make_settings, merge
+
+log = logging.getLogger(__name__)
+
+SMALL_MODEL = {"rank": 12, "iterations": 5}  # enough for the marketplace's ten kinds of product
+READING = {"time_col": "time", "event_col": "event", "seen_events": "purchase"}
+TRAINING = {"half_life_days": 45, "event_weights": "view=1,cart=3,purchase=10", "text_cols": "name"} | SMALL_MODEL
+ARMS: dict[str, Values] = {"fair": {"slice": "0-50"}, "plain": {"slice": "50-100", "method": "top-k", "alpha": 0}}
 
 
-def write_marketplace(folder: Path, today: datetime.date) -> dict[str, Any]:
-    """Write interactions and a catalogue, and return the settings that use them."""
-    random = np.random.default_rng(0)
-    product = np.arange(PRODUCTS)
-    kind, finish = product % len(KINDS), product // len(KINDS) % len(FINISHES)
-    appeal = random.permutation(1 / (product + 5.0)) * (product < PRODUCTS - NEW_PRODUCTS)
-    # Each customer favours two kinds of product, and has lately changed one. A few products take most of the sales.
-    buyer, age = random.integers(CUSTOMERS, size=EVENTS), DAYS * random.random(EVENTS)
-    taste = random.integers(2, size=EVENTS) * np.where(age < NEW_TASTE_DAYS, 2, 1)
-    wish, chosen = random.integers(len(KINDS), size=(CUSTOMERS, 3))[buyer, taste], np.empty(EVENTS, int)
-    for each in range(len(KINDS)):
-        odds = appeal * np.where(kind == each, 40, 1)
-        chosen[wish == each] = random.choice(PRODUCTS, (wish == each).sum(), p=odds / odds.sum())
+def demo(values: Values, _: str, part: str = "night") -> Outcome:
+    return {"night": _night, "experiment": _experiment, "exports": _exports, "week": _week}[part](values)
 
-    def ids(prefix: str, numbers: np.ndarray) -> np.ndarray:
-        return np.char.add(prefix, np.char.zfill(numbers.astype(str), 4))
 
-    names = pd.Series(np.take(FINISHES, finish)) + " " + np.take(KINDS, kind) + " " + (product // 120 + 1).astype(str)
-    tables = {
-        "interactions": {
-            "customer_id": ids("C", buyer),
-            "product_id": ids("P", chosen),
-            "time": np.datetime64(today, "ms") - (age * 86_400).astype("timedelta64[s]"),
-            "event": random.choice(["view", "cart", "purchase"], EVENTS, p=[0.5, 0.15, 0.35]),
-        },
-        "catalog": {
-            "product_id": ids("P", product),
-            "name": names,
-            "category": np.take(KINDS, kind),
-            "producer_id": ids("Shop ", random.integers(PRODUCERS, size=PRODUCTS)),
-        },
-    }
-    folder.mkdir(parents=True, exist_ok=True)
-    for name, columns in tables.items():
-        pd.DataFrame(columns).to_parquet(folder / f"{name}.parquet", index=False)
-    return OPTIONS | {name: str(folder / f"{name}.parquet") for name in tables}
+def _prepared(values: Values) -> tuple[Path, Marketplace, Values]:
+    """Write the marketplace's files beside the tables, and return the settings of a run on them."""
+    out = values.get("out", "fairrec-demo")
+    is_folder = not (out.startswith("table:") or has_scheme(out))
+    folder = Path(resolve_out(out, is_local=True) if is_folder else tempfile.mkdtemp(prefix="fairrec-demo-"))
+    market = Marketplace(make_settings(values).night.date)
+    (folder / "demo-input").mkdir(parents=True, exist_ok=True)
+    files = {name: str(folder / "demo-input" / f"{name}.parquet") for name in ("interactions", "catalog")}
+    market.history.to_parquet(files["interactions"], index=False)
+    market.catalog.to_parquet(files["catalog"], index=False)
+    return folder, market, {"out": out, "spark_conf": SHORT_JOB} | READING | TRAINING | files
+
+
+def _night(values: Values) -> Outcome:
+    folder, _, defaults = _prepared(values)
+    return commands.run(merge(defaults | {"campaign": "demo", "report": str(folder / "report.html")}, values), "run")
+
+
+def _experiment(values: Values) -> Outcome:
+    """Send fair lists to half of the customers and top-k to the others, let a week pass, and measure."""
+    folder, market, defaults = _prepared(values)
+    both = merge(defaults | {"run_date": market.today, "report": str(folder / "experiment.html")}, values)
+    with opened(make_settings(both), for_run=True) as output:  # One session serves all three commands.
+        for campaign, own in ARMS.items():
+            night = {key: value for key, value in both.items() if key not in ("report", "export")}
+            commands.run(merge(night, own | {"campaign": campaign}), "run")
+        week = market.week_after(_lists(output, market))
+        rows = pd.concat([market.history, week.assign(event="purchase")])
+        rows.to_parquet(later := folder / "demo-input/a-week-later.parquet", index=False)
+        first, second = ARMS
+        return commands.measure(both | {"campaign": first, "against": second, "interactions": str(later)}, "measure")
+
+
+def _lists(output: Output, market: Marketplace) -> pd.DataFrame:
+    """Fetch the lists of all campaigns for the marketplace's today."""
+    rows = output.fetch("recommendations", equals(run_date=market.today), ["customer_id", "product_id"])
+    lists = pd.DataFrame(rows, columns=["customer_id", "product_id"]).astype(str)
+    if (
+        not len(lists)
+        or not (lists.customer_id.str.match(r"(?i)c[0-2]\d{3}") & lists.product_id.str.fullmatch(r"P0[0-5]\d\d")).all()
+    ):
+        raise InputError(
+            f"{output.out} has no lists of the demo's shop for {market.today}. Check --out and --run-date."
+        )
+    return lists
+
+
+def _write(tables: dict[str, pd.DataFrame]) -> Outcome:
+    for name in tables:
+        if Path(name).exists():
+            raise InputError(f"{name} exists, and was left alone. Move it, or work in an empty folder.")
+    for name, table in tables.items():
+        table.to_csv(name, index=False)
+    return {"files": list(tables)}, "\n".join(f"Wrote {name}: {len(table):,} rows" for name, table in tables.items())
+
+
+def _exports(values: Values) -> Outcome:
+    market = Marketplace(make_settings(values).night.date)
+    return _write({"orders.csv": market.orders_export(market.history), "products.csv": market.products_export()})
+
+
+def _week(values: Values) -> Outcome:
+    """Write the export that the shop would have a week after it sent the latest lists under `out`."""
+    settings = make_settings(values).replace(export=None, report=None)
+
+    def question(output: Output) -> Outcome:
+        market = Marketplace(
+            settings.night.run_date or output.latest_date("recommendations", ()) or settings.night.date
+        )
+        rows = pd.concat([market.history, market.week_after(_lists(output, market))])
+        return _write({"orders-a-week-later.csv": market.orders_export(rows)})
+
+    return answer(settings, question)
+
+
+def setup(values: Values, _: str) -> Outcome:
+    """Run the demo in a temporary folder. That fetches the jars, compiles the kernels and loads the classes."""
+    whole = make_settings(values)
+    if not launches_here(settings := whole.session):
+        raise InputError("setup is for the local Spark that fairrec starts. Run it without a session or a master.")
+    archive = classes.archive_path(check_java(), delta_jars(settings))
+    with classes.archiving(archive) as option, tempfile.TemporaryDirectory(prefix="fairrec-setup-") as scratch:
+        conf = settings.spark_conf | {JVM: f"{settings.spark_conf.get(JVM, SHORT_JOB[JVM])} {option}"}
+        # As a URI, so that Spark's own Delta is among the classes.
+        _night(whole.flat("spark") | {"out": f"file:{scratch}", "spark_conf": conf})
+        log.info("Archiving Java's classes")
+    if not archive.exists():
+        return {
+            "archive": None
+        }, "The jars and the kernels are ready. Java made no class archive; Spark's log says why."
+    return {"archive": str(archive)}, f"The jars, the kernels and the class archive are ready in {cache_folder()}."

@@ -51,15 +51,17 @@ def _log_lines() -> Iterator[None]:
 def _execute(command: str, flags: dict[str, Any]) -> int:
     if "spark_conf" in flags:
         flags["spark_conf"] = dict(flags["spark_conf"])
+    arguments = [flags.pop(name) for name in ("part", "sources", "target") if name in flags]
     values = merge(read_config(flags.pop("config")) if "config" in flags else {}, flags)
     as_json = make_settings(values).output.print_json
     # NumPy asks for huge pages, which some virtual machines take twenty times as long to supply.
     os.environ.setdefault("NUMPY_MADVISE_HUGEPAGE", "0")
     module, _, function = COMMANDS[command].function.rpartition(".")
-    if not module:
+    if module != "lookups":
         require_spark()
     try:
-        result, summary = getattr(import_module(f"fairrec_spark.cli.{module or 'commands'}"), function)(values, command)
+        perform = getattr(import_module(f"fairrec_spark.cli.{module or 'commands'}"), function)
+        result, summary = perform(values, command, *arguments)
     except GuaranteeError as error:
         if as_json:
             print(json.dumps(error.record, indent=2))

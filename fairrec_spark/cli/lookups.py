@@ -38,7 +38,7 @@ def _without_spark(settings: Settings) -> Output | None:
     return S3Output(out, options) if options and delta_rs.is_installed() else None
 
 
-def _answer(settings: Settings, question: Callable[[Output], Outcome]) -> Outcome:
+def answer(settings: Settings, question: Callable[[Output], Outcome]) -> Outcome:
     deliver.check_targets(settings)
     if direct := _without_spark(settings):
         try:
@@ -69,7 +69,7 @@ def status(values: Values, _: str) -> Outcome:
         }
         return found, text.status(found)
 
-    return _answer(settings, question)
+    return answer(settings, question)
 
 
 def deliver_file(values: Values, command: str) -> Outcome:
@@ -86,7 +86,7 @@ def deliver_file(values: Values, command: str) -> Outcome:
         written = deliver.write_files(output.spark if _needs_spark(settings) else None, output, settings, record)
         return record.as_json(), "\n".join(written)
 
-    return _answer(settings, question)
+    return answer(settings, question)
 
 
 def explain(values: Values, _: str) -> Outcome:
@@ -100,4 +100,4 @@ def explain(values: Values, _: str) -> Outcome:
         found = explain(output, history.find(output, settings.night, settings.lookup.run_id), settings.lookup)
         return found, text.explanation(found)
 
-    return _answer(settings, question)
+    return answer(settings, question)

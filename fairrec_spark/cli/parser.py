@@ -32,11 +32,14 @@ def _stage(text: str) -> Command:
 
 COMMANDS = {
     "demo": Command(
-        "demo",
+        "demo.demo",
         "run the whole job on a generated marketplace",
         "--out fairrec-demo --alpha 0.8",
         ("out", "k", "alpha", "export", "report"),
         ("allocation", "rules", "holdout_days", "output", "export", "spark"),
+    ),
+    "init": Command(
+        "init.init", "look at your files, and write the settings that read them", "orders.csv products.csv", (), LOOKUP
     ),
     "run": Command("run", "make, audit and publish the lists", f"{TRAINING} --out lists", COMMON, RUN),
     "train": Command(
@@ -59,6 +62,13 @@ COMMANDS = {
         f"{TRAINING} --time-col date --holdout-days 30 --save fairrec.toml",
         (*USUAL[1:], "alpha", "holdout_days", "save", "report"),
         RUN,
+    ),
+    "measure": Command(
+        "measure",
+        "count what published lists sold, and compare two campaigns",
+        "--out lists --campaign fair --against plain --interactions orders.csv --time-col date --days 7",
+        ("out", "campaign", "against", *USUAL[1:4], "time_col", "days", "revenue_col", "report"),
+        ("measure", "run_date", "catalog", "columns", "files", "history", "feedback", *LOOKUP),
     ),
     "status": Command(
         "lookups.status",
@@ -96,16 +106,25 @@ COMMANDS = {
         LOOKUP,
     ),
     "setup": Command(
-        "setup", "make local runs start faster on this machine; takes a minute or two, once", "", (), ("spark",)
+        "demo.setup", "make local runs start faster on this machine; takes a minute or two, once", "", (), ("spark",)
     ),
     "jars": Command("jars", "fetch Delta's jars and print their paths, for spark-submit --jars", "", (), ("spark",)),
 }
+ARGUMENTS = {"demo": "[PART] ", "init": "FILE... "}
+DEMOS = ("night", "experiment", "exports", "week")
+DEMO_HELP = (
+    "night (the default); experiment: two campaigns, a week of sales and their comparison; exports: only write the "
+    "tutorial's files; week: write that shop's orders a week after the lists in --out"
+)
 SOURCE_NOTE = "SRC is a file, a folder, a pattern, a URI or table:catalog.schema.name."
 PLACEHOLDERS = {
     "report": "FILE.html",
     "export": "FILE.csv",
     "save": "FILE.toml",
     "campaign": "NAME",
+    "against": "NAME",
+    "spark_conf": "KEY=VALUE",
+    "slice": "FROM-TO",
     "time_zone": "NAME",
     "export_blank": "TEXT",
     "delta_jars": "DIR",
@@ -124,9 +143,11 @@ def _help(name: str, command: Command) -> str:
     field = OPTIONS[name].field
     if name == "run_date" and "run_id" in (*command.common, *command.others):
         return "YYYY-MM-DD (default: the latest published night)"
+    if name == "run_date" and command.function == "measure":
+        return "measure this night alone"
     if name == "dry_run" and command.function == "prune":
         return "only say what would go"
-    if field.annotation is bool or field.default in (None, [], {}):
+    if field.annotation is bool or field.default in (None, [], {}, ""):
         return str(field.description)
     usual = ",".join(map(str, field.default)) if isinstance(field.default, list) else field.default
     return f"{field.description} (default: {usual})"
@@ -139,12 +160,12 @@ def _add_option(group: Any, name: str, command: Command) -> None:
             shown = text if value != field.default else argparse.SUPPRESS
             group.add_argument(each, action="store_const", const=value, dest=key, help=shown)
     elif name == "spark_conf":
-        group.add_argument(flag(key), action="append", type=_key_value, metavar="KEY=VALUE", dest=key, help=text)
+        group.add_argument(flag(key), action="append", type=_key_value, metavar=placeholder(name), dest=key, help=text)
     else:
-        group.add_argument(flag(key), metavar=_placeholder(name), dest=key, help=text)
+        group.add_argument(flag(key), metavar=placeholder(name), dest=key, help=text)
 
 
-def _placeholder(name: str) -> str:
+def placeholder(name: str) -> str:
     kind = OPTIONS[name].field.annotation
     if get_origin(kind) is Literal:
         return "|".join(get_args(kind))
@@ -167,15 +188,23 @@ def _add_command(subparsers: Any, name: str, command: Command) -> None:
         help=command.help,
         description=description + f"\n\n{SOURCE_NOTE}" * ("interactions" in command.common),
         formatter_class=_wide_help,
-        usage=f"fairrec {name} [options]",
+        usage=f"fairrec {name} {ARGUMENTS.get(name, '')}[options]",
         add_help=False,
         allow_abbrev=False,
         argument_default=argparse.SUPPRESS,
     )
+    if name == "demo":
+        parser.add_argument("part", nargs="?", choices=DEMOS, default="night", metavar="PART", help=DEMO_HELP)
+    if name == "init":
+        parser.add_argument("sources", nargs="+", metavar="FILE", help="orders, and any catalogue or lists of people.")
     common = parser.add_argument_group("most used")
     for option in command.common:
         _add_option(common, option, command)
-    common.add_argument("--config", metavar="FILE.toml", help="any of these options; flags win")
+    if name == "init":
+        text = "the file to write, which must not exist (default: fairrec.toml)"
+        common.add_argument("--config", metavar="FILE.toml", dest="target", default="fairrec.toml", help=text)
+    else:
+        common.add_argument("--config", metavar="FILE.toml", help="any of these options; flags win")
     groups: dict[str, Any] = {}
     others = [option for chosen in command.others for option in OPTIONS if chosen in (option, OPTIONS[option].group)]
     for option in (option for option in dict.fromkeys(others) if option not in command.common):

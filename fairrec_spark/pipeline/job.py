@@ -197,6 +197,8 @@ class Job:
         if days and not self.output:
             raise InputError("retrain_days keeps the model under `out`, so it needs publish and out.")
         models = history.recent_models(self.output, settings.night, days) if days and self.output else []
+        if days and self.output and settings.slicing.slice:
+            models = [*history.models_of_other_slices(self.output, settings.night, days), *models]
         keeping = Keeping(settings.night.date, [settings.value(name) for name in MODEL_READING], models)
         return self.steps.train(inputs, settings.training, keeping)
 

@@ -37,7 +37,7 @@ from fairrec_spark.stages.prepare.catalogue import CatalogReading, load_catalogu
 from fairrec_spark.stages.prepare.customers import READS, Tonight, customer_rows, load_customers
 from fairrec_spark.stages.prepare.eligibility import condition_of, find_segments, with_segments
 from fairrec_spark.stages.prepare.market import Market, warnings_of
-from fairrec_spark.stages.prepare.matching import match_side_files
+from fairrec_spark.stages.prepare.matching import count_suppressed, match_side_files
 from fairrec_spark.stages.prepare.nights import Nights
 from fairrec_spark.stages.prepare.trend import lifts_of
 from fairrec_spark.stages.read.screen import Screened, screen
@@ -137,18 +137,21 @@ class Steps:
     ) -> Market:
         is_tidy, night, budget = settings.files.ids == "tidy", settings.night, self.resources.memory_budget << 20
         with self.progress.step("prepare", "Collecting the products"):
-            inputs, unmatched, warnings, suppressed = match_side_files(scores, inputs, is_tidy, must_match)
+            inputs, unmatched, warnings = match_side_files(scores, inputs, is_tidy, must_match)
             self.progress.warn(*warnings)
-            reading = CatalogReading(is_tidy, settings.export.export_cols or (), settings.values)
+            suppressed = count_suppressed(scores, inputs, settings.slicing)
+            reading = CatalogReading(is_tidy, settings.export.export_cols or (), settings.values, settings.slicing)
             catalogue = load_catalogue(scores, inputs, reading, settings.scoring, settings.rules)
         segments = None
         if condition := settings.columns.eligible_where:
             with self.progress.step("prepare", "Working out who may see what"):
-                segments = find_segments(condition_of(condition, scores, inputs), catalogue.ids, self.tasks)
+                segments = find_segments(
+                    condition_of(condition, scores, inputs, settings.slicing), catalogue.ids, self.tasks
+                )
             catalogue = with_segments(catalogue, segments)
         profiles = segments.profiles if segments and len(catalogue.source.visible) else None
         has_newcomers = "audience" in unmatched and unmatched["audience"].rows > 0
-        tonight = Tonight(settings.seen, settings.seen.since(night), settings.turns.salt(night.date))
+        tonight = Tonight(settings.seen, settings.seen.since(night), settings.turns.salt(night.date), settings.slicing)
 
         def make() -> Parts:
             self.progress.say("Putting the customers in turn order")

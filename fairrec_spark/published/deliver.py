@@ -63,10 +63,14 @@ def write_files(spark: SparkSession | None, output: Output | None, settings: Set
     finally:
         if report and (record.metrics or record.sweep or record.tuning):
             log.info("Writing the report")
-            with replacing(spark, report) as file:
-                file.write(page_of(output, record).encode())
-            written.append(f"Report: {_in_full(report)}")
+            written.append(write_report(spark, report, page_of(output, record)))
     return written
+
+
+def write_report(spark: SparkSession | None, path: str, page: str) -> str:
+    with replacing(spark, path) as file:
+        file.write(page.encode())
+    return f"Report: {_in_full(path)}"
 
 
 def _save(path: str, chosen: Setting, time_col: str | None) -> str:

@@ -78,7 +78,8 @@ def _customer(output: Output, record: Record, customer: str) -> Found:
     )
     rows = _with_id(output, "recommendations", night, ["run_id", "customer_id", *columns], "customer", customer)
     if not (rows := sorted((row for row in rows if row["run_id"] == record.run_id), key=lambda row: row["rank"])):
-        raise InputError(f"Run {record.run_id} has no published list for customer {customer!r}. Check the id.")
+        part = f", and whether it is in the slice {record.settings['slice']}" if record.settings.get("slice") else ""
+        raise InputError(f"Run {record.run_id} has no published list for customer {customer!r}. Check the id{part}.")
     top = _top_k(output, record, customer)
     wanted = Matching("product_id", [str(product) for product in (*(row["product_id"] for row in rows), *(top or []))])
     names = {

@@ -96,11 +96,27 @@ def find(output: Output, settings: NightSettings, run_id: str | None) -> Record:
     date = settings.run_date or output.latest_date("recommendations", equals(campaign=settings.campaign))
     if date and (record := published_run(output, settings.campaign, date)):
         return record
+    raise nothing_published(output, settings.campaign, f"for {settings.run_date or 'any date'}")
+
+
+def nothing_published(
+    output: Output, campaign: str, when: str, remedy: str = "--campaign and --run-date"
+) -> InputError:
     known = sorted(output.slices("recommendations", (), ["run_date", "campaign"]), reverse=True)[:5]
-    raise InputError(
-        f"Campaign {settings.campaign!r} has no published lists for {settings.run_date or 'any date'}. Use "
-        f"--campaign and --run-date; the latest are {', '.join(f'{c!r} on {d}' for d, c in known) or 'none'}."
+    return InputError(
+        f"Campaign {campaign!r} has no published lists {when}. Use {remedy}; "
+        f"the latest are {', '.join(f'{c!r} on {d}' for d, c in known) or 'none'}."
     )
+
+
+def published_between(
+    output: Output, campaign: str, first: datetime.date | None, last: datetime.date | None
+) -> list[Record]:
+    """List the runs whose lists are published for these dates and were not pruned, oldest first."""
+    where = (*equals(campaign=campaign), *between(first or datetime.date.min, last or datetime.date.max))
+    dates = {date for (date,) in output.slices("recommendations", where, ["run_date"])}
+    runs = _winners(output, records(output, where))
+    return sorted((run for run in runs if run.run_date in dates), key=lambda run: run.run_date)
 
 
 def published_nights(output: Output, campaign: str, date: datetime.date, count: int) -> list[Record]:
@@ -162,3 +178,11 @@ def recent_models(output: Output, night: NightSettings, days: int) -> list[Model
     return [
         run.model for run in runs if run.model and not (run.model.age_days or run.dry_run or run.status == "failed")
     ]
+
+
+def models_of_other_slices(output: Output, night: NightSettings, days: int) -> list[Model]:
+    """List the young enough models that other sliced campaigns used tonight. The arms of an experiment share one."""
+    runs = records(output, equals(run_date=night.date)) if output.exists("runs") else []
+    others = [run for run in runs if run.campaign != night.campaign and run.settings.get("slice")]
+    others.sort(key=lambda run: run.started_at, reverse=True)
+    return [run.model for run in others if run.model and run.model.age_days < days and run.status == "published"]

@@ -9,8 +9,9 @@ from typing import Any
 import jinja2
 from markupsafe import Markup
 
+from fairrec_spark.evidence.measured import Measured
 from fairrec_spark.record import Record
-from fairrec_spark.report import charts, text, tuning, verdict
+from fairrec_spark.report import charts, measuring, text, tuning, verdict
 from fairrec_spark.report.verdict import count, percent
 
 STEPS = {
@@ -124,6 +125,20 @@ def tuning_page(record: Record) -> str:
         rows=tuning.rows(tuned),
         contenders=charts.contenders(tuned, tuning.LISTS),
         trials=charts.trials(tuned) if tuned.trials else None,
+    )
+
+
+def measure_page(found: Measured) -> str:
+    return _render(
+        "measure.html",
+        found=found,
+        chart=charts.intervals(found, measuring.METRICS),
+        findings=measuring.findings(found),
+        header=measuring.difference_header(found),
+        differences=measuring.difference_rows(found),
+        method=measuring.method(found),
+        sales=measuring.sales_rows(found),
+        set_aside=measuring.set_aside(found),
     )
 
 

@@ -61,6 +61,10 @@ def table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> list[str]:
     ]
 
 
+def paragraph(text: str) -> str:
+    return textwrap.fill(text, 110, break_long_words=False, break_on_hyphens=False)
+
+
 def wrapped(label: str, text: str) -> str:
     return textwrap.fill(text, 110, initial_indent=f"  {label:<8}", subsequent_indent=" " * 10, break_long_words=False)
 

@@ -90,5 +90,5 @@ def summary(record: Record) -> str:
     assert tuned
     flags = f"--half-life-days {tuned.chosen.half_life_days} --trend {tuned.chosen.trend:g}"
     lines = [f"{headline(tuned)}{f': {flags}' if tuned.chosen.half_life_days else '.'}", ""]
-    lines += [*text.table(HEADER, rows(tuned)), "", text.wrapped("", " ".join(findings(tuned)))]
+    lines += [*text.table(HEADER, rows(tuned)), "", text.paragraph(" ".join(findings(tuned)))]
     return "\n".join([*lines, *text.notes(record)])

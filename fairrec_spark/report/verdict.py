@@ -202,6 +202,8 @@ def process(record: Record) -> list[str]:
         notes.append(f"The scores follow what is selling now. The highest lifts, where 1 is usual: {rising}.")
     if (catalog := record.inputs.get("catalog")) and catalog.products:
         notes.append(f"The {count(catalog.used, 'row')} on offer make {count(catalog.products, 'product')}.")
+    if part := record.settings.get("slice"):
+        notes.append(f"This campaign has the slice {part} of the customers, and that share of any caps and minimums.")
     if "suppress" in record.inputs:
         notes.append(f"{count(record.suppressed, 'suppressed customer')} got no list.")
     words, prior = (record.factors_from.get(origin, 0) for origin in ("words", "prior"))

@@ -5,7 +5,8 @@ the models that it reads. `whole.py` puts them together, and `check.py` checks t
 """
 
 from fairrec_spark.settings.allocation import AllocationSettings, RuleSettings, SweepSettings, TurnSettings
-from fairrec_spark.settings.check import check_run, idle_warnings, make_settings, merge, read_config
+from fairrec_spark.settings.check import check_run, for_measuring, idle_warnings, make_settings, merge, read_config
+from fairrec_spark.settings.experiment import MeasureSettings, SliceSettings
 from fairrec_spark.settings.files import ColumnSettings, FileSettings
 from fairrec_spark.settings.history import NightSettings, SeenSettings, ValueSettings
 from fairrec_spark.settings.option import flag
@@ -31,6 +32,7 @@ __all__ = [
     "FileSettings",
     "HoldoutSettings",
     "LookupSettings",
+    "MeasureSettings",
     "NightSettings",
     "OutputSettings",
     "PruneSettings",
@@ -41,6 +43,7 @@ __all__ = [
     "SeenSettings",
     "SessionSettings",
     "Settings",
+    "SliceSettings",
     "SourceSettings",
     "SweepSettings",
     "TrainingSettings",
@@ -50,6 +53,7 @@ __all__ = [
     "ValueSettings",
     "check_run",
     "flag",
+    "for_measuring",
     "idle_warnings",
     "make_settings",
     "merge",

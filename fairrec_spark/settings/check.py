@@ -192,3 +192,21 @@ def idle_warnings(settings: Settings) -> list[str]:
     return [
         f"{' and '.join(flags)} {'do' if flags[1:] else 'does'} nothing without {what}." for what, flags in idle.items()
     ]
+
+
+def for_measuring(settings: Settings) -> Settings:
+    """Refuse settings that cannot measure, and drop the inputs that measuring does not read."""
+    asked, sources, columns = settings.measure, settings.sources, settings.columns
+    checks = {
+        "measure needs --interactions, the orders since the lists were sent": not sources.interactions,
+        "measure needs --time-col": not columns.time_col,
+        "--parent-col needs --catalog": columns.parent_col and not sources.catalog,
+        "--seen-events needs --event-col": settings.seen.seen_events and not columns.event_col,
+        "--against must name another campaign than --campaign": asked.against == settings.night.campaign,
+        "--first-date is after --last-date": asked.first_date
+        and asked.last_date
+        and asked.first_date > asked.last_date,
+    }
+    _refuse([fault for fault, found in checks.items() if found])
+    read = ("interactions", "catalog") if columns.parent_col else ("interactions",)
+    return settings.replace(export=None, **{name: None for name in sources.named if name not in read})

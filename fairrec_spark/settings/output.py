@@ -18,7 +18,7 @@ class OutputSettings(Concern):
 
     out: Text | None = option(None, "where the tables are: a folder, a URI or table:catalog.schema")
     report: Place | None = option(
-        None, "write the report to this HTML file", command("run", "sweep", "tune", "evaluate", "publish")
+        None, "write the report to this HTML file", command("run", "sweep", "tune", "measure", "evaluate", "publish")
     )
     print_json: bool = option(False, "print the record as JSON, alone, on standard output", COMMAND_LINE, alias="json")
     dry_run: bool = option(False, "go as far as the audit and the report, but publish and export nothing", LISTS)

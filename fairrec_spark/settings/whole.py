@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, get_type_hints
 from pydantic.fields import FieldInfo
 
 from fairrec_spark.settings.allocation import AllocationSettings, RuleSettings, SweepSettings, TurnSettings
+from fairrec_spark.settings.experiment import MeasureSettings, SliceSettings
 from fairrec_spark.settings.files import ColumnSettings, FileSettings
 from fairrec_spark.settings.history import NightSettings, SeenSettings, ValueSettings
 from fairrec_spark.settings.option import Concern, Declared, Need
@@ -23,7 +24,7 @@ from fairrec_spark.settings.training import (
 )
 
 # The groups of the help whose options a run's record keeps.
-RECORDED = ("inputs", "columns", "files", "history", "scores", "training", "rules", "allocation")
+RECORDED = ("inputs", "columns", "files", "history", "scores", "training", "rules", "experiment", "allocation")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,10 +42,12 @@ class Settings:
     retraining: RetrainSettings
     holdout: HoldoutSettings
     rules: RuleSettings
+    slicing: SliceSettings
     allocation: AllocationSettings
     turns: TurnSettings
     sweep: SweepSettings
     tune: TuneSettings
+    measure: MeasureSettings
     output: OutputSettings
     night: NightSettings
     export: ExportSettings

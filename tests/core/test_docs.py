@@ -6,6 +6,7 @@ from importlib import import_module
 
 import pytest
 
+from fairrec_spark.cli import reference
 from tests.helpers import ROOT
 
 WITH_EXAMPLES = [path for path in sorted(ROOT.glob("fairrec_spark/**/*.py")) if ">>>" in path.read_text()]
@@ -23,3 +24,7 @@ def test_links(page):
     for name, anchor in re.findall(r"\]\((?!https:)([^#)]*)#?([^)]*)\)", page.read_text()):
         headings = re.findall(r"^#+ (.*)", (page.parent / name if name else page).read_text(), re.M)
         assert anchor in ["", *(re.sub(r"[^\w -]", "", each.lower()).replace(" ", "-") for each in headings)]
+
+
+def test_the_page_of_options_is_current():
+    assert (ROOT / "docs/options.md").read_text() == reference.page() + "\n", "run `make docs`"

@@ -42,7 +42,9 @@ def test_an_option_with_no_effect_is_named_with_the_reason(values, command, warn
 
 
 def test_the_keywords_of_fairrec_are_the_options_of_its_commands():
-    chosen = {each for name in ("sweep", "tune") for each in (*COMMANDS[name].common, *COMMANDS[name].others)}
+    chosen = {
+        each for name in ("sweep", "tune", "measure") for each in (*COMMANDS[name].common, *COMMANDS[name].others)
+    }
     expected = {name: each.field.default for name, each in OPTIONS.items() if {name, each.group} & chosen}
     for name in ("print_json", "delta_jars", "maven_repository", "spark_conf"):  # for the command line alone
         del expected[name]

@@ -29,13 +29,16 @@ def own_main_module(monkeypatch):
     monkeypatch.setitem(sys.modules, "__main__", sys.modules["__main__"])  # IPython replaces it.
 
 
-def test_the_nightly_notebook_publishes_what_its_widgets_say(spark, shop, tmp_path, monkeypatch):
-    values = {"interactions": str(shop.folder / "purchases.csv"), "out": str(tmp_path), "k": "4", "run_date": DATE}
+def test_the_nightly_notebook_tunes_publishes_and_measures(spark, shop, tmp_path, monkeypatch):
+    ages = pd.to_timedelta(shop.purchases.index % 60 - 7, "D")  # The last week is after the run date.
+    spark.createDataFrame(shop.purchases.assign(ordered_at=pd.Timestamp(DATE) - ages)).createOrReplaceTempView("sold")
+    values = {"orders": "sold", "out": str(tmp_path), "k": "4", "run_date": DATE}
     dbutils = SimpleNamespace(widgets=SimpleNamespace(text=values.setdefault, get=values.get))
     monkeypatch.setitem(sys.modules, "databricks.sdk.runtime", SimpleNamespace(dbutils=dbutils, spark=spark))
-    _, (report,) = execute("nightly.ipynb")
-    assert table(tmp_path, "recommendations").campaign.value_counts().to_dict() == {"nightly-email": 1_200}
-    assert "Every product is recommended at least 15 times" in report
+    _, (tuning, night, experiment) = execute("nightly.ipynb")
+    assert len(lists := table(tmp_path, "recommendations")) == 1_200 and set(lists.campaign) == {"fair", "plain"}
+    assert "What the lists would have sold" in tuning and "Every product is recommended at least" in night
+    assert "In the 7 days after sending" in experiment
 
 
 def test_the_experiments_notebook_runs_both_sets_on_both_kinds_of_score(spark, shop, tmp_path, monkeypatch):

@@ -67,6 +67,8 @@ FIRST_MADE = {
         "suppress": None,
         "suppress_id_col": "=id + 1",
         "exclude": "fewer.csv",
+        "slice": "0-70",
+        "slice_salt": {"slice": "0-70", "slice_salt": "x"},
         "order": "id",
         "run_date": "2026-03-02",
     },
@@ -100,6 +102,7 @@ HARMLESS = {
     **{"run_id": "r", "customer": "1", "product": "1", "producer": "1", "published_before": "2026-01-01"},
     **{"partitions": 200, "memory_budget": 0, "checkpoint_dir": "points", "spark_conf": {"a": "b"}},
     **{"delta_jars": "jars", "maven_repository": "file:jars", "save": "s.toml"},
+    **{"against": "b", "days": 3, "revenue_col": "value", "first_date": "2026-01-01", "last_date": "2026-01-01"},
 }
 # Other sources of scores, whose rows reach the keys as those of `scores` do; another output; a step after `allocate`.
 ELSEWHERE = {"customer_factors", "product_factors", "factors_run", "score_matrix", "out", "holdout_days"}

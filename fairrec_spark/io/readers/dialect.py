@@ -150,7 +150,7 @@ def _rows(
     return [[cell.strip() for cell in row] for row in rows if "".join(row).strip()]
 
 
-def _is_quoted(text: str, delimiter: str) -> bool:
+def is_quoted(text: str, delimiter: str) -> bool:
     """Tell whether quotes enclose cells. In tab-separated files they are often plain text, as in `5" nail`."""
     try:
         if delimiter == "\t" and "\t" in text and '"' in text:
@@ -269,7 +269,7 @@ def _uneven(rows: list[list[str]], where: str) -> str | None:
 def _sniff_delimited(
     text: str, where: str, wanted: Sequence[Wanted], settings: FileSettings, options: tuple[str, ...]
 ) -> Sniffed:
-    quoted = {delimiter: _is_quoted(text, delimiter) for delimiter in options}
+    quoted = {delimiter: is_quoted(text, delimiter) for delimiter in options}
     tables = {
         delimiter: _rows(text, delimiter, quoted[delimiter], limit=10 * HEADER_SEARCH) or [[""]] for delimiter in quoted
     }

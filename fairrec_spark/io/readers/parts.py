@@ -70,6 +70,11 @@ def _spaced(name: str) -> str:
     return re.sub("(?<=[a-z])(?=[A-Z])", " ", name).lower()
 
 
+def says_left(name: str) -> bool:
+    """Tell whether the name of a file says that its people have left."""
+    return bool(_LEFT.search(_spaced(name)))
+
+
 def refuse_people_who_left(names: Sequence[str], source: str, asked_for: str) -> None:
     """Stop if an audience would take in files whose `names` say that those people have left.
 
@@ -98,7 +103,7 @@ def refuse_people_who_left(names: Sequence[str], source: str, asked_for: str) ->
 
 def refuse_subscribers(names: Sequence[str], source: str) -> None:
     """Stop if the people to suppress would take in a file of subscribers, beside files of those who left."""
-    left = [name for name in names if _LEFT.search(_spaced(name))]
+    left = [name for name in names if says_left(name)]
     stayed = [name for name in names if name not in left and re.search(r"(?<![a-z])subscribe", _spaced(name))]
     if left and stayed:
         raise InputError(

@@ -59,9 +59,12 @@ def request_for(name: str, settings: Settings) -> Request:
     # With several workbooks, --sheet is for the rows to score; a side file chooses as FILE#SHEET.
     books = [each for each, source in settings.sources.named.items() if re.search(r"(?i)\.xls[xm]$", source)]
     has_sheet = name == [*books, *settings.sources.named, "interactions"][0]
+    roles = _roles(name, settings.columns, settings.rules, has_scores=bool(settings.sources.scores))
+    if name == "interactions" and settings.command == "measure" and (revenue := settings.measure.revenue_col):
+        roles.append(Wanted("revenue", (revenue,), flag="--revenue-col", sql=expression("--revenue-col", revenue)))
     return Request(
         name,
-        _roles(name, settings.columns, settings.rules, has_scores=bool(settings.sources.scores)),
+        roles,
         settings.files,
         Sql(flag(option), condition) if condition else None,
         tuple(exported),

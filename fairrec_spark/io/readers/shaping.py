@@ -19,7 +19,8 @@ from fairrec_spark.io.readers.sql import Sql
 from fairrec_spark.io.readers.text import flag_wrong_encoding, trimmed, typed_text, with_numbers
 
 # These belong to one row. No other row fills them, and their expressions see the row as it was written.
-NEVER_FILLED = ("product", "value", "order", "parent", "max_exposure")
+OF_A_PRODUCT = ("product", "value", "revenue")
+NEVER_FILLED = (*OF_A_PRODUCT, "order", "parent", "max_exposure")
 
 
 def shaped(opened: Input, request: Request) -> Input:
@@ -76,9 +77,9 @@ def _with_roles(scope: Scope, rows: DataFrame, computed: dict[str, Sql]) -> Data
 
 def _row_for_each_product(rows: DataFrame, computed: dict[str, Sql]) -> DataFrame:
     """Unfold an array of products, and an array of values beside it."""
-    arrays = [role for role in ("product", "value") if role in computed and _is_array(rows, role)]
-    if arrays == ["value"]:
-        raise InputError(f"{computed['value']} gives an array. Give --product-col as an expression with one too.")
+    arrays = [role for role in OF_A_PRODUCT if role in computed and _is_array(rows, role)]
+    if arrays and arrays[0] != "product":
+        raise InputError(f"{computed[arrays[0]]} gives an array. Give --product-col as an expression with one too.")
     if not arrays:
         return rows
     rows = rows.select(*rows.drop("product").columns, F.posexplode_outer("product").alias("element", "product"))
@@ -92,9 +93,9 @@ def _is_array(rows: DataFrame, role: str) -> bool:
 def _filled(rows: DataFrame, opened: Input, request: Request) -> tuple[DataFrame, list[str]]:
     """Fill blank cells by order or by parent, if the request has either. Returns warnings too."""
     is_tidy = request.files.ids == "tidy"
-    names = {plain_name(name) for each in request.roles if each.role in ("product", "value") for name in each.names}
+    names = {plain_name(name) for each in request.roles if each.role in OF_A_PRODUCT for name in each.names}
     own_to_row = tuple(own for own, word in request.own.items() if plain_name(word) in names)
-    fixed = (*NEVER_FILLED, *own_to_row, "value_text", "max_exposure_text", "file", "fault", PLACE)
+    fixed = (*NEVER_FILLED, *own_to_row, "value_text", "revenue_text", "max_exposure_text", "file", "fault", PLACE)
     filled = [column for column in rows.columns if column not in fixed]
     if "parent" in rows.columns:
         return filling.by_parent(rows, filled, is_tidy), []

@@ -39,7 +39,7 @@ def read_sheet(book: Workbook, name: str, title: str | None, sniff: Sniffer, mos
     signs, rows = _Signs(dict(found.dialect.columns).get("time")), book.rows(sheet)
     titled = (row for row in rows if "".join(cell.text for cell in row[1].values()).strip())
     heading = list(islice(titled, len(found.dialect.skipped)))
-    data = _as_csv(heading, _filled(signs.noting(rows), book.merged_down(sheet)), most=most)
+    data = _as_csv(heading, filled(signs.noting(rows), book.merged_down(sheet)), most=most)
     if len(data) > most:
         raise InputError(f"{where} holds over {most // 10**6:,} MB of text. Save it as CSV.")
     warnings = _check_formulas(signs, found.dialect, book.wants_calculation, where)
@@ -79,7 +79,7 @@ def _how_to_choose(name: str, sheets: list[Sheet]) -> str:
     return f"Choose one of {', '.join(repr(sheet.title) for sheet in sheets)} by giving the input as in {example!r}."
 
 
-def _filled(rows: Iterable[tuple[int, Row]], merged: dict[tuple[int, int], int]) -> Iterator[tuple[int, Row]]:
+def filled(rows: Iterable[tuple[int, Row]], merged: dict[tuple[int, int], int]) -> Iterator[tuple[int, Row]]:
     """Repeat each merged cell in the later rows that it covers."""
     covering: dict[int, tuple[int, Cell]] = {}  # by column: the last row, and the cell
     for number, row in rows:

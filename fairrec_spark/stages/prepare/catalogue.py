@@ -24,8 +24,9 @@ from fairrec_spark.io.readers.opened import PROFILE, TRAITS
 from fairrec_spark.io.readers.spelling import tidy_labels
 from fairrec_spark.io.transfer import download
 from fairrec_spark.limits import MAX_KEPT_CELL
-from fairrec_spark.settings import RuleSettings, ScoreSettings, ValueSettings
+from fairrec_spark.settings import RuleSettings, ScoreSettings, SliceSettings, ValueSettings
 from fairrec_spark.stages.prepare.matching import aligned
+from fairrec_spark.stages.prepare.slices import shared_out
 from fairrec_spark.stages.read import events
 from fairrec_spark.stages.read.screen import Screened
 from fairrec_spark.stages.read.variants import VARIANTS
@@ -38,6 +39,7 @@ class CatalogReading(NamedTuple):
     is_tidy: bool
     kept_whole: Sequence[str]  # the columns whose long cells are kept for the export
     values: ValueSettings  # which interactions count as buyers
+    slicing: SliceSettings  # whose part of the minimums and caps this is
 
 
 @dataclass(frozen=True)
@@ -174,6 +176,7 @@ def load_catalogue(
     minimums = _numbers(listed["min_exposure"]) if "min_exposure" in listed else None
     # Stock may be oversold.
     caps = np.maximum(_numbers(listed["max_exposure"]), 0) if "max_exposure" in listed else None
+    minimums, caps = shared_out(ids, minimums, caps, reading.slicing)
     by_producer = rules.floor_by == "producer"
     labels = listed | {"producer": producers}
     most = {"producer": rules.max_per_producer, "category": rules.max_per_category}

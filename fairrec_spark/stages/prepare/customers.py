@@ -20,10 +20,11 @@ from fairrec_spark.errors import FairRecError
 from fairrec_spark.io.readers.opened import PROFILE
 from fairrec_spark.io.transfer import Batches, Rows, columns_of, cuts, sliced
 from fairrec_spark.record import Entry
-from fairrec_spark.settings import SeenSettings
+from fairrec_spark.settings import SeenSettings, SliceSettings
 from fairrec_spark.stages.packing import pack, unpack, unpack_runs
 from fairrec_spark.stages.prepare.catalogue import Catalogue, features_of, refuse_repeats
 from fairrec_spark.stages.prepare.matching import aligned
+from fairrec_spark.stages.prepare.slices import in_slice
 from fairrec_spark.stages.read import events
 from fairrec_spark.stages.read.screen import Screened
 from fairrec_spark.stages.stored import VANISHED, Stored
@@ -51,6 +52,7 @@ class Tonight(NamedTuple):
     seen: SeenSettings
     seen_since: float | None
     salt: str | None  # which shuffles the turns
+    slicing: SliceSettings
 
 
 class Packing(NamedTuple):
@@ -96,6 +98,7 @@ def customer_rows(
     if "audience" in inputs:
         audience = aligned(inputs["audience"], scores).select("customer", *[PROFILE] * (profiles is not None))
         rows = audience.distinct().join(rows, "customer", "left")
+    rows = in_slice(rows, tonight.slicing)
     if "suppress" in inputs:
         rows = rows.join(aligned(inputs["suppress"], scores).select("customer"), "customer", "anti")
     if scores.pairs is not None:

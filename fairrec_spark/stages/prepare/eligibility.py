@@ -29,8 +29,10 @@ from fairrec_spark.io.readers.sql import Sql
 from fairrec_spark.io.tables.names import quoted
 from fairrec_spark.io.transfer import download, stream, upload
 from fairrec_spark.limits import MAX_SEGMENT_CELLS
+from fairrec_spark.settings import SliceSettings
 from fairrec_spark.stages.prepare.catalogue import Catalogue
 from fairrec_spark.stages.prepare.matching import aligned
+from fairrec_spark.stages.prepare.slices import in_slice
 from fairrec_spark.stages.read.screen import Screened
 from fairrec_spark.stages.read.variants import VARIANTS
 from fairrec_spark.stages.train.scores import Scores
@@ -72,9 +74,10 @@ class Segments(NamedTuple):
     null_pairs: int  # of customers and products, for which the condition is null
 
 
-def condition_of(text: str, scores: Scores, inputs: Mapping[str, Screened]) -> Condition:
+def condition_of(text: str, scores: Scores, inputs: Mapping[str, Screened], slicing: SliceSettings) -> Condition:
     """Gather tonight's customers and products with the columns that the condition names."""
     sql, audience, catalog = Sql("--eligible-where", text), aligned(inputs["audience"], scores), inputs["catalog"]
+    audience = in_slice(audience, slicing)
     if "suppress" in inputs:
         audience = audience.join(aligned(inputs["suppress"], scores).select("customer"), "customer", "anti")
     rows, has_variants = aligned(catalog, scores), VARIANTS in catalog.frame.columns

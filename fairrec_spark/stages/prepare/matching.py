@@ -10,6 +10,8 @@ from pyspark.sql import functions as F
 
 from fairrec_spark.errors import InputError
 from fairrec_spark.record import Examples
+from fairrec_spark.settings import SliceSettings
+from fairrec_spark.stages.prepare.slices import in_slice
 from fairrec_spark.stages.read.near_misses import with_near_misses
 from fairrec_spark.stages.read.screen import SIDES, Screened
 from fairrec_spark.stages.train.scores import ROSTER_OF, Scores, as_type
@@ -35,7 +37,6 @@ class Matched(NamedTuple):
     inputs: Mapping[str, Screened]
     unmatched: dict[str, Examples]  # for each side file, the rows whose ids the scores do not know
     warnings: list[str | None]
-    suppressed: int  # customers who would otherwise get a list
 
 
 def match_side_files(scores: Scores, given: Mapping[str, Screened], is_tidy: bool, must_match: bool) -> Matched:
@@ -52,11 +53,16 @@ def match_side_files(scores: Scores, given: Mapping[str, Screened], is_tidy: boo
         if must_match:
             _refuse_unmatched(name, inputs[name], found, misfit, known)
         unmatched[name] = found
-    return Matched(inputs, unmatched, warnings, _count_suppressed(scores, inputs) if "suppress" in inputs else 0)
+    return Matched(inputs, unmatched, warnings)
 
 
-def _count_suppressed(scores: Scores, inputs: Mapping[str, Screened]) -> int:
-    everyone = aligned(inputs["audience"], scores) if "audience" in inputs else scores.customers
+def count_suppressed(scores: Scores, inputs: Mapping[str, Screened], slicing: SliceSettings) -> int:
+    """Count the customers who would get a list but for --suppress. Refuse a campaign that has nobody left."""
+    everyone = in_slice(aligned(inputs["audience"], scores) if "audience" in inputs else scores.customers, slicing)
+    if slicing.slice and everyone.isEmpty():
+        raise InputError(f"No customer falls into --slice {slicing.slice}. Give a wider one.")
+    if "suppress" not in inputs:
+        return 0
     barred = aligned(inputs["suppress"], scores).select("customer", F.lit(True).alias("is_barred")).distinct()
     both = everyone.select("customer").distinct().join(barred, "customer", "left")
     customers, suppressed = both.agg(F.count("*"), F.count("is_barred")).collect()[0]

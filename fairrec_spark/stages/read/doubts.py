@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import pandas as pd
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from fairrec_spark.io.readers.columns import plain_name
+from fairrec_spark.init import known
 from fairrec_spark.io.readers.filling import NO_VARIANT
 from fairrec_spark.io.readers.text import MALFORMED
 from fairrec_spark.io.tables.names import quoted
@@ -26,7 +27,6 @@ TOO_COMMON, TIMES_USUAL = {"customer": 0.05, "product": 0.2}, 20
 MANY_LISTS = 0.05  # the share of cells that must look like lists
 WESTMOST = 12 * 3_600  # seconds by which a day may end later than in UTC
 QUANTITY = r"[0-9]+ *[\u00d7x] +"  # as in "2 x Mug"
-PARENT_NAME = r"handle|(item|product|variant)group(id)?|(parent|master)(product|item)?(id|sku|code)?|style(id|code)"
 
 CHOSEN = (*faults.UNMET.values(), faults.IGNORED, NO_VARIANT)
 CAUSES = {
@@ -44,6 +44,7 @@ CAUSES = {
     faults.UNREADABLE_TIME: "Their times are blank or in an unknown form. Correct them, or give --time-format. "
     + faults.LATER_LINES,
     faults.UNREADABLE_VALUE: "Their values are blank or no numbers. Correct them, or check --decimal and --value-col.",
+    faults.UNREADABLE_REVENUE: "Correct their revenue, or check --decimal and --revenue-col.",
     MALFORMED: f"{faults.UNEVEN}.",
 }
 
@@ -98,28 +99,45 @@ def odd_ids(where: str, rows: DataFrame, count: int, product_column: str) -> lis
                 f"The {side} id {printed(commonest)!r} holds {percent(round(own / count, 2))} of the usable rows of "
                 f"{where} ({own:,} of {count:,}). If it stands for {what}, leave it out with --interactions-where."
             )
-    if pd.api.types.is_string_dtype(sample["product"]) and (baskets := _baskets(sample["product"], product_column)):
-        found.append(f"Cells of {where} hold several products, {baskets}")
+    is_text = pd.api.types.is_string_dtype(sample["product"])
+    if is_text and (baskets := split_baskets(sample["product"], product_column)):
+        found.append(
+            f"Cells of {where} hold several products, such as {baskets.example[:60]!r}, and each counts as one. "
+            f'Split them with --product-col "={baskets.sql}".'
+        )
     return found
 
 
-def _baskets(cells: pd.Series, column: str) -> str | None:
+class Baskets(NamedTuple):
+    example: str
+    mark: str  # between the products
+    sql: str  # which splits a cell
+
+    def parts_of(self, cells: pd.Series) -> pd.Series:
+        return _parts(cells, self.mark)
+
+
+def _parts(cells: pd.Series, mark: str) -> pd.Series:
+    bare = cells.str.replace(QUANTITY, "", regex=True).str.replace(r"""^\[|\]$|["']""", "", regex=True)
+    return bare.str.split(f" *[{mark}] *", regex=True)
+
+
+def split_baskets(cells: pd.Series, column: str) -> Baskets | None:
     """Find cells whose last part begins another cell. That tells "Mug, Lamp" from a name such as "Mug, blue".
 
-    >>> print(_baskets(pd.Series(["2 x Mug; 1 x Lamp", "1 x Lamp"]), "Items"))  # doctest: +ELLIPSIS
-    such as '2 x Mug; 1 x Lamp', ... "=split(regexp_replace(`Items`, '[0-9]+ *[...x] +', ''), ' *[;] *')".
-    >>> _baskets(pd.Series(["Mug, blue", "Mug, red", "Lamp, blue"]), "Items")
+    >>> print(split_baskets(pd.Series(["2 x Mug; 1 x Lamp", "1 x Lamp"]), "Items").sql)  # doctest: +ELLIPSIS
+    split(regexp_replace(`Items`, '[0-9]+ *[...x] +', ''), ' *[;] *')
+    >>> split_baskets(pd.Series(["Mug, blue", "Mug, red", "Lamp, blue"]), "Items")
     """
-    bare = cells.str.replace(QUANTITY, "", regex=True).str.replace(r"""^\[|\]$|["']""", "", regex=True)
     for mark in ",;|":
-        parts = bare.str.split(f" *[{mark}] *", regex=True)
-        is_list = (parts.str.len() > 1) & parts.str[-1].isin(parts.str[0]) & ~bare.str.fullmatch(r"\d(,\d)?")
+        parts = _parts(cells, mark)
+        is_list = (parts.str.len() > 1) & parts.str[-1].isin(parts.str[0]) & ~cells.str.fullmatch(r"\d(,\d)?")
         if is_list.any() and is_list.mean() >= MANY_LISTS:
             example, text = cells[is_list].iloc[0], quoted(column)
             if re.search(QUANTITY, example):
                 text = f"regexp_replace({text}, '{QUANTITY.encode().decode('unicode_escape')}', '')"
             split = f"from_json({text}, 'array<string>')" if example[0] == "[" else f"split({text}, ' *[{mark}] *')"
-            return f'such as {example[:60]!r}, and each counts as one. Split them with --product-col "={split}".'
+            return Baskets(example, mark, split)
     return None
 
 
@@ -140,7 +158,7 @@ def several_labels(kind: str, labels: pd.Series, column: str) -> str | None:
 
 def variants(where: str, rows: DataFrame, columns: Sequence[str]) -> list[str]:
     """Warn of a catalog whose rows look like the sizes or colours of fewer products."""
-    for name in (name for name in columns if re.fullmatch(PARENT_NAME, plain_name(name))):
+    for name in known.named("parent", columns):
         parent = F.col("cells")[name]
         parents = rows.where(parent != "0").agg(F.count_distinct("product"), F.count_distinct(parent))
         children, products = parents.collect()[0]

@@ -22,10 +22,10 @@ UNREADABLE_TIME, FUTURE = "unreadable time", "after the run date"
 UNWEIGHTED, IGNORED = "event type with no weight", "event type of weight 0"
 LONG_ID, BAD_SCORE, BAD_FEATURES = "overlong id", "NaN or infinite score", "unusable number"
 BAD_PLACE, BAD_MINIMUM = "bad coordinate or rating", "bad minimum exposure"
-BAD_CAP = "bad cap"
+BAD_CAP, UNREADABLE_REVENUE = "bad cap", "unreadable revenue"
 UNMET = {name: f"does not meet --{name}-where" for name in ("catalog", "interactions", "audience")}
 NO_CUSTOMER, NO_PRODUCT = "no customer id", "no product id"
-UNREADABLE = (MALFORMED, UNREADABLE_TIME, UNREADABLE_VALUE)
+UNREADABLE = (MALFORMED, UNREADABLE_TIME, UNREADABLE_VALUE, UNREADABLE_REVENUE)
 ROUNDED_TEXT, ROUNDED_FLOAT = "id in scientific notation", "id too large for its float"
 FATAL = {
     ROUNDED_TEXT: (
@@ -103,6 +103,9 @@ def reason_of(name: str, frame: DataFrame, where: str, screening: Screening) -> 
             reason = reason.when(F.col("value_text").rlike(r"(?i)^[+-]?(nan|inf|infinity)$"), BAD_SCORE)
             reason = reason.when(F.abs("value") == float("inf"), BAD_SCORE)
         reason = reason.when(~_finite("value"), UNREADABLE_VALUE)
+    if "revenue" in kinds:  # A blank is 0, as on the later lines of an order whose total stands on the first.
+        reason = reason.when(~F.trim("revenue_text").isin("", *NO_ID) & ~_finite("revenue"), UNREADABLE_REVENUE)
+        reason = reason.when(F.col("revenue") < 0, RETURN)
     if "features" in kinds:
         # array_contains gives null for an array that holds a null.
         holed = F.coalesce(F.array_contains("features", F.lit(float("nan")).cast("float")), F.lit(True))
@@ -151,6 +154,7 @@ def refuse_faults(
             "as offsets, give --time-format"
         ),
         UNREADABLE_VALUE: "Correct them, check --decimal and the columns",
+        UNREADABLE_REVENUE: "Correct them, check --decimal and --revenue-col",
     }[cause]
     raise InputError(
         f"{count:,} of {total:,} rows of {where} are unreadable, such as {unreadable[cause].examples[0]}. "

@@ -1,0 +1,84 @@
+"""A made-up marketplace with a long tail, changing tastes and new products, for `fairrec demo`."""
+
+from __future__ import annotations
+
+import datetime
+
+import numpy as np
+import pandas as pd
+
+from fairrec_spark.core.native.compiled import Array
+
+CUSTOMERS, PRODUCTS, PRODUCERS, EVENTS = 3_000, 600, 60, 45_000
+NEW_PRODUCTS, DAYS, NEW_TASTE_DAYS, WEEK = 30, 180, 60, 7
+KINDS = ("mug", "lamp", "scarf", "notebook", "candle", "poster", "teapot", "blanket", "planter", "backpack")
+FINISHES = ("Amber", "Slate", "Linen", "Copper", "Indigo", "Moss", "Coral", "Ivory", "Walnut", "Plum", "Sand", "Teal")
+ANSWERS = 0.04  # the chance that a listed product of a kind that the customer likes is bought; a tenth of it for others
+
+
+def _ids(prefix: str, numbers: Array) -> Array:
+    return np.char.add(prefix, np.char.zfill(numbers.astype(str), 4))
+
+
+class Marketplace:
+    """Each customer favours two kinds of product, and has lately changed one. A few products take most of the sales."""
+
+    def __init__(self, today: datetime.date) -> None:
+        self.today, self.random, product = today, np.random.default_rng(0), np.arange(PRODUCTS)
+        self.kind, finish = product % len(KINDS), product // len(KINDS) % len(FINISHES)
+        self.appeal = self.random.permutation(1 / (product + 5.0)) * (product < PRODUCTS - NEW_PRODUCTS)
+        buyer, age = self.random.integers(CUSTOMERS, size=EVENTS), DAYS * self.random.random(EVENTS)
+        taste = self.random.integers(2, size=EVENTS) * np.where(age < NEW_TASTE_DAYS, 2, 1)
+        self.tastes = self.random.integers(len(KINDS), size=(CUSTOMERS, 3))  # lasting, former, present
+        self.history = self._rows(buyer, self._chosen(self.tastes[buyer, taste]), -age)
+        self.history["event"] = self.random.choice(["view", "cart", "purchase"], EVENTS, p=[0.5, 0.15, 0.35])
+        names = pd.Series(np.take(FINISHES, finish)) + " " + np.take(KINDS, self.kind)
+        self.catalog = pd.DataFrame(
+            {
+                "product_id": _ids("P", product),
+                "name": names + " " + (product // 120 + 1).astype(str),
+                "category": np.take(KINDS, self.kind),
+                "producer_id": _ids("Shop ", self.random.integers(PRODUCERS, size=PRODUCTS)),
+            }
+        )
+
+    def _chosen(self, wishes: Array) -> Array:
+        chosen = np.empty(len(wishes), int)
+        for each in range(len(KINDS)):
+            odds = self.appeal * np.where(self.kind == each, 40, 1)
+            chosen[wishes == each] = self.random.choice(PRODUCTS, (wishes == each).sum(), p=odds / odds.sum())
+        return chosen
+
+    def _rows(self, buyers: Array, products: Array, days: Array) -> pd.DataFrame:
+        times = np.datetime64(self.today, "ms") + (days * 86_400).astype("timedelta64[s]")
+        return pd.DataFrame({"customer_id": _ids("C", buyers), "product_id": _ids("P", products), "time": times})
+
+    def week_after(self, lists: pd.DataFrame) -> pd.DataFrame:
+        """Make the purchases of the seven days after today: the usual ones, and some of what the lists showed."""
+        usual = self.random.integers(CUSTOMERS, size=EVENTS * WEEK // DAYS)
+        chosen = self._chosen(self.tastes[usual, 2 * self.random.integers(2, size=len(usual))])
+        pairs = lists[["customer_id", "product_id"]].drop_duplicates().sort_values(["customer_id", "product_id"])
+        customers, products = (pairs[name].str[1:5].astype(int).to_numpy() for name in pairs)
+        is_liked = (self.tastes[customers][:, ::2] == self.kind[products, None]).any(axis=1)
+        answers = self.random.random(len(pairs)) < np.where(is_liked, ANSWERS, ANSWERS / 10)
+        buyers, bought = np.append(usual, customers[answers]), np.append(chosen, products[answers])
+        return self._rows(buyers, bought, 1 + WEEK * self.random.random(len(buyers)))
+
+    def orders_export(self, rows: pd.DataFrame) -> pd.DataFrame:
+        """Write rows as a shop's export of its orders would."""
+        rows = rows.sort_values("time", ignore_index=True)
+        product = rows.product_id.str[1:].astype(int)
+        return pd.DataFrame(
+            {
+                "Order ID": rows.index + 1_001,
+                "Order Date": rows.time,
+                "Customer Email": rows.customer_id.str.lower() + "@example.com",
+                "SKU": rows.product_id,
+                "Quantity": 1,
+                "Line Total": 12.5 + 4 * (product % len(KINDS)) + product % 7,
+            }
+        )
+
+    def products_export(self) -> pd.DataFrame:
+        export = self.catalog.set_axis(["SKU", "Product Name", "Category", "Seller"], axis=1)
+        return export.assign(Stock=np.where(export.index % 97 == 96, 0, 500))

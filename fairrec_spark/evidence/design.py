@@ -1,0 +1,51 @@
+"""Whether two campaigns make a fair experiment, told from their runs and their sizes."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+
+from scipy.stats import binomtest
+
+from fairrec_spark.record import Record
+from fairrec_spark.settings.experiment import buckets_of
+
+ALARM = 0.001  # the chance below which sizes do not fit their slices
+
+Nights = Mapping[str, Sequence[Record]]  # the published runs of each campaign, oldest first
+
+
+def slice_of(runs: Sequence[Record]) -> str | None:
+    """Return the slice that all the runs have, if there is one."""
+    slices = {run.settings.get("slice") for run in runs}
+    return slices.pop() if len(slices) == 1 else None
+
+
+def doubt_of_the_split(nights: Nights, customers: Mapping[str, int]) -> str | None:
+    """Warn unless chance alone decided who is in which campaign."""
+    (first, ours), (second, theirs) = ((name, slice_of(runs)) for name, runs in nights.items())
+    salts = {run.settings.get("slice_salt") for runs in nights.values() for run in runs}
+    if not (ours and theirs) or len(salts) > 1:
+        return (
+            f"The customers of {first!r} and {second!r} were not split by --slice, with one salt and the same slices "
+            "on all nights. Unless you split them by chance yourself, they may have differed before any list was sent."
+        )
+    share, total = len(buckets_of(ours)) / (len(buckets_of(ours)) + len(buckets_of(theirs))), sum(customers.values())
+    if binomtest(customers[first], total, share).pvalue >= ALARM:
+        return None
+    return (
+        f"The sizes do not fit the slices {ours} and {theirs} (p < {ALARM}): {first!r} has {customers[first]:,} of "
+        f"{total:,} customers, where about {round(share * total):,} are expected. Give both campaigns the same "
+        "interactions, audience and suppression list; until then, do not trust the differences."
+    )
+
+
+def doubt_of_the_nights(nights: Nights) -> str | None:
+    dates = {name: {run.run_date for run in runs} for name, runs in nights.items()}
+    ours, theirs = dates.values()
+    lone = [f"{name!r} on {date}" for name, own in dates.items() for date in sorted(own - (ours & theirs))]
+    if not lone:
+        return None
+    return (
+        f"The campaigns have unequal nights, so their windows differ. Published alone: {', '.join(lone[:5])}"
+        f"{', ...' * (len(lone) > 5)}. Choose nights that both have, with --first-date and --last-date."
+    )

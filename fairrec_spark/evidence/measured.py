@@ -1,0 +1,50 @@
+"""What `measure` finds. Its JSON is that of `Measured`."""
+
+from __future__ import annotations
+
+import datetime
+
+from pydantic import BaseModel
+
+from fairrec_spark.record import InputSummary, Interval
+
+KINDS = ("new", "rare", "best_selling", "other")  # of product, by their buyers before the first night
+
+
+class Sales(BaseModel):
+    """What one campaign's customers bought in its windows."""
+
+    nights: list[datetime.date]
+    slice: str | None
+    customers: int
+    buyers: int
+    purchases: int
+    revenue: float | None  # None without a column for it
+    list_purchases: int
+    list_purchases_by_reason: dict[str, int]
+    purchases_by_product: dict[str, int] | None  # by the KINDS; None if the interactions hold no earlier purchase
+
+
+class Difference(Interval):
+    """The first campaign less the second, for each customer."""
+
+    base: float  # the second campaign's own figure, for each customer
+    variance_removed: float  # the share that the customers' past explains
+    customers_needed: int | None  # in both campaigns together, to show a difference of 5%
+
+    @property
+    def is_shown(self) -> bool:
+        return self.low > 0 or self.high < 0
+
+
+class Measured(BaseModel):
+    campaign: str
+    against: str | None
+    days: int
+    headline: str = ""
+    campaigns: dict[str, Sales]
+    differences: dict[str, Difference]
+    revenue_cap: float | None  # at which each customer's revenue enters its difference
+    is_random: bool  # whether --slice made the split, and its sizes fit
+    inputs: dict[str, InputSummary]
+    warnings: list[str]

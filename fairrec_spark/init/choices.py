@@ -1,0 +1,88 @@
+"""What `init` has decided and what it is unsure of, and both as a settings file and as lines to print."""
+
+from __future__ import annotations
+
+import textwrap
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import tomlkit
+
+from fairrec_spark.report import text
+
+
+class Choice(NamedTuple):
+    key: str
+    value: Any  # None if there are only candidates
+    why: str
+    others: Sequence[Any] = ()  # candidates, which are written as comments
+
+
+@dataclass
+class Choices:
+    sections: dict[str, list[Choice]] = field(default_factory=dict)
+    doubts: list[str] = field(default_factory=list)  # that the user should look at
+    open: list[str] = field(default_factory=list)  # that a run needs settled
+    counts: list[str] = field(default_factory=list)
+
+    def begin(self, title: str) -> None:
+        self.sections[title] = []
+
+    def set(self, key: str, value: Any, why: str, others: Iterable[Any] = ()) -> None:
+        """Decide a setting. Any `others` could be meant too."""
+        rest = [each for each in others if each != value]
+        if rest and value is not None:
+            self.doubts.append(f"{key} is {value!r}, but could also be {' or '.join(map(repr, rest))}.")
+        next(reversed(self.sections.values())).append(Choice(key, value, why, rest))
+
+    def offer(self, key: str, why: str, *candidates: Any) -> None:
+        """Write a setting as comments alone."""
+        self.set(key, None, why, candidates)
+
+    @property
+    def values(self) -> dict[str, Any]:
+        return {each.key: each.value for own in self.sections.values() for each in own if each.value is not None}
+
+    def as_toml(self) -> str:
+        lines = ["# Written by fairrec init. A setting behind a # is off. `fairrec run --help` lists them all."]
+        for note in (*self.open, *self.doubts):
+            lines += _comment(f"Unsure: {note}")
+        for title, own in self.sections.items():
+            lines += ["", *_comment(f"--- {title}")]
+            for each in own:
+                lines += ["", *_comment(each.why[:1].upper() + each.why[1:])]
+                lines += [f"{each.key} = {_toml(each.value)}"] if each.value is not None else []
+                lines += [f"# {each.key} = {_toml(other)}" for other in each.others]
+        return "\n".join([*lines, ""])
+
+    def as_lines(self) -> list[str]:
+        lines = []
+        for title, own in self.sections.items():
+            settings = {f"{each.key} = {_toml(each.value)}": each.why for each in own if each.value is not None}
+            lines += [title] * bool(settings)
+            for setting, why in settings.items():
+                lines += [f"  {setting:<40}  {why}"] if len(setting) <= 40 else [f"  {setting}", f"{'':<44}{why}"]
+        lines += ["", *map(text.paragraph, self.counts)] if self.counts else []
+        notes = [text.wrapped("unsure", each) for each in self.doubts] + [
+            text.wrapped("CHOOSE", each) for each in self.open
+        ]
+        return [*lines, *[""] * bool(notes), *notes]
+
+
+def _toml(value: Any) -> str:
+    if isinstance(value, dict):
+        (table := tomlkit.inline_table()).update(value)
+        return table.as_string()
+    return str(tomlkit.item(value).as_string())
+
+
+def _comment(words: str) -> list[str]:
+    return [
+        f"# {line}" for line in textwrap.wrap(text.cell(words), 110, break_long_words=False, break_on_hyphens=False)
+    ]
+
+
+def sql_text(cell: str) -> str:
+    """Quote a cell for Spark SQL, so that it stays text."""
+    return "'" + cell.replace("\\", "\\\\").replace("'", "\\'") + "'"

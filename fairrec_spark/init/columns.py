@@ -1,0 +1,99 @@
+"""Which columns of a sample may play a role, by their names and by their cells."""
+
+from __future__ import annotations
+
+import re
+
+import pandas as pd
+
+from fairrec_spark.init import known
+from fairrec_spark.init.choices import sql_text
+from fairrec_spark.init.samples import Sample
+from fairrec_spark.io.readers.dialect import CURRENCY, WITH_COMMA, WITH_POINT
+from fairrec_spark.io.tables.names import quoted
+
+LOOKED_AT = 2_000  # cells of a column
+NEARLY_ALL = 0.9
+EMAIL = r"[^@\s]+@[^@\s]+\.[^@\s]+"
+DATE = (
+    r".*(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.] ?\d\d?[-/.] ?\d{2,4}"
+    r"|[A-Za-z]{3}\w*\.? \d\d?,? .*\d{4}|\d[ -][A-Za-z]{3}\w*[ -]\d\d).*"  # with the name of a month
+)
+EPOCH = r"(1\d{9}|[89]\d{8})(\d{3}){0,3}(\.\d+)?"  # since 1995
+DAY_NUMBER = r"[345]\d{4}(\.\d+)?|(19|20)\d{6}"  # Excel's, or a date without separators
+NO_IDS = ("order", "time", "event", "status", "quantity", "rating", "revenue")
+
+
+def _some(cells: pd.Series) -> pd.Series:
+    """Take cells from all over the column, without the blanks."""
+    some = cells[:: max(len(cells) // LOOKED_AT, 1)].str.strip()
+    return some[some != ""]
+
+
+def looks_like(cells: pd.Series, pattern: str) -> bool:
+    some = _some(cells)
+    return bool(len(some) and some.str.fullmatch(pattern).mean() >= NEARLY_ALL)
+
+
+def are_numbers(cells: pd.Series) -> bool:
+    return looks_like(_some(cells).str.replace(rf"{CURRENCY}|\s", "", regex=True), f"(?:{WITH_POINT})|(?:{WITH_COMMA})")
+
+
+def filled(cells: pd.Series) -> float:
+    return float((cells != "").mean()) if len(cells) else 0.0
+
+
+def fullest_first(sample: Sample, columns: list[str]) -> list[str]:
+    """Keep the order of the names, except that a mostly blank column yields to one that is far fuller."""
+    shares = {column: filled(sample.rows[column]) for column in columns}
+    return sorted(columns, key=lambda column: shares[column] < max(shares.values()) / 3)
+
+
+def times(sample: Sample) -> list[str]:
+    rows = sample.rows
+    by_name = [
+        each for each in known.named("time", sample.columns) if looks_like(rows[each], f"{DATE}|{EPOCH}|{DAY_NUMBER}")
+    ]
+    by_cells = (
+        each for each in sample.columns if looks_like(rows[each], f"{DATE}|{EPOCH}" if each.isdecimal() else DATE)
+    )
+    return fullest_first(sample, by_name or list(by_cells))
+
+
+def customers(sample: Sample) -> list[str]:
+    by_name = known.named("customer", sample.columns)
+    return fullest_first(sample, by_name or [each for each in sample.columns if looks_like(sample.rows[each], EMAIL)])
+
+
+def products(sample: Sample) -> list[str]:
+    """List the columns that are named as products are, or else the only other one that is named as an id."""
+    if by_name := known.named("product", sample.columns):
+        return fullest_first(sample, by_name)
+    others = [each for each in id_like(sample) if each not in customers(sample)]
+    return [each for each in others if re.search("(id|code|key|no|nr)$", known.folded(each))] or others
+
+
+def id_like(sample: Sample) -> list[str]:
+    """List the columns that have no other role, and whose cells are of many kinds and repeat, as ids in orders do."""
+    taken = {*times(sample), *(column for role in NO_IDS for column in known.named(role, sample.columns))}
+    free = (column for column in sample.columns if column not in taken)
+    return [
+        each
+        for each in free
+        if not looks_like(sample.rows[each], r"\d|\d+[.,]\d*[1-9]0?") and 1 < len(sample.ids(each)) < len(sample.rows)
+    ]
+
+
+def conditions_on(sample: Sample, *roles: str) -> tuple[list[str], pd.Series]:
+    """Write a condition for the first column of each role, such as a status. Also returns the rows that meet all."""
+    conditions, kept = [], pd.Series(True, sample.rows.index)
+    for role in roles:
+        for column in known.named(role, sample.columns)[:1]:
+            cells = sample.rows[column].str.strip().str.lower()
+            barred = known.barred_cells(role, cells.unique()[:LOOKED_AT])
+            if (meets := kept & ~cells.isin(barred)).any():
+                conditions.append(
+                    f"lower(coalesce(string({quoted(column)}), '')) NOT IN ({', '.join(map(sql_text, barred))})"
+                )
+                kept = meets
+    return conditions, kept

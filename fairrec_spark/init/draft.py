@@ -1,0 +1,235 @@
+"""From the samples of a shop's files to the settings of its first campaign."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Sequence
+
+from fairrec_spark.core.allocation.floors import floor_for
+from fairrec_spark.errors import InputError
+from fairrec_spark.init import columns, known, orders, sides
+from fairrec_spark.init.choices import Choices
+from fairrec_spark.init.samples import Sample
+from fairrec_spark.io.readers import inputs
+from fairrec_spark.io.readers.columns import listing
+from fairrec_spark.limits import MAX_NIGHTS
+from fairrec_spark.report.verdict import count
+from fairrec_spark.settings import check_run, make_settings
+
+K, ALPHA = 10, 0.5
+TITLES = {"catalog": "The catalogue", "audience": "Who gets a list", "suppress": "Who must get none"}
+
+
+def draft(samples: Sequence[Sample]) -> Choices:
+    choices = Choices()
+    exclusions = [each for each in samples if samples[1:] and _is_exclusions(each)][:1]
+    history, rivals, others = _tell_apart([each for each in samples if each not in exclusions])
+    ids = _id_candidates(history)
+    links = _links(history, ids, others, choices)
+
+    choices.begin("The orders")
+    choices.set(
+        "interactions",
+        history.source,
+        _what_it_is(history, "it has customers and products"),
+        (each.source for each in rivals),
+    )
+    customer, product = (_choose_id(side, history, ids, links, choices) for side in ids)
+    if customer and product:
+        history = orders.describe(history, customer, product, choices)
+        used = Sample(
+            history.source, history.rows[(history.rows[[customer, product]] != "").all(axis=1)], history.is_whole
+        )
+        people, products = used.ids(customer), len(used.ids(product))
+        choices.counts.append(
+            f"The {'' if used.is_whole else 'sample of the '}orders: {count(len(used.rows), 'row')} to learn from, "
+            f"{count(len(people), 'customer')}, {count(products, 'product')}."
+        )
+    else:
+        people, products = set(), 0
+
+    for kind, found in links.items():
+        _begin_side(kind, found, history, choices)
+        if kind == "catalog":
+            products = sides.describe_catalog(found, choices)
+        elif kind == "audience":
+            people = sides.describe_audience(found, choices)
+        else:
+            people = people - found.sample.ids(found.own)
+    for each in exclusions:
+        choices.begin("Pairs never to show")
+        choices.set("exclude", each.source, "by the file's name")
+
+    _campaign(
+        len(people), products, all(each.is_whole for each in (history, *(x.sample for x in links.values()))), choices
+    )
+    if not choices.open:
+        _try_opening(choices, samples)
+    return choices
+
+
+def _is_exclusions(sample: Sample) -> bool:
+    is_named_so = re.search(known.KNOWN["files"]["exclude"], sample.source.rpartition("/")[2].lower())
+    return bool(is_named_so and known.named("product", sample.columns) and known.named("customer", sample.columns))
+
+
+def _id_candidates(sample: Sample) -> dict[str, list[str]]:
+    customers = columns.customers(sample)
+    products = [each for each in orders.product_candidates(sample) if each not in customers[:1]]
+    return {
+        "customer": customers or [each for each in columns.id_like(sample) if [each] != products],
+        "product": products,
+    }
+
+
+def _tell_apart(samples: Sequence[Sample]) -> tuple[Sample, list[Sample], list[Sample]]:
+    """Find the orders, the files that could be the orders too, and the rest."""
+
+    def likeness(sample: Sample) -> int:
+        ids, has_customers = _id_candidates(sample), bool(columns.customers(sample))
+        if not all(ids.values()):
+            return 0
+        repeats = len(sample.ids(ids["customer"][0])) < (sample.rows[ids["customer"][0]] != "").sum()
+        return 1 + has_customers + (has_customers and repeats)
+
+    unfolded = [orders.unfolded(each) for each in samples if len(each.rows)]
+    scores = [likeness(each) for each in unfolded]
+    if not any(scores):
+        seen = "; ".join(f"{each.source} has {listing(each.columns)}" for each in samples[:5])
+        raise InputError(
+            f"No file looks like orders, with rows of a customer and a product: {seen}. Give the orders too."
+        )
+    alike = [each for each, score in zip(unfolded, scores, strict=True) if score == max(scores)]
+    others = [each for each in unfolded if each not in alike]
+
+    def standing(sample: Sample) -> tuple[int, bool, int]:
+        links = (sides.link(each, sample, _id_candidates(sample)) for each in others)
+        is_plain = not any(column.startswith("=") for column in sample.columns)
+        return sum(bool(each and each.is_match) for each in links), is_plain, len(sample.rows)
+
+    best = max(alike, key=standing) if alike[1:] else alike[0]
+    return best, [each for each in alike if each is not best], others
+
+
+def _links(history: Sample, ids: dict[str, list[str]], others: list[Sample], choices: Choices) -> dict[str, sides.Link]:
+    """Give each other file its part. One that cannot have any is named."""
+    found: dict[str, list[sides.Link]] = {kind: [] for kind in TITLES}
+    for sample in others:
+        if not (link := sides.link(sample, history, ids)):
+            choices.doubts.append(f"{sample.source} is not used: it has no ids in common with {history.source}.")
+        elif link.is_match or not (sample.is_whole and history.is_whole):
+            found[link.kind].append(link)
+        else:
+            ours, theirs = (min(each, default="") for each in (sample.ids(link.own), history.ids(link.theirs)))
+            (choices.open if link.kind == "suppress" else choices.doubts).append(
+                f"{sample.source} is not used, since its {link.own!r} has ids such as {ours!r}, and "
+                f"{link.theirs!r} of the orders such as {theirs!r}. Export both with the same kind of id."
+            )
+    for own in found.values():
+        own.sort(key=lambda link: -link.shared)
+    for kind, own in found.items():
+        for link in own[1:]:
+            mailed = found["audience"][0].sample.ids(found["audience"][0].own) if found["audience"] else None
+            missed = link.sample.ids(link.own) - own[0].sample.ids(own[0].own)
+            if kind == "suppress" and (missed if mailed is None else missed & mailed):
+                both = f"{link.sample.source} and {own[0].sample.source}"
+                choices.open.append(
+                    f"{both} both name people who left. Put them into one folder, and give that as suppress."
+                )
+            else:
+                choices.doubts.append(f"{link.sample.source} is not used, since {own[0].sample.source} does its job.")
+    return {kind: own[0] for kind, own in found.items() if own}
+
+
+def _what_it_is(sample: Sample, otherwise: str) -> str:
+    export = known.export_of(sample.columns)
+    return f"an export of {export['name']}" if export else otherwise
+
+
+def _choose_id(
+    side: str, sample: Sample, ids: dict[str, list[str]], links: dict[str, sides.Link], choices: Choices
+) -> str | None:
+    """Choose the orders' column of customers or of products, or leave the choice to the user."""
+    key, candidates = f"{side}_col", ids[side]
+    linked = [each for each in links.values() if each.side == side and each.is_match]
+    named = [each for each in known.named(side, sample.columns) if not each.startswith("=")]
+    if side == "product" and (taken := choices.values.get("customer_col")):
+        candidates = [each for each in candidates if each != taken]
+    if linked:
+        choices.set(key, linked[0].theirs, f"its ids match those of {linked[0].sample.source}")
+    elif named and candidates and candidates[0] in named:
+        is_usual = known.folded(candidates[0]) == known.export_of(sample.columns).get("columns", {}).get(side)
+        choices.set(key, candidates[0], "by its name", () if is_usual else candidates[:3])
+    elif len(candidates) == 1:
+        why = "it holds e-mail addresses" if candidates == columns.customers(sample) else "no other column fits"
+        choices.set(key, candidates[0], "reads every product of a row" if candidates[0][0] == "=" else why)
+    else:
+        choices.offer(key, f"one of these holds the {side}s", *candidates)
+        sizes = " or ".join(
+            f"{each!r} ({len(sample.ids(each)):,} ids, such as {min(sample.ids(each))!r})" for each in candidates
+        )
+        if not any("customer_col" in each for each in choices.open):
+            both = " Then set product_col to the other." * (side == "customer" and len(ids["product"]) > 1)
+            choices.open.append(f"Which column holds the {side}s: {sizes}? Take the # off that {key}.{both}")
+    return choices.values.get(key)
+
+
+def _begin_side(kind: str, found: sides.Link, history: Sample, choices: Choices) -> None:
+    sample, theirs = found.sample, history.ids(found.theirs)
+    ours = sample.ids(found.own)
+    choices.begin(TITLES[kind])
+    why = {"catalog": "it lists products", "audience": "it lists customers", "suppress": "by the file's name"}[kind]
+    choices.set(kind, sample.source, _what_it_is(sample, why))
+    shared = (
+        f"has {len(ours & theirs):,} of the orders' {count(len(theirs), found.side)}, and {len(ours - theirs):,} others"
+    )
+    choices.set(f"{kind}_id_col", found.own, shared)
+    if found.theirs != choices.values.get(f"{found.side}_col", found.theirs):
+        choices.open.append(
+            f"{sample.source} names its {found.side}s as {found.theirs!r} does, and the other files do not."
+        )
+    elif not found.is_match:
+        choices.doubts.append(
+            f"The samples of {sample.source} and the orders share no ids. A run checks the whole files."
+        )
+    elif kind == "audience" and not re.search(
+        "(?i)audience|subscri|member|customer|user|contact|client|kunde|mail", sample.source
+    ):
+        choices.doubts.append(
+            f"{sample.source} is taken for those who get a list. If they must get none, make it suppress."
+        )
+
+
+def _campaign(customers: int, products: int, is_exact: bool, choices: Choices) -> None:
+    k = min(K, max(products // 3, 1)) if products and is_exact else K
+    choices.begin("The campaign")
+    choices.set("k", k, "products on each list" + (", a third of so small a range" if k < K else ""))
+    choices.set("alpha", ALPHA, "each product gets at least half of an even share of the slots")
+    if customers and products:
+        floor, about = floor_for(ALPHA, customers * k, products), "" if is_exact else "By the first rows alone, "
+        outcome = f"{about}{count(customers, 'customer')} and {count(products, 'product')} give a floor of {floor:,}"
+        nights = math.ceil(products / (ALPHA * customers * k))
+        if floor:
+            choices.counts.append(f"{outcome}: every product goes on at least {count(floor, 'list')} each night.")
+        elif is_exact and nights <= MAX_NIGHTS:
+            choices.set("floor_nights", nights, "one night has too few slots for a floor")
+            choices.counts.append(f"{outcome}. With floor_nights, every product is on a list once in {nights} nights.")
+        else:
+            choices.offer("floor_nights", "if one night has too few slots for a floor", min(nights, MAX_NIGHTS))
+            choices.counts.append(f"{outcome}. If the run agrees, set floor_nights, or raise k or alpha.")
+    choices.set("out", "lists", "a folder for the tables")
+    choices.set("report", "report.html", "a page for managers")
+    choices.set("export", "lists.csv", "a file for the mail tool")
+
+
+def _try_opening(choices: Choices, samples: Sequence[Sample]) -> None:
+    """Make the checks that a run makes before it starts Spark, on one file of each input."""
+    first = {each.source: each.first_part for each in samples}
+    try:
+        check_run(settings := make_settings(choices.values))
+        for name, source in settings.sources.named.items():
+            if part := first[source]:
+                inputs.prepare(name, part, settings, must_be_local=True)
+    except InputError as error:
+        choices.open.append(str(error))

@@ -1,0 +1,163 @@
+"""The settings that describe the orders."""
+
+from __future__ import annotations
+
+import datetime
+from dataclasses import replace
+
+from fairrec_spark.errors import InputError
+from fairrec_spark.init import columns, known
+from fairrec_spark.init.choices import Choices
+from fairrec_spark.init.samples import Sample
+from fairrec_spark.io.readers import date_order, zones
+from fairrec_spark.io.readers.orders import find_orders
+from fairrec_spark.io.tables.names import quoted
+from fairrec_spark.stages.read.doubts import split_baskets
+
+FIRST_LINES = 5_000  # in which the shape of the orders is looked for
+MOST_BLANK = 0.04  # of the times or values; a run stops at 5%
+MOST_TYPES = 100
+
+
+def unfolded(sample: Sample) -> Sample:
+    """Add a column for an expression where the products lie at two paths, or several to a cell."""
+    rows, named = sample.rows, known.named("product", sample.columns)
+    inner = next((each for each in named if each in sample.arrays), None)
+    outer = next((each for each in named if each not in sample.arrays), None)
+    if inner and outer and not ((rows[inner] != "") & (rows[outer] != "")).any():
+        paths = [
+            ".".join(part if part.isidentifier() else quoted(part) for part in each.split("."))
+            for each in (inner, outer)
+        ]
+        both = rows.assign(**{"=coalesce({}, array({}))".format(*paths): rows[inner] + rows[outer]})
+        return replace(sample, rows=both, _ids={})
+    if named and (baskets := split_baskets(rows[named[0]][:FIRST_LINES], named[0])):
+        cells = baskets.parts_of(rows[named[0]])
+        return replace(sample, rows=rows.assign(**{f"={baskets.sql}": cells}).explode(f"={baskets.sql}", True), _ids={})
+    return sample
+
+
+def product_candidates(sample: Sample) -> list[str]:
+    return [column for column in sample.columns if column.startswith("=")] or columns.products(sample)
+
+
+def describe(sample: Sample, customer: str, product: str, choices: Choices) -> Sample:
+    """Choose all but the ids. Returns the rows that a run would use."""
+    sample = _order(sample, customer, product, choices)
+    has_events = _events(sample, product, choices)
+    _value(sample, product, has_events, choices)
+    _time(sample, choices)
+    if revenue := [each for each in known.named("revenue", sample.columns) if columns.are_numbers(sample.rows[each])]:
+        choices.offer("revenue_col", "for `fairrec measure`", *revenue)
+    return _conditions(sample, customer, choices)
+
+
+def _order(sample: Sample, customer: str, product: str, choices: Choices) -> Sample:
+    """Set --order-col if later lines are blank, and fill them as a run would."""
+    rows, named = sample.rows, known.named("order", sample.columns)
+    plain = rows[[*named[:1], *(each for each in sample.columns if each not in named[:1])]][:FIRST_LINES]
+    names = ["order" if each in named[:1] else each for each in plain.columns]
+    found = (
+        None
+        if sample.arrays
+        else find_orders(
+            names, plain.to_numpy().tolist(), [names.index(each) for each in (customer, product) if each in names]
+        )
+    )
+    if not found:
+        if named:
+            choices.offer("order_col", "not needed, as the later lines of an order are not blank", named[0])
+        return sample
+    column = plain.columns[names.index(found.column)]
+    choices.set("order_col", column, f"{found.blank!r} stands on an order's first line only")
+    order = ((rows[column] != "") & (rows[column] != rows[column].shift())).cumsum()
+    own = [product, *known.named("quantity", sample.columns)]
+    first = rows.drop(columns=own).groupby(order).transform("first")
+    return replace(
+        sample, rows=rows.assign(**{each: rows[each].where(rows[each] != "", first[each]) for each in first}), _ids={}
+    )
+
+
+def _events(sample: Sample, product: str, choices: Choices) -> bool:
+    if not (named := known.named("event", sample.columns)):
+        return False
+    rows = sample.rows
+    has_product = (rows[product] != "").groupby(rows[named[0]].str.strip().str.lower()).any()
+    if not 1 < len(has_product) <= MOST_TYPES:
+        choices.offer("event_col", f"it has {len(has_product):,} type(s) of event, so every row counts alike", named[0])
+        return False
+    events = {
+        str(kind): known.event_of(str(kind)) if has_one else {"weight": 0} for kind, has_one in has_product.items()
+    }
+    weights = {kind: event.get("weight", 0) for kind, event in events.items()}
+    choices.set("event_col", named[0], "by its name")
+    if not any(weights.values()):
+        weights = {kind: int(has_one) for kind, has_one in zip(events, has_product, strict=True)}
+    choices.set("event_weights", weights, "a purchase counts 10, a cart 3 and a view 1; 0 ignores a type")
+    if bought := [kind for kind, event in events.items() if event.get("is_purchase")]:
+        choices.set("seen_events", bought, "only what was bought stays off a list")
+    if unknown := [kind for kind, event in events.items() if not event]:
+        choices.doubts.append(f"The events {', '.join(map(repr, unknown))} are not known. Check their event_weights.")
+    if not sample.is_whole:
+        choices.doubts.append("Later rows may have other types of event. A run names any that lack a weight.")
+    return True
+
+
+def _value(sample: Sample, product: str, has_events: bool, choices: Choices) -> None:
+    rows = sample.rows[sample.rows[product] != ""]
+
+    def usable(role: str) -> list[str]:
+        named = (each for each in known.named(role, sample.columns) if columns.are_numbers(rows[each]))
+        return [each for each in named if has_events or columns.filled(rows[each]) > 1 - MOST_BLANK]
+
+    if (quantities := usable("quantity")) and product.startswith("="):
+        choices.doubts.append(f"{quantities[0]!r} is not used, so each product of a row counts 1.")
+    elif quantities:
+        choices.set("value_col", quantities[0], "by its name, and it holds numbers", quantities)
+    elif ratings := usable("rating"):
+        choices.set("value_col", ratings[0], "ratings, which count as how strong the interest is", ratings)
+        choices.offer("feedback", "fits the ratings themselves, and not who chose what", "explicit")
+    elif small := [
+        each for each in sample.columns if each.isdecimal() and columns.looks_like(rows[each], r"\d(\.\d)?")
+    ]:
+        choices.offer("value_col", "may be a quantity or a rating; without it, each row counts 1", *small)
+        choices.doubts.append(f"Column {small[0]} may be a quantity or a rating. It is not used.")
+
+
+def _time(sample: Sample, choices: Choices) -> None:
+    if not (found := columns.times(sample)):
+        choices.doubts.append("No column of times was found. A run needs none, but `tune` and `measure` do.")
+        return
+    cells = sample.rows[found[0]]
+    distinct, doubt = cells.drop_duplicates()[:: max(cells.nunique() // 20_000, 1)].str.strip(), None
+    if columns.filled(cells) < 1 - MOST_BLANK:
+        doubt = f"It is blank in {1 - columns.filled(cells):.0%} of the rows."
+    elif ambiguous := {*distinct.str.extract(r" ([A-Z]{3})\b", expand=False)} & zones.AMBIGUOUS.keys():
+        doubt = f"Its zone {min(ambiguous)} is ambiguous, so set time_zone too."
+        choices.offer("time_zone", f"what {min(ambiguous)} means", *zones.AMBIGUOUS[min(ambiguous)])
+    elif len(unordered := distinct[distinct.str.match(date_order.UNORDERED_DATE)]):
+        try:
+            date_order.find_order(unordered, sample.source, datetime.date.today().year)
+        except InputError:
+            doubt = f"The order of day, month and year in {unordered.iloc[0]!r} is not clear, so set time_format too."
+            choices.offer("time_format", "the order of day, month and year", *date_order.ORDERS)
+    if doubt:
+        choices.offer("time_col", doubt, *found)
+        choices.doubts.append(f"time_col may be {found[0]!r}, and is off for now. {doubt}")
+    else:
+        choices.set("time_col", found[0], f"it holds times, such as {distinct[distinct != ''].iloc[0]!r}", found[:3])
+
+
+def _conditions(sample: Sample, customer: str, choices: Choices) -> Sample:
+    conditions, kept = columns.conditions_on(sample, "status")
+    reasons = ["orders that were undone"] * len(conditions)
+    is_guest = sample.rows[customer].isin(["0", "0.0"])
+    if is_guest.sum() > max(10, 5 * len(sample.rows) / max(len(sample.ids(customer)), 1)):
+        conditions.append(f"coalesce(string({quoted(customer)}), '') NOT IN ('0', '0.0')")
+        reasons.append("guests, whose id is 0")
+        kept &= ~is_guest
+    if conditions and kept.any():
+        choices.set("interactions_where", " AND ".join(conditions), f"leaves out {' and '.join(reasons)}")
+    if (value := choices.values.get("value_col")) in sample.columns:
+        kept &= ~sample.rows[value].str.startswith("-")  # A run sets returns aside.
+    return replace(sample, rows=sample.rows[kept] if kept.any() else sample.rows, _ids={})

@@ -1,0 +1,125 @@
+"""The files beside the orders: which is which, and the settings that describe them."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import pandas as pd
+
+from fairrec_spark.init import columns, known
+from fairrec_spark.init.choices import Choices
+from fairrec_spark.init.samples import Sample, ids_of
+from fairrec_spark.io.readers import parts
+from fairrec_spark.io.tables.names import quoted
+from fairrec_spark.report.verdict import count
+
+ENOUGH = 0.05  # of the ids of the smaller file, for two files to match
+
+
+class Link(NamedTuple):
+    """How a file's ids meet those of the orders."""
+
+    sample: Sample
+    side: str  # customer or product
+    own: str  # its column
+    theirs: str  # that of the orders
+    shared: int
+    is_match: bool
+
+    @property
+    def kind(self) -> str:
+        if self.side == "product":
+            return "catalog"
+        name = re.split("[/#]", self.sample.source)[-1]
+        return (
+            "suppress"
+            if parts.says_left(name) or re.search(known.KNOWN["files"]["suppress"], name.lower())
+            else "audience"
+        )
+
+
+def link(sample: Sample, orders: Sample, ids: Mapping[str, Sequence[str]]) -> Link | None:
+    """Find the column by which a file belongs to the orders. `ids` are the candidates there, by side.
+
+    Numbers match by chance, so names come first: of the columns that match, one named for the side wins, then one
+    named as an id, and only then the one with the most ids in common.
+    """
+    best: tuple[tuple[float, ...], Link] | None = None
+    generic = known.named("id", sample.columns) + known.named("name", sample.columns)[:1]
+    named_for = [side for side in ids if known.named(side, sample.columns)]
+    for side in named_for or ids:
+        candidates = ids[side]
+        named = [*known.named(side, sample.columns), *filter(sample.columns.__contains__, candidates)]
+        for own in dict.fromkeys([*named, *generic, *sample.columns[:30]]):
+            for place, theirs in enumerate(candidates):
+                ours, others = sample.ids(own), orders.ids(theirs)
+                shared, strength = len(ours & others), 2 if own in named else int(own in generic)
+                is_match = shared >= max(ENOUGH * min(len(ours), len(others)), 1)
+                if not strength and (len(ours) < len(sample.rows) / 2 or shared < min(len(ours), len(others)) / 2):
+                    continue
+                rank = is_match, strength, round(shared / max(len(ours | others), 1), 1), -place, shared
+                if (is_match or strength == 2) and (not best or rank > best[0]):
+                    best = rank, Link(sample, side, own, theirs, shared, is_match)
+    return best and best[1]
+
+
+def describe_catalog(found: Link, choices: Choices) -> int:
+    """Choose the catalog's columns. Returns the number of products on offer."""
+    sample, rows = found.sample, found.sample.rows
+    family = rows[found.own]
+    for parent in known.named("parent", sample.columns):
+        members = rows[(rows[found.own] != "") & ~rows[parent].isin(["", "0"])]
+        if members[parent].duplicated().any() and parent != found.own:
+            has_zeros = (rows[parent] == "0").any()
+            column = f"=nullif(string({quoted(parent)}), '0')" if has_zeros else parent
+            choices.set("parent_col", column, "rows with the same value are sizes or colours of one product")
+            family = rows[parent].where(~rows[parent].isin(["", "0"]), family)
+            heads = rows.groupby(family).transform("first")
+            sample = replace(sample, rows=rows.where(rows != "", heads), _ids={})
+            break
+
+    def usable(role: str) -> list[str]:
+        return [each for each in known.named(role, sample.columns) if columns.filled(sample.rows[each]) > 0.1]
+
+    for role in ("producer", "name"):
+        if named := usable(role):
+            choices.set(f"{role}_col", named[0], "by its name", named[:3] if role == "producer" else ())
+    if words := [*usable("name")[:1], *usable("category")[:1]]:
+        choices.set("text_cols", words, "their words find customers for products that have not sold yet")
+    if categories := usable("category"):
+        choices.offer(
+            "category_col", "with max_per_category = 2, no list holds more than two of one kind", categories[0]
+        )
+    kept = _on_sale(sample, choices)
+    return len(ids_of(family[kept & (rows[found.own] != "")]))
+
+
+def _on_sale(sample: Sample, choices: Choices) -> pd.Series:
+    conditions, kept = columns.conditions_on(sample, "product_status", "on_sale", "in_stock")
+    counts = (
+        each for each in known.named("stock", sample.columns) if columns.looks_like(sample.rows[each], r"-?\d+(\.0+)?")
+    )
+    if stock := next(counts, None):
+        has_some = kept & ~(pd.to_numeric(sample.rows[stock], errors="coerce") <= 0)
+        if has_some.sum() > kept.sum() / 2:
+            conditions.append(f"coalesce(try_cast({quoted(stock)} AS double), 1) > 0")
+            kept = has_some
+        else:  # Shops write 0 for a stock that they do not track.
+            choices.doubts.append(f"{stock!r} is 0 for most products, so it may not be tracked, and is not used.")
+        choices.offer("max_exposure_col", "puts no product on more lists than there is stock", stock)
+    if conditions:
+        why = f"leaves out what is not on sale: {count(int((~kept).sum()), 'row')} today"
+        choices.set("catalog_where", " AND ".join(conditions), why)
+    return kept
+
+
+def describe_audience(found: Link, choices: Choices) -> set[str]:
+    """Leave out those who gave no consent. Returns the ids of the others."""
+    conditions, kept = columns.conditions_on(found.sample, "consent", "subscription")
+    if conditions:
+        why = f"leaves out those who gave no consent: {count(int((~kept).sum()), 'row')} today"
+        choices.set("audience_where", " AND ".join(conditions), why)
+    return ids_of(found.sample.rows[found.own][kept])

@@ -1,0 +1,207 @@
+"""What published lists really sold, and how that differs from another campaign's."""
+
+from __future__ import annotations
+
+import datetime
+from collections.abc import Mapping
+
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+
+from fairrec_spark.core.allocation.lists import REASONS
+from fairrec_spark.errors import InputError
+from fairrec_spark.evidence import design
+from fairrec_spark.evidence.differences import difference
+from fairrec_spark.evidence.measured import KINDS, Difference, Measured, Sales
+from fairrec_spark.io.caches import Caches
+from fairrec_spark.io.readers.opened import Opener
+from fairrec_spark.io.tables.names import Where
+from fairrec_spark.io.tables.output import Output
+from fairrec_spark.pipeline.progress import Progress
+from fairrec_spark.published import history
+from fairrec_spark.report import measuring
+from fairrec_spark.settings import NightSettings, Settings
+from fairrec_spark.settings.history import days_from
+from fairrec_spark.stages import sales
+from fairrec_spark.stages.read import events
+from fairrec_spark.stages.read.screen import Screened, screen
+from fairrec_spark.stages.read.screening import Screening
+from fairrec_spark.stages.read.variants import by_product
+
+IDS = ("customer", "product")
+NEVER = datetime.date(9000, 1, 1)  # as a run date, after which no row lies
+
+
+def measure(output: Output, settings: Settings, openers: Mapping[str, Opener], progress: Progress) -> Measured:
+    """Count what each campaign's customers bought in the days after its nights, and compare. Nothing is written."""
+    caches = Caches()
+    try:
+        return _measure(output, settings, openers, progress, caches)
+    finally:
+        caches.release()
+
+
+def _measure(
+    output: Output, settings: Settings, openers: Mapping[str, Opener], progress: Progress, caches: Caches
+) -> Measured:
+    nights, days, is_tidy = _published(output, settings), settings.measure.days, settings.files.ids == "tidy"
+    runs = sorted((run for each in nights.values() for run in each), key=lambda run: run.run_date)
+    if not settings.night.time_zone:  # Days end where they did for the runs.
+        settings = settings.replace(time_zone=runs[-1].settings.get("time_zone"))
+    dates = {run.run_date: settings.replace(run_date=run.run_date).night for run in runs}
+    first, last = dates[runs[0].run_date], dates[runs[-1].run_date]
+
+    with progress.step("read", "Reading the purchases"):
+        inputs = _read(output, settings, openers, progress, caches)
+        purchases = _purchases(inputs["interactions"], settings)
+        if not settings.columns.parent_col and (
+            with_variants := [run for run in runs if run.settings.get("parent_col")]
+        ):
+            variants = output.read("variants", (("run_id", "in", [run.run_id for run in with_variants]),))
+            variants = variants.select("variant_id", "product_id", F.col("run_date").cast("string"))
+            purchases = sales.for_parents(purchases, sales.with_keys(variants, ["variant_id", "product_id"], is_tidy))
+        purchases = caches.keep(purchases)
+    with progress.step("measure", "Counting what each customer bought"):
+        lists = sales.with_keys(_lists(output, nights, dates, days), IDS, is_tidy)
+        # The first run date is neither past nor window, as the mail may have gone out during it.
+        customers = caches.keep(sales.by_customer(lists, purchases, first.midnight(0)))
+        _refuse_shared(customers, nights)
+        totals = sales.totals(customers)
+        progress.warn(*_doubts_of_the_data(inputs["interactions"], totals, first, last, settings))
+
+    has_past, has_revenue = any(each["past_purchases"] for each in totals.values()), bool(settings.measure.revenue_col)
+    campaigns = {name: _sales(nights, name, totals[name], has_past, has_revenue) for name in nights}
+    differences: dict[str, Difference] = {}
+    cap, is_random = None, False
+    if settings.measure.against:
+        doubt = design.doubt_of_the_split(nights, {name: each.customers for name, each in campaigns.items()})
+        progress.warn(doubt, design.doubt_of_the_nights(nights))
+        with progress.step("measure", "Comparing the campaigns"):
+            (differences, cap), is_random = _compare(customers, campaigns), not doubt
+    found = Measured(
+        campaign=settings.night.campaign,
+        against=settings.measure.against,
+        days=days,
+        campaigns=campaigns,
+        differences=differences,
+        revenue_cap=cap,
+        is_random=is_random,
+        inputs={name: each.summary for name, each in inputs.items()},
+        warnings=progress.warnings,
+    )
+    return found.model_copy(update={"headline": measuring.headline(found)})
+
+
+def _published(output: Output, settings: Settings) -> design.Nights:
+    """Find the published runs of the one or two campaigns, within the dates that were asked for."""
+    asked, one = settings.measure, settings.night.run_date
+    first, last = asked.first_date or one, asked.last_date or one
+    nights = {}
+    for campaign in filter(None, (settings.night.campaign, asked.against)):
+        nights[campaign] = history.published_between(output, campaign, first, last)
+        if not nights[campaign]:
+            when = f"from {first or 'the start'} to {last or 'today'}"
+            raise history.nothing_published(output, campaign, when, "--campaign, --against and the dates")
+    return nights
+
+
+def _read(
+    output: Output, settings: Settings, openers: Mapping[str, Opener], progress: Progress, caches: Caches
+) -> Mapping[str, Screened]:
+    screening = Screening.of(settings.replace(run_date=NEVER, event_weights=None))._replace(trains=False)
+    inputs = {name: screen(name, opener(output.spark), screening, caches) for name, opener in openers.items()}
+    progress.warn(*(warning for each in inputs.values() for warning in each.warnings))
+    if settings.columns.parent_col:
+        inputs, _, warnings = by_product(inputs, settings.files.ids == "tidy", caches)
+        progress.warn(*warnings)
+    return inputs
+
+
+def _purchases(rows: Screened, settings: Settings) -> DataFrame:
+    bought = events.readable(rows.frame).where(events.is_seen_event(settings.seen))
+    revenue = F.nanvl(F.coalesce("revenue", F.lit(0.0)), F.lit(0.0)) if settings.measure.revenue_col else F.lit(0.0)
+    return sales.with_keys(bought.select(*IDS, "time", revenue.alias("revenue")), IDS, settings.files.ids == "tidy")
+
+
+def _lists(output: Output, nights: design.Nights, dates: Mapping[datetime.date, NightSettings], days: int) -> DataFrame:
+    """Read the lists, each with the bounds of its night's window."""
+    where: Where = ("campaign", "in", list(nights)), ("run_date", "in", list(dates))
+    rows = output.read("recommendations", where)
+    opens, closes = (
+        F.create_map(*(F.lit(each) for date, night in dates.items() for each in (str(date), night.midnight(ahead))))
+        for ahead in (1, 1 + days)
+    )
+    date, ids = F.col("run_date").cast("string"), (F.col(f"{side}_id").alias(side) for side in IDS)
+    return rows.select("campaign", *ids, "reason", opens[date].alias("opens"), closes[date].alias("closes"))
+
+
+def _refuse_shared(customers: DataFrame, nights: design.Nights) -> None:
+    shared = customers.groupBy("customer").count().where("count > 1")
+    count, example = shared.agg(F.count("*"), F.min("customer")).collect()[0]
+    if count:
+        whole = [run.run_date for runs in nights.values() for run in runs if not run.settings.get("slice")]
+        later = [run for runs in nights.values() for run in runs if whole and run.run_date > max(whole)]
+        remedy = "Give each its own --slice, such as 0-50 and 50-100, with one --slice-salt."
+        if later:
+            remedy = f"To leave out the nights without --slice, give --first-date {days_from(max(whole), 1)}."
+        raise InputError(
+            f"The campaigns {' and '.join(map(repr, nights))} share {count:,} customers, such as {example!r}, whose "
+            f"purchases belong to neither. {remedy}"
+        )
+
+
+def _doubts_of_the_data(
+    rows: Screened,
+    totals: Mapping[str, Mapping[str, float]],
+    first: NightSettings,
+    last: NightSettings,
+    settings: Settings,
+) -> list[str]:
+    days, found = settings.measure.days, []
+    ends = rows.frame.agg(F.min("time"), F.max("time")).collect()[0]
+    earliest, latest = (datetime.datetime.fromtimestamp(max(end, 0), last.zone).date() for end in ends)
+    if latest < (due := days_from(last.date, days)):
+        found.append(
+            f"The data does not yet cover the window: {rows.where} ends on {latest}, and the last window on {due}. "
+            "The figures are incomplete. Measure again with later orders, or lower --days."
+        )
+    if earliest > (due := days_from(first.date, 1)):
+        found.append(
+            f"The data does not cover the start of the window: {rows.where} begins on {earliest}, and the first window "
+            f"on {due}. Export the earlier orders too."
+        )
+    if not any(each["past_purchases"] for each in totals.values()):
+        found.append(
+            f"{rows.where} has no purchase of these customers before the first night. If it should, check its ids. "
+            "With the earlier orders, the intervals may narrow, and purchases are split by kind of product."
+        )
+    if settings.columns.event_col and not settings.seen.seen_events:
+        found.append("Every type of event counts as a purchase. Name those that are with --seen-events.")
+    return found
+
+
+def _sales(nights: design.Nights, name: str, totals: Mapping[str, float], has_past: bool, has_revenue: bool) -> Sales:
+    counts = {key: int(value) for key, value in totals.items() if key != "campaign"}
+    return Sales(
+        nights=[run.run_date for run in nights[name]],
+        slice=design.slice_of(nights[name]),
+        customers=counts["customers"],
+        buyers=counts["buyers"],
+        purchases=counts["purchases"],
+        revenue=round(totals["revenue"], 6) if has_revenue else None,
+        list_purchases=counts["list_purchases"],
+        list_purchases_by_reason={reason: counts[reason] for reason in REASONS},
+        purchases_by_product={kind: counts[f"{kind}_purchases"] for kind in KINDS} if has_past else None,
+    )
+
+
+def _compare(customers: DataFrame, campaigns: Mapping[str, Sales]) -> tuple[dict[str, Difference], float | None]:
+    """Work out the differences. Also returns the cap on a customer's revenue."""
+    metrics, caps = ["buyers", "purchases", "list_purchases"], {}
+    if any(each.revenue for each in campaigns.values()):
+        metrics.insert(0, "revenue")
+        caps = {name: sales.cap_of(customers, name) for name in ("revenue", "past_revenue")}
+    if any(each.purchases_by_product for each in campaigns.values()):
+        metrics += [f"{kind}_purchases" for kind in KINDS[:-1]]
+    moments = sales.moments(customers, metrics, caps)
+    return {name: difference(*(moments[each][name] for each in campaigns)) for name in metrics}, caps.get("revenue")

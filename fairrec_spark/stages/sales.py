@@ -1,0 +1,111 @@
+"""What the customers of published lists went on to buy. Spark counts it, and only totals reach the driver."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
+
+import pyarrow as pa
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+
+from fairrec_spark.core.allocation.lists import REASONS
+from fairrec_spark.evidence.differences import Moments, cap_quantile
+from fairrec_spark.evidence.measured import KINDS
+from fairrec_spark.io.readers.id_columns import id_text
+from fairrec_spark.io.readers.spelling import fixed_forms
+from fairrec_spark.io.transfer import Batches
+from fairrec_spark.stages.prepare.catalogue import RARE
+
+
+def with_keys(rows: DataFrame, columns: Sequence[str], is_tidy: bool) -> DataFrame:
+    """Turn ids into text that is equal for all their spellings, so that lists and purchases meet."""
+    kinds = dict(rows.dtypes)
+    texts = [column for column in columns if kinds[column] == "string"]
+    rows = rows.withColumns({column: id_text(F.col(column), kinds[column]) for column in columns})
+    return rows.mapInArrow(partial(_respelt, texts), rows.schema) if texts and is_tidy else rows
+
+
+def _respelt(columns: Sequence[str], batches: Batches) -> Iterator[pa.RecordBatch]:
+    for batch in batches:
+        cells = dict(zip(batch.schema.names, batch.columns, strict=True))
+        for column in columns:
+            distinct = cells[column].dictionary_encode()
+            cells[column] = fixed_forms(distinct.dictionary).take(distinct.indices).cast(cells[column].type)
+        yield pa.RecordBatch.from_pydict(cells)
+
+
+def for_parents(purchases: DataFrame, variants: DataFrame) -> DataFrame:
+    """Count each variant for its product: the latest one, if the nights differ in that."""
+    parents = variants.groupBy(F.col("variant_id").alias("product")).agg(F.max_by("product_id", "run_date").alias("of"))
+    return purchases.join(parents, "product", "left").withColumn("product", F.coalesce("of", "product")).drop("of")
+
+
+def _with_kinds(purchases: DataFrame, start: float) -> DataFrame:
+    """Add the kind of each product, by its buyers before the start, as the report of a run tells them apart."""
+    earlier = purchases.where(F.col("time") < start).groupBy("product").agg(F.count_distinct("customer").alias("fans"))
+    tenth, fans = earlier.agg(F.percentile("fans", 0.9)).collect()[0][0] or 0, F.col("fans")
+    new, rare, best, other = KINDS
+    kind = F.when(fans.isNull(), new).when(fans <= RARE, rare).when(fans > tenth, best).otherwise(other)
+    return purchases.join(earlier, "product", "left").withColumn("kind", kind).drop("fans")
+
+
+def by_customer(lists: DataFrame, purchases: DataFrame, start: float) -> DataFrame:
+    """Make a row for each campaign and customer, with what they bought in their windows and before the `start`.
+
+    `lists` has campaign, customer, product, reason, and the `opens` and `closes` of its night's window.
+    `purchases` has customer, product, time and revenue.
+    """
+    time, person = F.col("time"), ["campaign", "customer"]
+    people = lists.groupBy(*person).agg(F.collect_set(F.struct("opens", "closes")).alias("windows"))
+    counts = F.exists("windows", lambda window: (time >= window["opens"]) & (time < window["closes"]))
+    theirs = people.join(_with_kinds(purchases, start), "customer", "left").withColumn("counts", counts)
+
+    def total(condition: Column, value: Column | int = 1) -> Column:
+        return F.coalesce(F.sum(F.when(condition, value)), F.lit(0))
+
+    bought = theirs.groupBy(*person).agg(
+        total(F.col("counts")).alias("purchases"),
+        total(F.col("counts"), F.col("revenue")).alias("revenue"),
+        total(time < start).alias("past_purchases"),
+        total(time < start, F.col("revenue")).alias("past_revenue"),
+        *(total(F.col("counts") & (F.col("kind") == kind)).alias(f"{kind}_purchases") for kind in KINDS),
+    )
+    hits = lists.join(purchases, ["customer", "product"], "inner").where(
+        (time >= F.col("opens")) & (time < F.col("closes"))
+    )
+    # A pair that several nights listed counts once, with the reason of the first.
+    pairs = hits.groupBy(*person, "product").agg(F.min_by("reason", "opens").alias("reason"))
+    listed = pairs.groupBy(*person).agg(
+        F.count("*").alias("list_purchases"), *(total(F.col("reason") == each).alias(each) for each in REASONS)
+    )
+    both = bought.join(listed, person, "left").fillna(0, ["list_purchases", *REASONS])
+    return both.withColumn("buyers", (F.col("purchases") > 0).cast("long"))
+
+
+def totals(customers: DataFrame) -> dict[str, dict[str, float]]:
+    """Add up every figure by campaign."""
+    sums = (F.sum(name).alias(name) for name in customers.drop("campaign", "customer").columns)
+    found = customers.groupBy("campaign").agg(F.count("*").alias("customers"), *sums).collect()
+    return {row.campaign: row.asDict() for row in found}
+
+
+def cap_of(customers: DataFrame, column: str) -> float:
+    """Find the value at which a heavy tail is cut, from the customers who have any."""
+    buyers = customers.where(F.col(column) > 0)
+    return float(buyers.agg(F.percentile_approx(column, cap_quantile(buyers.count()))).collect()[0][0] or 0)
+
+
+def moments(customers: DataFrame, metrics: Sequence[str], caps: Mapping[str, float]) -> dict[str, dict[str, Moments]]:
+    """Summarise each metric beside the figure of the past that foretells it best, by campaign."""
+
+    def capped(name: str) -> Column:
+        return F.least(F.col(name), F.lit(caps[name])) if name in caps else F.col(name).cast("double")
+
+    def summary(name: str) -> Column:
+        now = capped(name)
+        past = capped(f"past_{name}") if name in ("purchases", "revenue") else F.log1p("past_purchases")
+        return F.struct(F.count("*"), F.avg(now), F.var_pop(now), F.avg(past), F.var_pop(past), F.covar_pop(now, past))
+
+    found = customers.groupBy("campaign").agg(*(summary(name).alias(name) for name in metrics)).collect()
+    return {row.campaign: {name: Moments(*row[name]) for name in metrics} for row in found}

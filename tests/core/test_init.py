@@ -1,0 +1,169 @@
+"""What `fairrec init` makes of files, without Spark."""
+
+import gzip
+
+import numpy as np
+import pandas as pd
+import pytest
+from deltalake import write_deltalake
+
+from fairrec_spark.init import samples
+from fairrec_spark.settings import read_config
+from tests.helpers import EXPORTS, SHOPS, fairrec, record_of
+
+RANDOM = np.random.default_rng(0)
+ORDERS = pd.DataFrame(
+    {
+        "customer": RANDOM.integers(1, 60, 400),
+        "product": RANDOM.integers(1, 40, 400),
+        "quantity": RANDOM.integers(1, 4, 400),
+        "date": (pd.Timestamp("2026-01-01") + pd.to_timedelta(np.arange(400) * 3, "h")).astype(str),
+    }
+)
+ROLES = ("customer_col", "product_col", "value_col", "time_col")
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def init(*sources):
+    found = record_of("init", *sources)
+    assert read_config("fairrec.toml") == found["settings"]
+    return found
+
+
+def chosen(found, *keys):
+    return tuple(found["settings"].get(key) for key in keys)
+
+
+@pytest.mark.parametrize(
+    "header",
+    [
+        ("Kunden-Nr.", "Artikelnummer", "Menge", "Bestelldatum"),
+        ("ID client", "Référence produit", "Quantité", "Date de commande"),
+        ("household_id", "UPC", "units", "transaction_timestamp"),
+        ("E-mail Address", "Item #", "Qty Ordered", "Purchased At"),
+        ("memberNumber", "book_id", "rating", "when"),
+    ],
+)
+def test_ordinary_headers_in_other_spellings(header):
+    rows = ORDERS.set_axis(header, axis=1).assign(row_id=range(400), price=9.5)
+    rows[rows.columns[::-1]].to_csv("export.csv", sep=";", index=False)
+    found = init("export.csv")
+    assert chosen(found, *ROLES) == header and not found["to_choose"]
+
+
+WRITERS = {
+    "orders.csv.gz": lambda path: ORDERS.to_csv(path, index=False),
+    "orders.tsv": lambda path: ORDERS.to_csv(path, sep="\t", index=False, encoding="utf-16"),
+    "orders.zip": lambda path: ORDERS.to_csv(path, index=False),
+    "orders.xlsx": lambda path: ORDERS.to_excel(path, index=False, startrow=2),
+    "orders.json": lambda path: ORDERS.to_json(path, orient="records", indent=2),
+    "orders.jsonl": lambda path: ORDERS.to_json(path, orient="records", lines=True),
+    "orders.parquet": lambda path: ORDERS.astype({"date": "datetime64[us]"}).to_parquet(path),
+    "delta": lambda path: write_deltalake(path, ORDERS),
+}
+
+
+@pytest.mark.parametrize("name", WRITERS)
+def test_every_format_gives_the_same_choices_and_counts(name):
+    WRITERS[name](name)
+    printed = fairrec("init", name).out
+    assert tuple(map(read_config("fairrec.toml").get, ROLES)) == tuple(ORDERS)
+    assert "400 rows to learn from, 59 customers, 39 products" in printed and "floor of 7" in printed
+
+
+def test_files_are_told_apart_although_their_numbers_overlap():
+    ORDERS.to_csv("a.csv", index=False)
+    stock = np.arange(50) % 10
+    pd.DataFrame({"id": range(1, 51), "sku": range(1, 51), "title": "Mug", "brand": "b", "stock": stock}).to_csv(
+        "b.csv"
+    )
+    pd.DataFrame({"customer_id": range(1, 41), "accepts_marketing": ["yes", "no"] * 20}).to_csv("c.csv", index=False)
+    pd.DataFrame({"id": [1, 3]}).assign(user_id=[1, 3]).to_csv("optOuts.csv", index=False)
+    printed = fairrec("init", "optOuts.csv", "c.csv", "b.csv", "a.csv").out
+    keys = "interactions", "catalog", "audience", "suppress", "producer_col", "name_col"
+    assert tuple(map(read_config("fairrec.toml").get, keys)) == (
+        "a.csv",
+        "b.csv",
+        "c.csv",
+        "optOuts.csv",
+        "brand",
+        "title",
+    )
+    assert "18 customers and 45 products give a floor of 2" in printed
+
+
+@pytest.mark.parametrize(
+    ("sources", "expected"),
+    [
+        ([SHOPS / "shopify"], {"order_col": "Name", "parent_col": "Handle", "producer_col": "Vendor"}),
+        ([SHOPS / "odoo"], {"order_col": "Order Reference", "value_col": "Order Lines/Quantity"}),
+        ([SHOPS / "woocommerce"], {"product_col": "SKU", "catalog_id_col": "SKU", "audience": None}),
+        ([EXPORTS / "personalize.csv"], {"event_weights": {"click": 1, "purchase": 10}, "seen_events": ["purchase"]}),
+        ([EXPORTS / "ga4.parquet"], {"product_col": "items.item_id", "value_col": "items.quantity", "event_col": None}),
+        (sorted(EXPORTS.glob("days/*")), {"interactions": f"{EXPORTS}/days/day*.csv"}),
+        ([EXPORTS / "emails_caps.csv", EXPORTS / "emails_exclude.csv"], {"exclude": f"{EXPORTS}/emails_exclude.csv"}),
+    ],
+)
+def test_known_exports(sources, expected):
+    assert chosen(init(*sources), *expected) == tuple(expected.values())
+
+
+@pytest.mark.parametrize(("name", "needed"), [("yymmdd", "time_format"), ("bst_edge", "time_zone")])
+def test_a_time_that_would_stop_the_run_is_left_as_a_comment(tmp_path, name, needed):
+    found, text = init(SHOPS / f"times/{name}.csv"), (tmp_path / "fairrec.toml").read_text()
+    assert "time_col" not in found["settings"] and needed in found["unsure"][0]
+    assert '# time_col = "date"' in text and f"# {needed} = " in text
+
+
+def test_two_nameless_columns_of_ids_are_the_one_choice_left(tmp_path):
+    ORDERS[["customer", "product"]].to_csv("pairs.csv", index=False, header=False)
+    found = init("pairs.csv")
+    assert len(found["to_choose"]) == 1 and chosen(found, "customer_col", "product_col") == (None, None)
+    assert '# customer_col = "1"\n# customer_col = "2"' in (tmp_path / "fairrec.toml").read_text()
+
+
+def test_ids_that_do_not_match_are_named_and_a_lost_suppression_is_not_passed_over():
+    ORDERS.to_csv("orders.csv", index=False)
+    pd.DataFrame({"sku": ["A1", "A2"]}).to_csv("products.csv", index=False)
+    pd.DataFrame({"email": ["a@example.com"]}).to_csv("unsubscribed.csv", index=False)
+    found = init(".")
+    assert chosen(found, "catalog", "suppress") == (None, None)
+    assert "'A1'" in found["unsure"][0] and "'a@example.com'" in found["to_choose"][0]
+
+
+def test_a_floor_of_0_gets_its_nights():
+    ORDERS.to_csv("orders.csv", index=False)
+    pd.DataFrame({"sku": range(1_000)}).to_csv("products.csv", index=False)
+    assert chosen(init("orders.csv", "products.csv"), "floor_nights") == (4,)  # 1,000 / (0.5 x 59 x 10), rounded up
+
+
+def test_only_the_start_of_a_large_file_is_read_and_that_is_said(tmp_path, monkeypatch):
+    monkeypatch.setattr(samples, "BUDGET", samples.LEAST)
+    text = pd.concat([ORDERS.assign(note="two\nlines")] * 50).to_csv(index=False).encode()
+    (tmp_path / "orders.csv.gz").write_bytes(gzip.compress(text)[:-100])  # Reading to the end would fail.
+    assert "By the first rows alone" in fairrec("init", "orders.csv.gz").out
+
+
+def test_odd_names_stay_text_in_the_file():
+    header = ['Customer "ID"', "product\\id", "quantity", "date\n# k = 1"]
+    ORDERS.set_axis(header, axis=1).assign(Status="it's \\ refunded").to_csv('a "b" #1.csv', index=False)
+    assert chosen(init('a "b" #1.csv'), *ROLES, "k") == (*header, 10)
+
+
+def test_refusals_write_nothing(tmp_path):
+    (tmp_path / "empty.csv").touch()
+    (tmp_path / "cut.xlsx").write_bytes(b"PK\x03\x04 cut short")
+    (tmp_path / "names.csv").write_text("name\nmug\n")
+    for name, message in (
+        ("empty.csv", "is empty"),
+        ("cut.xlsx", "damaged"),
+        ("names.csv", "looks like orders"),
+        ("no.csv", "no data file"),
+    ):
+        assert message in fairrec("init", name, status=2).err and not (tmp_path / "fairrec.toml").exists()
+    (tmp_path / "fairrec.toml").write_text("k = 3")
+    assert "left alone" in fairrec("init", SHOPS / "odoo", status=2).err and read_config("fairrec.toml") == {"k": 3}

@@ -1,0 +1,44 @@
+"""A newcomer's way: `init` and then `run` on shops' exports, and the tutorial's commands as they stand."""
+
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+
+from fairrec_spark.pipeline import tune
+from tests.helpers import EXPORTS, ROOT, SHOPS, fairrec, record_of
+
+
+@pytest.fixture(autouse=True)
+def folder(spark, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("sources", "customers", "products"),
+    [
+        ([SHOPS / "shopify"], 80, 14),
+        ([SHOPS / "mailchimp"], 40, 24),
+        ([SHOPS / "segment"], 60, 24),
+        ([SHOPS / "woocommerce/baskets.csv", SHOPS / "woocommerce/wc-product-export.csv"], 60, 19),
+        ([f"file:{EXPORTS}/ga4.parquet"], 40, 25),  # which Spark looks at
+    ],
+)
+def test_what_init_writes_is_published_with_the_counts_that_it_gave(sources, customers, products):
+    printed = fairrec("init", *sources).out
+    record = record_of("run", "--config", "fairrec.toml", "--rank", 2, "--iterations", 1)
+    assert (record["status"], record["customers"], record["products"]) == ("published", customers, products)
+    assert f"{customers} customers and {products} products give a floor of {record['floor']}:" in printed
+
+
+def test_the_tutorial(monkeypatch):
+    monkeypatch.setattr(tune, "POWERS", (0, 1))  # Every setting is tried in the slow test of a fresh install.
+    monkeypatch.setattr(tune, "HALF_LIVES", (1,))
+    monkeypatch.setattr(tune, "EARLIER", 1)
+    blocks = re.findall(r"```sh\n(.*?)```", (ROOT / "docs/tutorial.md").read_text(), re.S)
+    commands = [shlex.split(line, comments=True) for line in "".join(blocks).replace("\\\n", "").splitlines()]
+    printed = [fairrec(*command[1:]).out for command in commands if command[0] == "fairrec"]
+    assert [command[1] for command in commands][-1] == "measure" and "WARNING" not in printed[-1]
+    assert "In the 7 days after sending" in Path("experiment.html").read_text()
+    assert "half_life_days = 30" in Path("fairrec.toml").read_text()
