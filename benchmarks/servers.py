@@ -10,6 +10,7 @@ import signal
 import socket
 import subprocess
 import sys
+import tempfile
 import time
 import urllib.request
 from collections.abc import Iterator, Sequence
@@ -53,14 +54,14 @@ class Server(NamedTuple):
 def copy(server: Server, source: object, target: object) -> None:
     """Copy a file or folder with Hadoop's own shell. A local one starts with `file:`."""
     options = [f"-D{key.removeprefix('spark.hadoop.')}={value}" for key, value in server.conf.items()]
-    java = [
-        "java",
-        "-XX:TieredStopAtLevel=1",
-        "-cp",
-        os.pathsep.join(map(str, [*server.jars, spark_home() / "jars/*"])),
-    ]
-    shell = [*java, "org.apache.hadoop.fs.FsShell", *options, "-cp", str(source), str(target)]
-    subprocess.run(shell, env=os.environ | NO_LOOKUPS, check=True, capture_output=True)
+    with tempfile.TemporaryDirectory() as conf:
+        Path(conf, "core-site.xml").write_text("<configuration/>")  # The shell insists on one.
+        classes = os.pathsep.join(map(str, [conf, *server.jars, spark_home() / "jars/*"]))
+        shell = ["java", "-XX:TieredStopAtLevel=1", "-cp", classes, "org.apache.hadoop.fs.FsShell", *options]
+        command = [*shell, "-cp", str(source), str(target)]
+        done = subprocess.run(command, env=os.environ | NO_LOOKUPS, capture_output=True, text=True)
+    if done.returncode:
+        raise RuntimeError(f"Could not copy {source}: {done.stdout}{done.stderr[-3_000:]}")
 
 
 def free_port() -> int:

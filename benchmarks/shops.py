@@ -13,6 +13,7 @@ from benchmarks.processes import fairrec
 from benchmarks.workload import PURCHASES, purchases
 
 SIZES = 4  # of a product
+BRIEF = ("--iterations", 2)  # More would add the same time to both runs, and so lower the ratio.
 
 
 def write_exports(folder: Path, m: int, n: int) -> None:
@@ -34,9 +35,9 @@ def write_exports(folder: Path, m: int, n: int) -> None:
 def orders_and_variants(m: int, n: int) -> None:
     with tempfile.TemporaryDirectory(prefix="fairrec-bench-") as scratch:
         write_exports(folder := Path(scratch), m, n)
-        flat = fairrec("run", "--interactions", folder / "flat.csv", "--catalog", folder / "products.csv")
+        flat = fairrec("run", "--interactions", folder / "flat.csv", "--catalog", folder / "products.csv", *BRIEF)
         exports = ["--interactions", folder / "lines.csv", "--catalog", folder / "variants.csv"]
-        shaped = fairrec("run", *exports, "--order-col", "order", "--parent-col", "parent")
+        shaped = fairrec("run", *exports, "--order-col", "order", "--parent-col", "parent", *BRIEF)
     assert [(run["customers"], run["products"]) for run in (flat, shaped)] == [(m, n)] * 2
     print(
         f"  {m * PURCHASES:,} rows: {shaped['seconds']:.0f} s against {flat['seconds']:.0f} s, "

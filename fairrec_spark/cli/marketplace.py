@@ -1,8 +1,9 @@
-"""A made-up marketplace with a long tail, changing tastes and new products, for `fairrec demo`."""
+"""A made-up marketplace with a long tail, seasons, changing tastes and new products, for `fairrec demo`."""
 
 from __future__ import annotations
 
 import datetime
+import itertools
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,7 @@ CUSTOMERS, PRODUCTS, PRODUCERS, EVENTS = 3_000, 600, 60, 45_000
 NEW_PRODUCTS, DAYS, NEW_TASTE_DAYS, WEEK = 30, 180, 60, 7
 KINDS = ("mug", "lamp", "scarf", "notebook", "candle", "poster", "teapot", "blanket", "planter", "backpack")
 FINISHES = ("Amber", "Slate", "Linen", "Copper", "Indigo", "Moss", "Coral", "Ivory", "Walnut", "Plum", "Sand", "Teal")
+SEASON = 40  # days; a product sells best around a day of its own
 ANSWERS = 0.04  # the chance that a listed product of a kind that the customer likes is bought; a tenth of it for others
 
 
@@ -27,10 +29,11 @@ class Marketplace:
         self.today, self.random, product = today, np.random.default_rng(0), np.arange(PRODUCTS)
         self.kind, finish = product % len(KINDS), product // len(KINDS) % len(FINISHES)
         self.appeal = self.random.permutation(1 / (product + 5.0)) * (product < PRODUCTS - NEW_PRODUCTS)
+        self.peak = self.random.uniform(-DAYS, SEASON, PRODUCTS)
         buyer, age = self.random.integers(CUSTOMERS, size=EVENTS), DAYS * self.random.random(EVENTS)
         taste = self.random.integers(2, size=EVENTS) * np.where(age < NEW_TASTE_DAYS, 2, 1)
         self.tastes = self.random.integers(len(KINDS), size=(CUSTOMERS, 3))  # lasting, former, present
-        self.history = self._rows(buyer, self._chosen(self.tastes[buyer, taste]), -age)
+        self.history = self._rows(buyer, self._chosen(self.tastes[buyer, taste], -age), -age)
         self.history["event"] = self.random.choice(["view", "cart", "purchase"], EVENTS, p=[0.5, 0.15, 0.35])
         names = pd.Series(np.take(FINISHES, finish)) + " " + np.take(KINDS, self.kind)
         self.catalog = pd.DataFrame(
@@ -42,11 +45,15 @@ class Marketplace:
             }
         )
 
-    def _chosen(self, wishes: Array) -> Array:
-        chosen = np.empty(len(wishes), int)
-        for each in range(len(KINDS)):
-            odds = self.appeal * np.where(self.kind == each, 40, 1)
-            chosen[wishes == each] = self.random.choice(PRODUCTS, (wishes == each).sum(), p=odds / odds.sum())
+    def _chosen(self, wishes: Array, days: Array) -> Array:
+        chosen, weeks = np.empty(len(wishes), int), days // WEEK
+        for kind, week in itertools.product(range(len(KINDS)), np.unique(weeks)):
+            in_season = 0.03 + np.exp(-(((WEEK * week - self.peak) / SEASON) ** 2))
+            odds, theirs = (
+                self.appeal * in_season * np.where(self.kind == kind, 40, 1),
+                (wishes == kind) & (weeks == week),
+            )
+            chosen[theirs] = self.random.choice(PRODUCTS, theirs.sum(), p=odds / odds.sum())
         return chosen
 
     def _rows(self, buyers: Array, products: Array, days: Array) -> pd.DataFrame:
@@ -56,7 +63,7 @@ class Marketplace:
     def week_after(self, lists: pd.DataFrame) -> pd.DataFrame:
         """Make the purchases of the seven days after today: the usual ones, and some of what the lists showed."""
         usual = self.random.integers(CUSTOMERS, size=EVENTS * WEEK // DAYS)
-        chosen = self._chosen(self.tastes[usual, 2 * self.random.integers(2, size=len(usual))])
+        chosen = self._chosen(self.tastes[usual, 2 * self.random.integers(2, size=len(usual))], np.ones(len(usual)))
         pairs = lists[["customer_id", "product_id"]].drop_duplicates().sort_values(["customer_id", "product_id"])
         customers, products = (pairs[name].str[1:5].astype(int).to_numpy() for name in pairs)
         is_liked = (self.tastes[customers][:, ::2] == self.kind[products, None]).any(axis=1)

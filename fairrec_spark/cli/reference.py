@@ -11,8 +11,8 @@ HEAD = """# Commands and options
 
 This page is generated from the settings by `make docs`.
 
-Each option is a flag, a key of the TOML file given with `--config` (flags win), and, with underscores, a keyword of
-`FairRec(...)`. A switch has an opposite: `--no-dry-run`, or `dry_run = false`. An option that lacks what it needs gets a
+Each option is a flag, a key of the TOML file given with `--config` (flags win) and, with underscores, a keyword of
+`FairRec(...)`. A switch has an opposite, such as `--no-dry-run`. An option that lacks what it needs gets a
 warning, or is refused if the run would break its promise. `SRC` is [a file or a table](inputs.md).
 """
 

@@ -220,7 +220,7 @@ def _campaign(customers: int, products: int, is_exact: bool, choices: Choices) -
             choices.counts.append(f"{outcome}. If the run agrees, set floor_nights, or raise k or alpha.")
     choices.set("out", "lists", "a folder for the tables")
     choices.set("report", "report.html", "a page for managers")
-    choices.set("export", "lists.csv", "a file for the mail tool")
+    choices.offer("export", "a file for the mail tool", "lists.csv")
 
 
 def _try_opening(choices: Choices, samples: Sequence[Sample]) -> None:

@@ -23,6 +23,7 @@ CONNECTORS = {
     "gs": "com.google.cloud.bigdataoss:gcs-connector",
     **dict.fromkeys(("abfs", "abfss", "wasb", "wasbs"), "org.apache.hadoop:hadoop-azure"),
 }
+WHOLE_UPLOADS = ("s3", "s3a")  # An object appears at once there, and renaming would copy it.
 
 
 def has_scheme(path: str) -> bool:
@@ -141,8 +142,17 @@ def check_writable(path: str) -> None:
         raise InputError(f"Cannot write the file {path}. Name a file in a folder that you may write to.")
 
 
+def _rename_onto(system: Any, source: Any, target: Any) -> None:
+    """Rename a file. Where the target exists, some file systems answer no and others raise, until it is deleted."""
+    with suppress(Exception):
+        if system.rename(source, target):
+            return
+    if not (system.exists(source) and system.delete(target, False) and system.rename(source, target)):
+        raise OSError("The storage refused to rename it.")
+
+
 def _put(spark: SparkSession, local: str, uri: str) -> None:
-    """Copy a local file to a URI under a hidden name, and then rename it."""
+    """Copy a local file to a URI so that it appears whole: under a hidden name, which is then changed."""
     folder, _, name = uri.rpartition("/")
     partial = f".{name}.{os.getpid()}.partial"
     try:
@@ -159,11 +169,11 @@ def _put(spark: SparkSession, local: str, uri: str) -> None:
             system = system.getRawFileSystem()  # which leaves no checksum file
         if system.isDirectory(path(uri)):
             raise IsADirectoryError("It is a folder.")
-        system.copyFromLocalFile(False, True, path(f"file:{local}"), path(f"{folder}/{partial}"))
-        rename = path(f"{folder}/{partial}"), path(uri)
-        # Not every file system renames onto a file that exists.
-        if not (system.rename(*rename) or (system.delete(path(uri), False) and system.rename(*rename))):
-            raise OSError("The storage refused to rename it.")
+        if system.getScheme() in WHOLE_UPLOADS:
+            system.copyFromLocalFile(False, True, path(f"file:{local}"), path(uri))
+        else:
+            system.copyFromLocalFile(False, True, path(f"file:{local}"), path(f"{folder}/{partial}"))
+            _rename_onto(system, path(f"{folder}/{partial}"), path(uri))
     except Exception as error:
         check_connector(error, uri)
         raise FairRecError(f"Cannot write {uri}: {first_line(error)}") from error

@@ -12,7 +12,7 @@ from matplotlib.dates import DateFormatter, DayLocator
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from fairrec_spark.evidence.measured import Measured
+from fairrec_spark.evidence.measured import KINDS, Measured
 from fairrec_spark.record import Record, Tuned
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart; each method also has its own marker.
@@ -23,7 +23,6 @@ STYLES = {
     "mixed-k": ("Mixed-k", "#CC79A7", "D"),
     "poorest-k": ("Poorest-k", "#8A6D00", "v"),
 }
-WIDEST_CHANGE = 1.5  # A few purchases of new products would otherwise squeeze the other intervals to a dot.
 SWEEP_CHARTS = {
     "satisfied_producers": "Share at or above the floor (H)",
     "exposure_entropy": "Evenness of exposure (Z)",
@@ -172,17 +171,21 @@ def intervals(found: Measured, names: Mapping[str, str]) -> Figure | None:
     """Each difference as a share of the second campaign's figure, where that has any."""
     if not (drawn := {name: each for name, each in found.differences.items() if each.base}):
         return None
-    figure, axes = _axes("", "")
-    figure.set_size_inches(7.4, height := 0.9 + 0.38 * len(drawn))
-    figure.subplots_adjust(left=0.4, bottom=0.6 / height, right=0.97)
+    # Few purchases make wide intervals, which would squeeze the others to dots on a shared scale.
+    by_kind = [name for name in drawn if name.removesuffix("_purchases") in KINDS]
+    panels = [panel for panel in ([name for name in drawn if name not in by_kind], by_kind) if panel]
+    figure = Figure((7.6, 0.6 * len(panels) + 0.36 * len(drawn)), layout="constrained")
+    grid = figure.subplots(len(panels), squeeze=False, height_ratios=list(map(len, panels)))
+    for axes, panel in zip(grid[:, 0], panels, strict=True):
+        for row, each in enumerate(map(drawn.__getitem__, panel)):
+            colour = STYLES["fairrec" if each.low > 0 else "top-k"][1] if each.is_shown else "#556070"
+            axes.plot(np.array([each.low, each.high]) / each.base, [row, row], color=colour, linewidth=2.5)
+            axes.plot(each.estimate / each.base, row, "o", color=colour, markersize=7)
+        axes.axvline(0, color="#1c2430", linewidth=1)
+        axes.set_yticks(range(len(panel)), [names[name] for name in panel])
+        axes.set(ylim=(len(panel) - 0.5, -0.5), axisbelow=True)
+        axes.xaxis.set_major_formatter(PercentFormatter(1))
+        axes.spines[["top", "right"]].set_visible(False)
+        axes.grid(axis="x", color="#e8e8e8")
     axes.set_xlabel(f"Change against {str(found.against)[:30]!r}", parse_math=False)
-    for row, each in enumerate(drawn.values()):
-        colour = STYLES["fairrec" if each.low > 0 else "top-k"][1] if each.is_shown else "#556070"
-        axes.plot(np.array([each.low, each.high]) / each.base, [row, row], color=colour, linewidth=2.5)
-        axes.plot(each.estimate / each.base, row, "o", color=colour, markersize=7)
-    axes.axvline(0, color="#1c2430", linewidth=1)
-    axes.set_yticks(range(len(drawn)), [names[name] for name in drawn])
-    low, high = axes.get_xlim()
-    axes.set(ylim=(len(drawn) - 0.5, -0.5), xlim=(max(low, -1.05), min(high, WIDEST_CHANGE)))
-    axes.xaxis.set_major_formatter(PercentFormatter(1))
     return figure

@@ -65,9 +65,10 @@ def findings(tuned: Tuned) -> list[str]:
 def popularity_warning(tuned: Tuned) -> str | None:
     if (gain := tuned.lists["recently-popular"].gain).estimate <= 0:
         return None
+    more = "more" if gain.low > 0 else "more, within the noise,"
     return (
-        f"Sending everyone what is popular lately would have sold more than top-k with the defaults: {_gain(gain)} "
-        "purchases. In this shop, what sells now says more than an untuned model of each customer's taste."
+        f"Sending everyone what is popular lately would have sold {more} than top-k with the defaults: {_gain(gain)} "
+        "purchases. In this shop, an untuned model of each customer's taste is no better than a list of best sellers."
     )
 
 
@@ -79,7 +80,7 @@ def rows(tuned: Tuned) -> list[tuple[Any, ...]]:
             named(each.setting) if each.setting else f"buyers in {count(tuned.days, 'day')}",
             each.purchases,
             percent(round(each.purchases / top_k, 2) if top_k else None),
-            "" if name == "top-k" else _gain(each.gain),
+            _gain(each.gain) if each.gain.low < each.gain.high else "",
         )
         for name, each in tuned.lists.items()
     ]

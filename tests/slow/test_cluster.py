@@ -81,7 +81,9 @@ def submit(hdfs, tmp_path, start, wheel):
     (tmp_path / "driver/spark-defaults.conf").write_text("".join(f"{key} {value}\n" for key, value in conf.items()))
     path = f"{spark_home()}/bin:{Path(sys.executable).parent}:{os.environ['PATH']}"
     driver = environment(**python, TMPDIR=tmp_path / "driver", SPARK_CONF_DIR=tmp_path / "driver", PATH=path)
-    (documented,) = re.findall(r"^spark-submit .*?(?=\n```)", (ROOT / "docs/operations.md").read_text(), re.M | re.S)
+    (documented,) = re.findall(
+        r"^spark-submit --master .*?(?=\n```)", (ROOT / "docs/operations.md").read_text(), re.M | re.S
+    )
 
     def submit(script="jobs/run.py", flags=""):
         command = documented.replace("spark://HOST:7077", url).replace("jobs/run.py", script)

@@ -33,7 +33,7 @@ def test_what_init_writes_is_published_with_the_counts_that_it_gave(sources, cus
 
 
 def test_the_tutorial(monkeypatch):
-    monkeypatch.setattr(tune, "POWERS", (0, 1))  # Every setting is tried in the slow test of a fresh install.
+    monkeypatch.setattr(tune, "POWERS", (0, 1))  # Fewer settings and windows save two minutes.
     monkeypatch.setattr(tune, "HALF_LIVES", (1,))
     monkeypatch.setattr(tune, "EARLIER", 1)
     blocks = re.findall(r"```sh\n(.*?)```", (ROOT / "docs/tutorial.md").read_text(), re.S)

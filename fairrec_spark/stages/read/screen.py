@@ -151,9 +151,10 @@ def screen(name: str, opened: Input, screening: Screening, caches: Caches | None
             *kept,
             "reason",
             _only_seen(name, dict(whole.dtypes), screening.files.ids == "tidy").alias(events.ONLY_SEEN),
-            F.when(F.col("reason").isNotNull(), _example(columns, [role for role in roles if role != PROFILE])).alias(
-                "example"
-            ),
+            F.when(
+                F.col("reason").isNotNull(),
+                _example(columns, [role for role in roles if not role.startswith((PROFILE, "words"))]),
+            ).alias("example"),
         )
         if caches and (opened.is_text or opened.is_filled):
             frame = caches.keep(frame)
