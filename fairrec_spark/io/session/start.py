@@ -43,7 +43,12 @@ ON_S3 = {
     "spark.hadoop.fs.AbstractFileSystem.s3a.impl": "",
 }
 JVM = "spark.driver.extraJavaOptions"
-JAVA_OPTIONS = "-XX:+UseParallelGC -XX:MetaspaceSize=512m -Xss8m -XX:-DontCompileHugeMethods"
+JAVA_OPTIONS = (
+    "-XX:+UseParallelGC -XX:MetaspaceSize=512m -Xss8m -XX:-DontCompileHugeMethods "
+    # The optimising compiler would take a core for Spark's and Delta's planners. This leaves it the loops over rows.
+    "-XX:Tier4InvocationThreshold=100000 -XX:Tier4MinInvocationThreshold=12000 -XX:Tier4CompileThreshold=300000 "
+    "-XX:Tier4BackEdgeThreshold=400000"
+)
 LOCAL = {
     "spark.master": "local[*]",
     "spark.driver.memory": "4g",
