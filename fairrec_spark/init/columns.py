@@ -6,9 +6,9 @@ import re
 
 import pandas as pd
 
-from fairrec_spark.init import known
 from fairrec_spark.init.choices import sql_text
 from fairrec_spark.init.samples import Sample
+from fairrec_spark.io.readers import known
 from fairrec_spark.io.readers.dialect import CURRENCY, WITH_COMMA, WITH_POINT
 from fairrec_spark.io.tables.names import quoted
 

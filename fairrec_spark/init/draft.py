@@ -8,10 +8,10 @@ from collections.abc import Sequence
 
 from fairrec_spark.core.allocation.floors import floor_for
 from fairrec_spark.errors import InputError
-from fairrec_spark.init import columns, known, orders, sides
+from fairrec_spark.init import columns, orders, sides
 from fairrec_spark.init.choices import Choices
 from fairrec_spark.init.samples import Sample
-from fairrec_spark.io.readers import inputs
+from fairrec_spark.io.readers import inputs, known
 from fairrec_spark.io.readers.columns import listing
 from fairrec_spark.limits import MAX_NIGHTS
 from fairrec_spark.report.verdict import count

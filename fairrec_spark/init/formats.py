@@ -18,8 +18,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from fairrec_spark.errors import InputError
-from fairrec_spark.init import known
-from fairrec_spark.io.readers import dialect, parquet
+from fairrec_spark.io.readers import dialect, known, parquet
 from fairrec_spark.io.readers.packed import ZIP
 from fairrec_spark.settings import FileSettings
 

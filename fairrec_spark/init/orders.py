@@ -6,10 +6,10 @@ import datetime
 from dataclasses import replace
 
 from fairrec_spark.errors import InputError
-from fairrec_spark.init import columns, known
+from fairrec_spark.init import columns
 from fairrec_spark.init.choices import Choices
 from fairrec_spark.init.samples import Sample
-from fairrec_spark.io.readers import date_order, zones
+from fairrec_spark.io.readers import date_order, known, zones
 from fairrec_spark.io.readers.orders import find_orders
 from fairrec_spark.io.tables.names import quoted
 from fairrec_spark.stages.read.doubts import split_baskets

@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from fairrec_spark.init import columns, known
+from fairrec_spark.init import columns
 from fairrec_spark.init.choices import Choices
 from fairrec_spark.init.samples import Sample, ids_of
-from fairrec_spark.io.readers import parts
+from fairrec_spark.io.readers import known, parts
 from fairrec_spark.io.tables.names import quoted
 from fairrec_spark.report.verdict import count
 

@@ -65,8 +65,11 @@ def tune(job: Job) -> None:
 
     with tracking("Tuning", len(tried) * len(earlier) + len(HALF_LIVES) + 1) as advance:
         for window in earlier:
-            _try(job, window, tried, advance, is_last=False)
-        earlier = [window for window in earlier if len(window.customers)]
+            try:
+                _try(job, window, tried, advance, is_last=False)
+            except InputError as error:  # such as too few products at the start of the history
+                job.progress.warn(f"The window from {window.since} plays no part in the choice. {error}")
+        earlier = [window for window in earlier if len(window.fair) == len(tried)]
         fair, top_k = (
             _by_customer(earlier, lambda window: window.fair),
             _by_customer(earlier, lambda window: window.top_k),

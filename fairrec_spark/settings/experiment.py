@@ -8,7 +8,7 @@ from typing import Annotated
 
 from pydantic import AfterValidator
 
-from fairrec_spark.settings.kinds import Date, Days, Text
+from fairrec_spark.settings.kinds import AnyText, Date, Days, Text
 from fairrec_spark.settings.option import Concern, command, given, option
 
 BUCKETS = 10_000
@@ -38,7 +38,7 @@ class SliceSettings(Concern):
     slice: Annotated[Text, AfterValidator(_checked)] | None = option(
         None, "like 0-90: keep these percent of the customers, chosen by a hash of their ids"
     )
-    slice_salt: str = option("", "any text; another one splits the customers anew", given("slice"))
+    slice_salt: AnyText = option("", "any text; another one splits the customers anew", given("slice"))
 
     @property
     def buckets(self) -> range:

@@ -87,7 +87,8 @@ def _zone(name: str) -> str:
     return known[name.lower()]
 
 
-Text = Annotated[str, BeforeValidator(_text), Field(min_length=1)]
+AnyText = Annotated[str, BeforeValidator(_text)]
+Text = Annotated[AnyText, Field(min_length=1)]
 Place = Annotated[Text, AfterValidator(lambda path: os.path.expanduser(path))]
 Whole = Annotated[int, BeforeValidator(_no_boolean)]
 Number = Annotated[float, BeforeValidator(_no_boolean), Field(allow_inf_nan=False)]

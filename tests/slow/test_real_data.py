@@ -52,3 +52,14 @@ def test_restaurants(spark, reference):
     np.testing.assert_allclose(
         rows.pivot(index="customer_id", columns="product_id", values="score"), expected, rtol=2e-9
     )
+
+
+@pytest.mark.parametrize(
+    ("name", "customers", "products"),
+    [("lastfm", 1_892, 17_632), ("online-retail", 4_339, 3_665), ("restaurants", 138, 130), ("wines", 10_561, 1_007)],
+)
+def test_init_and_then_run_publish_with_no_edit(spark, reference, tmp_path, monkeypatch, name, customers, products):
+    monkeypatch.chdir(tmp_path)
+    assert not record_of("init", reference / "data" / name)["to_choose"]
+    record = record_of("run", "--config", "fairrec.toml")
+    assert (record["status"], record["customers"], record["products"]) == ("published", customers, products)

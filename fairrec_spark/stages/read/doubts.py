@@ -10,7 +10,7 @@ import pandas as pd
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from fairrec_spark.init import known
+from fairrec_spark.io.readers import known
 from fairrec_spark.io.readers.filling import NO_VARIANT
 from fairrec_spark.io.readers.text import MALFORMED
 from fairrec_spark.io.tables.names import quoted

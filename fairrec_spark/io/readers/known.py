@@ -1,4 +1,4 @@
-"""Looking names up in `known.toml`."""
+"""What other programs call their columns, looked up in `known.toml`."""
 
 from __future__ import annotations
 
@@ -9,9 +9,9 @@ from functools import cache
 from importlib.resources import files
 from typing import Any
 
-import tomlkit
+from fairrec_spark.settings.check import tomllib
 
-KNOWN: dict[str, Any] = tomlkit.parse(files("fairrec_spark.init").joinpath("known.toml").read_text("utf-8")).unwrap()
+KNOWN: dict[str, Any] = tomllib.loads(files("fairrec_spark.io.readers").joinpath("known.toml").read_text("utf-8"))
 
 
 def folded(name: str) -> str:
