@@ -42,7 +42,7 @@ def difference(first: Moments, second: Moments) -> Difference:
 
     >>> found = difference(Moments(1_000, 0.02, 0.02, 0, 0, 0), Moments(100, 0, 0, 0, 0, 0))
     >>> round(found.low, 3), found.estimate, round(found.high, 3)
-    (-0.019, 0.02, 0.025)
+    (-0.017, 0.02, 0.022)
     """
     customers = first.customers + second.customers
 

@@ -169,7 +169,7 @@ def _put(spark: SparkSession, local: str, uri: str) -> None:
             system = system.getRawFileSystem()  # which leaves no checksum file
         if system.isDirectory(path(uri)):
             raise IsADirectoryError("It is a folder.")
-        if system.getScheme() in WHOLE_UPLOADS:
+        if urlparse(uri).scheme in WHOLE_UPLOADS:
             system.copyFromLocalFile(False, True, path(f"file:{local}"), path(uri))
         else:
             system.copyFromLocalFile(False, True, path(f"file:{local}"), path(f"{folder}/{partial}"))

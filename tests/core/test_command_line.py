@@ -117,7 +117,7 @@ def test_the_help_opens_with_an_example_that_parses_and_the_most_used_options(na
     example = re.search(r"^  fairrec (.*)", opening, re.M)[1].split()
     assert make_parser().parse_args(example).command == name
     assert len(re.findall("^  --", opening, re.M)) <= 11
-    assert ("  --out OUT" in opening) == (name not in ("setup", "jars"))
+    assert ("  --out OUT" in opening) == (name not in ("init", "tune", "setup", "jars"))
 
 
 def test_the_wheel_task_returns_on_success_and_raises_on_failure(monkeypatch):

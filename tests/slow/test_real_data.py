@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import pytest
 
 from fairrec_spark import FairRec
 from tests.helpers import record_of, table

@@ -171,6 +171,7 @@ def test_faults_of_the_design_are_refused_or_named(sent, orders):
     assert "'nobody' has no published lists" in fairrec(*measure(sent, "fair", "--against", "nobody"), status=2).err
 
 
+@pytest.mark.slow
 def test_the_demo_shows_an_experiment(spark, tmp_path):
     found = record_of("demo", "experiment", "--out", tmp_path)
     assert found["is_random"] and found["differences"]["new_purchases"]["low"] > 0  # Only floors show new products.

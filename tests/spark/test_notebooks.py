@@ -41,6 +41,7 @@ def test_the_nightly_notebook_tunes_publishes_and_measures(spark, shop, tmp_path
     assert "In the 7 days after sending" in experiment
 
 
+@pytest.mark.slow
 def test_the_experiments_notebook_runs_both_sets_on_both_kinds_of_score(spark, shop, tmp_path, monkeypatch):
     random = np.random.default_rng(0)
     shop.purchases.set_axis(["userID", "artistID", "weight"], axis=1).to_csv(

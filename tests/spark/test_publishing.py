@@ -174,6 +174,7 @@ def test_prune_frees_working_data_and_spares_the_lists(spark, out):
     assert nights(spark, out) == {}
 
 
+@pytest.mark.slow
 def test_stages_one_at_a_time_on_catalog_tables(spark, shop):
     spark.sql("CREATE SCHEMA shop")
     spark.createDataFrame(shop.purchases).write.format("delta").saveAsTable("shop.purchases")

@@ -72,14 +72,13 @@ FIRST_MADE = {
         "order": "id",
         "run_date": "2026-03-02",
     },
-    ("scores", "candidates"): {"missing_pairs": "ineligible", "transform": "exp", "k": 3},
+    ("scores", "candidates"): {"missing_pairs": "ineligible", "transform": "exp", "k": 3, "method": "top-k"},
     ("places", "customers"): {"customer_locations": "moved.csv"},
     ("places", "candidates"): {"product_locations": "moved.csv", "min_distance": 500},
     # Scored pairs need no pilot, so their candidates serve every floor.
     ("scores", "lists"): {
         "alpha": 1,
         "min_utility": 0.5,
-        "method": "top-k",
         "repair": False,
         "audit": "floors",
         "floor_by": "producer",
@@ -156,11 +155,13 @@ def test_every_setting_has_its_place_here():
     assert sorted([*changed, *HARMLESS, *ELSEWHERE]) == sorted(option.key for option in OPTIONS.values())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("base", "stage"), FIRST_MADE)
 def test_a_setting_remakes_the_first_stage_that_reads_it(first_made, base, stage):
     changes = {name: new if isinstance(new, dict) else {name: new} for name, new in FIRST_MADE[base, stage].items()}
     assert {name: first_made(BASES[base] | new) for name, new in changes.items()} == dict.fromkeys(changes, stage)
 
 
+@pytest.mark.slow
 def test_the_other_settings_remake_nothing(first_made):
     assert first_made(BASES["trained"] | HARMLESS) is None

@@ -44,6 +44,7 @@ def test_a_customer_who_has_everything_and_a_product_allowed_for_one(spark):
     assert "cannot be measured" in run.report()
 
 
+@pytest.mark.slow
 def test_one_customer_whose_k_is_the_catalogue_after_100_iterations(spark):
     rows = spark.createDataFrame([("u", "a", 5.0), ("u", "b", 1.0), ("u", "b", 3.0)], COLUMNS)
     run = FairRec(

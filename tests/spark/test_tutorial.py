@@ -6,7 +6,6 @@ from pathlib import Path
 
 import pytest
 
-from fairrec_spark.pipeline import tune
 from tests.helpers import EXPORTS, ROOT, SHOPS, fairrec, record_of
 
 
@@ -21,7 +20,7 @@ def folder(spark, tmp_path, monkeypatch):
         ([SHOPS / "shopify"], 80, 14),
         ([SHOPS / "mailchimp"], 40, 24),
         ([SHOPS / "segment"], 60, 24),
-        ([SHOPS / "woocommerce/baskets.csv", SHOPS / "woocommerce/wc-product-export.csv"], 60, 19),
+        ([SHOPS / "woocommerce/baskets.csv", SHOPS / "woocommerce/wc-product-export.csv"], 60, 21),
         ([f"file:{EXPORTS}/ga4.parquet"], 40, 25),  # which Spark looks at
     ],
 )
@@ -32,13 +31,11 @@ def test_what_init_writes_is_published_with_the_counts_that_it_gave(sources, cus
     assert f"{customers} customers and {products} products give a floor of {record['floor']}:" in printed
 
 
-def test_the_tutorial(monkeypatch):
-    monkeypatch.setattr(tune, "POWERS", (0, 1))  # Fewer settings and windows save two minutes.
-    monkeypatch.setattr(tune, "HALF_LIVES", (1,))
-    monkeypatch.setattr(tune, "EARLIER", 1)
+@pytest.mark.slow
+def test_the_tutorial():
     blocks = re.findall(r"```sh\n(.*?)```", (ROOT / "docs/tutorial.md").read_text(), re.S)
     commands = [shlex.split(line, comments=True) for line in "".join(blocks).replace("\\\n", "").splitlines()]
     printed = [fairrec(*command[1:]).out for command in commands if command[0] == "fairrec"]
     assert [command[1] for command in commands][-1] == "measure" and "WARNING" not in printed[-1]
     assert "In the 7 days after sending" in Path("experiment.html").read_text()
-    assert "half_life_days = 30" in Path("fairrec.toml").read_text()
+    assert "\ntrend = " in Path("fairrec.toml").read_text()

@@ -65,10 +65,14 @@ class Metrics:
     lists_over_limit: int | None = None
     products_over_cap: int | None = None
 
+    def __post_init__(self) -> None:
+        if all(getattr(self, name) is None for name in OF_RULES):  # They still read as None, the class's default.
+            for name in OF_RULES:
+                del vars(self)[name]
+
     def as_dict(self) -> dict[str, Any]:
-        """Return the metrics by name. Those of the rules are left out if there was no rule."""
-        has_rules = any(getattr(self, name) is not None for name in OF_RULES)
-        return {name: value for name, value in vars(self).items() if has_rules or name not in OF_RULES}
+        """Return the metrics by name, as `vars` does. Those of the rules are left out if there was no rule."""
+        return dict(vars(self))
 
 
 @dataclass(frozen=True)
