@@ -103,6 +103,19 @@ def a_shops_exports():
         FairRec(**shopify, value_col="=Email * 2").recommend(SHOPS / "shopify/orders_export.csv", spark=spark)
 
 
+def an_experiment():
+    rows = Shop(folder).purchases
+    rows["at"] = pd.Timestamp(DATE) - pd.to_timedelta(rows.index % 28 - 7, "D")  # The last week is after the run date.
+    orders, shop = spark.createDataFrame(rows), {"time_col": "at", "run_date": DATE, "out": folder / "out"}
+    night = shop | {"k": 3, "rank": 2, "iterations": 1, "partitions": 2}
+    assert FairRec(**night, holdout_days=14).tune(orders).record["tuning"]["guarantees_met"]
+    for name, part in (("fair", "0-50"), ("plain", "50-100")):
+        FairRec(**night, campaign=name, slice=part, half_life_days=7, trend=0.5).publish(orders)
+    found = FairRec(**shop, campaign="fair", against="plain", revenue_col="value").measure(orders)
+    later = rows[(rows["at"] > DATE) & rows.customer_id.isin(table(folder / "out", "recommendations").customer_id)]
+    assert found.campaigns.purchases.sum() == len(later) and "revenue" in found.differences.index
+
+
 def a_kept_model():
     """The factors of 200,000 products of rank 64 take 51 MB: a plan has room for them twice, but not three times."""
     products = np.arange(200_000)

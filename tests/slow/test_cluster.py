@@ -108,8 +108,8 @@ def test_the_documented_command_publishes_to_hdfs_and_survives_lost_executors(sh
 
     with fetched(hdfs, f"{hdfs.root}/shop/fairrec") as out:
         assert len(published(out, "run_date == '2026-03-01'")[1]) == 300
-        run_id, lists = published(out, "run_date == '2026-03-02'")
-        factors = table(out, "factors").query(f"run_id == '{run_id}'")
+        lists = published(out, "run_date == '2026-03-02'")[1]
+        factors = table(out, "factors")  # The second night has the same rows, and so reuses them.
     customers, products = (
         factors.dropna(subset=side).set_index(side).sort_index().features for side in ("customer_id", "product_id")
     )

@@ -39,8 +39,8 @@ TUNING = {
 # For an output on S3, where each request is a round trip. Delta's own check against overwriting a commit stays.
 ON_S3 = {
     "spark.hadoop.fs.s3a.performance.flags": "create,mkdir",  # no probes for folders before each new file
-    # Without this, Delta sets up a second client for the checksum of each commit, which probes yet more.
-    "spark.hadoop.fs.AbstractFileSystem.s3a.impl": "",
+    # Delta's optional summary of a commit is written by a rename, which takes more requests than the commit.
+    "spark.databricks.delta.writeChecksumFile.enabled": "false",
 }
 JVM = "spark.driver.extraJavaOptions"
 JAVA_OPTIONS = (
