@@ -50,7 +50,6 @@ BENCHMARKS: dict[str, Callable[[], None]] = {
     "audience": processes.large_audience,
     "demo": processes.demo,
     "spark-small": lambda: processes.against_spark(M, N, (0.5, 1)),
-    "spark": lambda: processes.against_spark(500_000, 40_000, (0.5, 1)),
     "spark-large": lambda: processes.against_spark(1_000_000, 100_000, (0.5, 1)),
     "raw-file": processes.from_a_raw_file,
     "shops": lambda: shops.orders_and_variants(2_000_000, N),
