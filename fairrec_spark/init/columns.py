@@ -10,11 +10,11 @@ from fairrec_spark.init.choices import sql_text
 from fairrec_spark.init.samples import Sample
 from fairrec_spark.io.readers import known
 from fairrec_spark.io.readers.dialect import CURRENCY, WITH_COMMA, WITH_POINT
+from fairrec_spark.io.readers.spelling import EMAIL
 from fairrec_spark.io.tables.names import quoted
 
 LOOKED_AT = 2_000  # cells of a column
 NEARLY_ALL = 0.9
-EMAIL = r"[^@\s]+@[^@\s]+\.[^@\s]+"
 DATE = (
     r".*(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.] ?\d\d?[-/.] ?\d{2,4}"
     r"|[A-Za-z]{3}\w*\.? \d\d?,? .*\d{4}|\d[ -][A-Za-z]{3}\w*[ -]\d\d).*"  # with the name of a month

@@ -64,7 +64,7 @@ def from_table(table: pa.Table, total: int | None, budget: int) -> Head:
 def from_text(data: bytes, name: str, is_whole: bool) -> Head:
     top, encoding, _ = dialect.decode(data[: dialect.SAMPLE_BYTES], name, FileSettings())
     text = data.decode(encoding, "replace").lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
-    if re.match(r'\s*(\{\s*["}]|\[\s*\{)', top):
+    if re.match(dialect.JSON_START, top):
         most = max(len(data) // SLOW_ROW_BYTES, 20_000)
         records = list(islice(_json_records(text), most))
         return _from_records(records, is_whole and len(records) < most)

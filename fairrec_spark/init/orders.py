@@ -30,10 +30,10 @@ def unfolded(sample: Sample) -> Sample:
             for each in (inner, outer)
         ]
         both = rows.assign(**{"=coalesce({}, array({}))".format(*paths): rows[inner] + rows[outer]})
-        return replace(sample, rows=both, _ids={})
+        return replace(sample, rows=both)
     if named and (baskets := split_baskets(rows[named[0]][:FIRST_LINES], named[0])):
         cells = baskets.parts_of(rows[named[0]])
-        return replace(sample, rows=rows.assign(**{f"={baskets.sql}": cells}).explode(f"={baskets.sql}", True), _ids={})
+        return replace(sample, rows=rows.assign(**{f"={baskets.sql}": cells}).explode(f"={baskets.sql}", True))
     return sample
 
 
@@ -74,7 +74,7 @@ def _order(sample: Sample, customer: str, product: str, choices: Choices) -> Sam
     own = [product, *known.named("quantity", sample.columns)]
     first = rows.drop(columns=own).groupby(order).transform("first")
     return replace(
-        sample, rows=rows.assign(**{each: rows[each].where(rows[each] != "", first[each]) for each in first}), _ids={}
+        sample, rows=rows.assign(**{each: rows[each].where(rows[each] != "", first[each]) for each in first})
     )
 
 
@@ -160,4 +160,4 @@ def _conditions(sample: Sample, customer: str, choices: Choices) -> Sample:
         choices.set("interactions_where", " AND ".join(conditions), f"leaves out {' and '.join(reasons)}")
     if (value := choices.values.get("value_col")) in sample.columns:
         kept &= ~sample.rows[value].str.startswith("-")  # A run sets returns aside.
-    return replace(sample, rows=sample.rows[kept] if kept.any() else sample.rows, _ids={})
+    return replace(sample, rows=sample.rows[kept] if kept.any() else sample.rows)

@@ -40,7 +40,7 @@ class Sample:
     is_whole: bool
     arrays: frozenset[str] = frozenset()
     first_part: str | None = None  # one local file of it, if that is quick to open as a run would
-    _ids: dict[str, set[str]] = field(default_factory=dict)
+    _ids: dict[str, set[str]] = field(default_factory=dict, init=False)  # so that a copy starts without
 
     @property
     def columns(self) -> list[str]:

@@ -78,7 +78,7 @@ def describe_catalog(found: Link, choices: Choices) -> int:
             choices.set("parent_col", column, "rows with the same value are sizes or colours of one product")
             family = rows[parent].where(~rows[parent].isin(["", "0"]), family)
             heads = rows.groupby(family).transform("first")
-            sample = replace(sample, rows=rows.where(rows != "", heads), _ids={})
+            sample = replace(sample, rows=rows.where(rows != "", heads))
             break
 
     def usable(role: str) -> list[str]:

@@ -24,11 +24,10 @@ from fairrec_spark.settings import NightSettings, Settings
 from fairrec_spark.settings.history import days_from
 from fairrec_spark.stages import sales
 from fairrec_spark.stages.read import events
-from fairrec_spark.stages.read.screen import Screened, screen
+from fairrec_spark.stages.read.screen import SIDES, Screened, screen
 from fairrec_spark.stages.read.screening import Screening
 from fairrec_spark.stages.read.variants import by_product
 
-IDS = ("customer", "product")
 NEVER = datetime.date(9000, 1, 1)  # as a run date, after which no row lies
 
 
@@ -62,7 +61,7 @@ def _measure(
             purchases = sales.for_parents(purchases, sales.with_keys(variants, ["variant_id", "product_id"], is_tidy))
         purchases = caches.keep(purchases)
     with progress.step("measure", "Counting what each customer bought"):
-        lists = sales.with_keys(_lists(output, nights, dates, days), IDS, is_tidy)
+        lists = sales.with_keys(_lists(output, nights, dates, days), SIDES, is_tidy)
         # The first run date is neither past nor window, as the mail may have gone out during it.
         customers = caches.keep(sales.by_customer(lists, purchases, first.midnight(0)))
         _refuse_shared(customers, nights)
@@ -120,7 +119,7 @@ def _read(
 def _purchases(rows: Screened, settings: Settings) -> DataFrame:
     bought = events.readable(rows.frame).where(events.is_seen_event(settings.seen))
     revenue = F.nanvl(F.coalesce("revenue", F.lit(0.0)), F.lit(0.0)) if settings.measure.revenue_col else F.lit(0.0)
-    return sales.with_keys(bought.select(*IDS, "time", revenue.alias("revenue")), IDS, settings.files.ids == "tidy")
+    return sales.with_keys(bought.select(*SIDES, "time", revenue.alias("revenue")), SIDES, settings.files.ids == "tidy")
 
 
 def _lists(output: Output, nights: design.Nights, dates: Mapping[datetime.date, NightSettings], days: int) -> DataFrame:
@@ -131,7 +130,7 @@ def _lists(output: Output, nights: design.Nights, dates: Mapping[datetime.date, 
         F.create_map(*(F.lit(each) for date, night in dates.items() for each in (str(date), night.midnight(ahead))))
         for ahead in (1, 1 + days)
     )
-    date, ids = F.col("run_date").cast("string"), (F.col(f"{side}_id").alias(side) for side in IDS)
+    date, ids = F.col("run_date").cast("string"), (F.col(f"{side}_id").alias(side) for side in SIDES)
     return rows.select("campaign", *ids, "reason", opens[date].alias("opens"), closes[date].alias("closes"))
 
 

@@ -29,6 +29,7 @@ SAMPLE_ROWS = 2_000
 HEADER_SEARCH = 30  # rows in which a header may stand
 DELIMITERS = (",", "\t", ";", "|")
 COLONS, SPACES = "::", "spaces"
+JSON_START = r'\s*(\{\s*["}]|\[\s*\{)'
 UNEVEN = 0.2  # the share of headerless rows whose length may differ from the usual one
 HEADER_WORD = r"(?i)(customer|user|buyer|client|product|item|movie|sku|e-?mail|rating|quantity|value)([ _-]?id)?|id"
 MARKS = {codecs.BOM_UTF8: "utf-8", codecs.BOM_UTF16_LE: "utf-16-le", codecs.BOM_UTF16_BE: "utf-16-be"}
@@ -189,7 +190,7 @@ def sniff(sample: bytes, where: str, request: Request) -> Sniffed | None:
         return None
     if request.name == "score_matrix":
         found = _sniff_matrix(text, request.files)
-    elif re.match(r'\s*(\{\s*["}]|\[\s*\{)', text):
+    elif re.match(JSON_START, text):
         found = _sniff_json(text, where, request.wanted, request.keeps_all)
     else:
         found = _sniff_text(text, where, request.wanted, request.files)

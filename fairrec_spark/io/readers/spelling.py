@@ -18,7 +18,7 @@ HARD_SPACES, INVISIBLE = "\u00a0\u2007\u202f", "\u200b\u2060\ufeff"
 EDGES = f" \t\r\n{HARD_SPACES}{INVISIBLE}"
 
 POINT_ZERO = r"^([+-]?\d+)\.0+$"
-_EMAIL = r"^[^@\s]+@[^@\s]+\.[^@\s]+$"
+EMAIL = r"^[^@\s]+@[^@\s]+\.[^@\s]+$"
 # A hexadecimal id such as 12e45678 has neither a point nor a plus.
 SCIENTIFIC = r"^'?-?[1-9](([.,]\d+)?[eE]\+\d\d?|\.\d+[eE](0?[7-9]|[1-9]\d))$"
 
@@ -52,7 +52,7 @@ def fixed_forms(texts: pa.Array) -> pa.Array:
     ['17', '007', 'a@b.co', 'Ab', '17000000']
     """
     texts = undamaged(texts)
-    texts = pc.if_else(pc.match_substring_regex(texts, _EMAIL), pc.utf8_lower(texts), texts)
+    texts = pc.if_else(pc.match_substring_regex(texts, EMAIL), pc.utf8_lower(texts), texts)
     chosen = pc.invert(pc.string_is_ascii(texts)).fill_null(False)
     return _where(
         texts, chosen, texts.filter(chosen).to_pandas().str.normalize("NFC").tolist() if chosen.true_count else []

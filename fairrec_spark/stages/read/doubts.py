@@ -114,11 +114,14 @@ class Baskets(NamedTuple):
     sql: str  # which splits a cell
 
     def parts_of(self, cells: pd.Series) -> pd.Series:
-        return _parts(cells, self.mark)
+        return _parts(_bare(cells), self.mark)
 
 
-def _parts(cells: pd.Series, mark: str) -> pd.Series:
-    bare = cells.str.replace(QUANTITY, "", regex=True).str.replace(r"""^\[|\]$|["']""", "", regex=True)
+def _bare(cells: pd.Series) -> pd.Series:
+    return cells.str.replace(QUANTITY, "", regex=True).str.replace(r"""^\[|\]$|["']""", "", regex=True)
+
+
+def _parts(bare: pd.Series, mark: str) -> pd.Series:
     return bare.str.split(f" *[{mark}] *", regex=True)
 
 
@@ -129,9 +132,10 @@ def split_baskets(cells: pd.Series, column: str) -> Baskets | None:
     split(regexp_replace(`Items`, '[0-9]+ *[...x] +', ''), ' *[;] *')
     >>> split_baskets(pd.Series(["Mug, blue", "Mug, red", "Lamp, blue"]), "Items")
     """
+    bare = _bare(cells)
     for mark in ",;|":
-        parts = _parts(cells, mark)
-        is_list = (parts.str.len() > 1) & parts.str[-1].isin(parts.str[0]) & ~cells.str.fullmatch(r"\d(,\d)?")
+        parts = _parts(bare, mark)
+        is_list = (parts.str.len() > 1) & parts.str[-1].isin(parts.str[0]) & ~bare.str.fullmatch(r"\d(,\d)?")
         if is_list.any() and is_list.mean() >= MANY_LISTS:
             example, text = cells[is_list].iloc[0], quoted(column)
             if re.search(QUANTITY, example):
