@@ -28,7 +28,7 @@ def test_the_solve_gives_sparks_own_customer_factors(spark, shop, options):
     pairs = caches.keep(training_pairs(rows.frame, settings, 2))
     model = download(train(pairs, rows, settings, 2).source)
     fixed = fixed_side(model.select(["product_id", "features"]).drop_null(), settings)
-    ours = download(solved(pairs, "customer", fixed, settings, 2))
+    ours = download(solved(pairs.repartition(3), "customer", fixed, settings, 2))
     caches.release()
     expected, found = (np.stack(factors_of(each.to_pandas(), "customer")) for each in (model, ours))
     assert np.abs(expected).max() > 0.1

@@ -65,12 +65,11 @@ def check_values(rows: Screened, settings: TrainingSettings) -> str | None:
 
 def train(pairs: DataFrame, interactions: Screened, settings: TrainingSettings, tasks: int) -> Rows:
     """Train the factors on the interactions' pairs. Store them inside `checkpoints`, whose files they may need."""
-    spark = pairs.sparkSession
-    customers, products = _fit(spark, pairs, interactions, settings)
+    customers, products = _fit(pairs, interactions, settings)
     if settings.half_life_days:  # ALS takes no confidence below 1, so its last half step is made again.
         table = download(products)
         customers = solved(pairs, "customer", fixed_side(table, settings), settings, tasks)
-        products = upload(spark, table, products.schema)
+        products = upload(pairs.sparkSession, table, products.schema)
     return factor_rows(customers, products)
 
 
@@ -84,9 +83,7 @@ def _rating(latest: float, settings: TrainingSettings) -> Column:
     return F.when(F.col("value") > 0, F.greatest((faded - 1) / (settings.confidence or 1), F.lit(LEAST_RATING)))
 
 
-def _fit(
-    spark: SparkSession, pairs: DataFrame, rows: Screened, settings: TrainingSettings
-) -> tuple[DataFrame, DataFrame]:
+def _fit(pairs: DataFrame, rows: Screened, settings: TrainingSettings) -> tuple[DataFrame, DataFrame]:
     """Fit the factors of the customers and of the products to distinct pairs."""
     from pyspark.ml.recommendation import ALS
 
@@ -116,7 +113,7 @@ def _fit(
     except Exception as error:
         if "No ratings available" not in str(error):
             raise _explained(error, settings) from error
-        users = items = spark.createDataFrame([], "id int, features array<float>")
+        users = items = pairs.sparkSession.createDataFrame([], "id int, features array<float>")
 
     def named(side: str, factors: DataFrame) -> DataFrame:
         ids = pairs.select(side).distinct().select(F.col(side).alias(f"{side}_id"), _index(side).alias("id"))

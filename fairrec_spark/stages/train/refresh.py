@@ -63,7 +63,7 @@ def refresh(kept: Scores, pairs: DataFrame, settings: TrainingSettings, tasks: i
         buyers = stream(customers.join(new_pairs.select(F.col("customer").alias("customer_id")), "customer_id", "semi"))
         # Implicit feedback also learns from those who did not buy.
         of_buyers = fixed_side(buyers, settings, None if fixed.gram is None else _gram_of_all(customers))
-        new = download(solved(new_pairs.repartition(tasks, "product"), "product", of_buyers, settings, tasks))
+        new = download(solved(new_pairs, "product", of_buyers, settings, tasks))
         new = _with_prior(new, fixed.factors.mean(axis=0, dtype=np.float64))
         products = pa.concat_tables([products, new.cast(products.schema)])
         if len(unsolved := of_buyers.ids.filter(~of_buyers.factors.any(axis=1))):
@@ -110,12 +110,13 @@ def fixed_side(table: pa.Table, settings: TrainingSettings, gram: Array | None =
 
 
 def solved(pairs: DataFrame, side: str, fixed: Fixed, settings: TrainingSettings, tasks: int) -> DataFrame:
-    """Solve the side by which the pairs are partitioned. For "customer", the result is `customer_id` and `features`."""
+    """Solve one side of the pairs. For "customer", the result is `customer_id` and `features`."""
     other, is_implicit = "product" if side == "customer" else "customer", settings.feedback == "implicit"
     value = F.when(F.col("value") > 0, confidence(settings)) if is_implicit else F.col("value")
     time = F.col("time") if fixed.half_life else F.lit(0.0)
     rows = pairs.select(side, F.col(other).alias("other"), value.alias("value"), time.alias("time"))
-    rows = rows.sortWithinPartitions(side)  # much quicker than collecting a list for each
+    # Much quicker than collecting a list for each. Spark skips the shuffle where the pairs are so partitioned already.
+    rows = rows.repartition(tasks, side).sortWithinPartitions(side)
     return map_with(rows, _solve, fixed, f"{side}_id {dict(pairs.dtypes)[side]}, features array<float>", tasks)
 
 
@@ -138,7 +139,8 @@ def _whole_runs(batches: Batches) -> Iterator[pa.Table]:
 
 
 def _solve(fixed: Fixed, batches: Batches) -> Iterator[pa.RecordBatch]:
-    fixed, places = fixed._replace(factors=fixed.factors.astype(np.float64)), pd.Index(fixed.ids.to_pandas())
+    fixed = fixed._replace(factors=fixed.factors.astype(np.float64))
+    places = pd.Index(fixed.ids.to_pandas())  # It keeps its hash table, which Arrow would build for every batch.
     for table in _whole_runs(batches):
         side = next(name for name in table.column_names if name in ("customer", "product"))
         encoded = table[side].combine_chunks().dictionary_encode()
