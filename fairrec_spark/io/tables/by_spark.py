@@ -85,16 +85,20 @@ class SparkOutput(Output):
         return not self.in_catalog and bool(list_files(self.spark, literal(self.label(name)), 1))
 
     def columns(self, name: str) -> Columns:
-        return self.read(name).dtypes
+        return self._open(name).dtypes
 
     def read(self, name: str, where: Where = (), skips_missing_files: bool = False) -> DataFrame:
+        return self._open(name, skips_missing_files).where(as_sql(where))  # a new query, since each keeps its plan
+
+    def _open(self, name: str, skips_missing_files: bool = False) -> DataFrame:
         self.require(name)
         if skips_missing_files not in (opened := self._opened.setdefault(name, {})):
-            reader = self.spark.read.option("ignoreMissingFiles", skips_missing_files)
-            opened[skips_missing_files] = (
-                reader.table(self.sql_name(name)) if self.in_catalog else reader.format("delta").load(self.label(name))
-            )
-        return opened[skips_missing_files].where(as_sql(where))  # always a new query, since each keeps its plan
+            opened[skips_missing_files] = self._load(name, skips_missing_files)
+        return opened[skips_missing_files]
+
+    def _load(self, name: str, skips_missing_files: bool = False) -> DataFrame:
+        reader = self.spark.read.option("ignoreMissingFiles", skips_missing_files)
+        return reader.table(self.sql_name(name)) if self.in_catalog else reader.format("delta").load(self.label(name))
 
     def fetch(
         self, name: str, where: Where, columns: Sequence[str], matching: Matching | None = None
@@ -153,9 +157,8 @@ class SparkOutput(Output):
         retrying(lambda: writer.saveAsTable(table) if self.in_catalog else writer.save(self.label(name)))
 
     def _migrate(self, name: str, columns: Columns) -> None:
-        self._opened.pop(name, None)  # Another run may have migrated it since.
-        table, held = self.sql_name(name), dict(self.columns(name))
-        del self._opened[name]
+        self._opened.pop(name, None)
+        table, held = self.sql_name(name), self._load(name).columns  # Another run may have migrated it since.
         if added := [f"{quoted(column)} {kind}" for column, kind in columns if column not in held]:
             self.spark.sql(f"ALTER TABLE {table} ADD COLUMNS ({', '.join(added)})").collect()
         self.spark.sql(f"ALTER TABLE {table} SET TBLPROPERTIES ('fairrec.format' = '{FORMATS[name]}')").collect()
