@@ -5,12 +5,13 @@ from __future__ import annotations
 import re
 
 import pandas as pd
+import pyarrow as pa
 
 from fairrec_spark.init.choices import sql_text
 from fairrec_spark.init.samples import Sample
 from fairrec_spark.io.readers import known
 from fairrec_spark.io.readers.dialect import CURRENCY, WITH_COMMA, WITH_POINT
-from fairrec_spark.io.readers.spelling import EMAIL
+from fairrec_spark.io.readers.spelling import EMAIL, rounded
 from fairrec_spark.io.tables.names import quoted
 
 LOOKED_AT = 2_000  # cells of a column
@@ -21,7 +22,6 @@ DATE = (
 )
 EPOCH = r"(1\d{9}|[89]\d{8})(\d{3}){0,3}(\.\d+)?"  # since 1995
 DAY_NUMBER = r"[345]\d{4}(\.\d+)?|(19|20)\d{6}"  # Excel's, or a date without separators
-ROUNDED = r"[1-9]([.,]\d{1,5})?E\+[1-9]\d"  # how a spreadsheet saves a long number
 NO_IDS = ("order", "time", "event", "status", "quantity", "rating", "revenue")
 
 
@@ -42,7 +42,7 @@ def are_numbers(cells: pd.Series) -> bool:
 
 def rounded_id(cells: pd.Series) -> str | None:
     """Find an id whose digits a spreadsheet has lost, for which a run would stop."""
-    return next(iter(cells[cells.str.fullmatch(ROUNDED, na=False)]), None)
+    return next(iter(rounded(pa.array(cells.unique(), pa.string()))), None)
 
 
 def filled(cells: pd.Series) -> float:

@@ -15,7 +15,7 @@ from fairrec_spark.io.readers import inputs, known
 from fairrec_spark.io.readers.columns import listing
 from fairrec_spark.limits import MAX_NIGHTS
 from fairrec_spark.report.verdict import count
-from fairrec_spark.settings import check_run, make_settings
+from fairrec_spark.settings import checked, make_settings
 from fairrec_spark.stages.read.faults import FATAL, ROUNDED_TEXT
 
 K, ALPHA = 10, 0.5
@@ -231,7 +231,7 @@ def _try_opening(choices: Choices, samples: Sequence[Sample]) -> None:
     """Make the checks that a run makes before it starts Spark, on one file of each input."""
     first = {each.source: each.first_part for each in samples}
     try:
-        check_run(settings := make_settings(choices.values))
+        settings = checked(make_settings(choices.values))
         for name, source in settings.sources.named.items():
             if part := first[source]:
                 inputs.prepare(name, part, settings, must_be_local=True)

@@ -119,11 +119,8 @@ def _within(path: str, chosen: parts.Source) -> Iterator[Part]:
                 yield Part(source, path, os.path.getsize(path), sheet=title)
             return
         names = [entry.filename for entry in archive.infolist() if not entry.is_dir()]
-        names = [name for name in names if not packed.HIDDEN.search(name)]
-        names = (
-            parts.choose_members(names, chosen.member, path) if chosen.member else [*filter(packed.holds_data, names)]
-        )
-        for name in names:
+        members, _ = packed.data_members(path, names, chosen.member)
+        for name in members:
             yield Part(f"{path}#{name}", path, archive.getinfo(name).file_size, name, chosen.sheet)
 
 

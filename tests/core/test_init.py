@@ -1,6 +1,7 @@
 """What `fairrec init` makes of files, without Spark."""
 
 import gzip
+import zipfile
 
 import numpy as np
 import pandas as pd
@@ -167,8 +168,11 @@ def test_refusals_write_nothing(tmp_path):
     (tmp_path / "empty.csv").touch()
     (tmp_path / "cut.xlsx").write_bytes(b"PK\x03\x04 cut short")
     (tmp_path / "names.csv").write_text("name\nmug\n")
+    with zipfile.ZipFile(tmp_path / "notes.zip", "w") as archive:
+        archive.writestr("README.txt", "Your export is being prepared.")
     for name, message in (
         ("empty.csv", "is empty"),
+        ("notes.zip", "holds no data file"),
         ("cut.xlsx", "damaged"),
         ("names.csv", "looks like orders"),
         ("no.csv", "no data file"),

@@ -14,7 +14,7 @@ import pytest
 from pyspark.sql import functions as F
 
 from fairrec_spark import InputError
-from fairrec_spark.io.readers import id_columns, packed
+from fairrec_spark.io.readers import id_columns, packed, spelling
 from fairrec_spark.io.readers.inputs import prepare
 from fairrec_spark.settings import make_settings
 from fairrec_spark.stages.read.ids import reconcile
@@ -114,6 +114,7 @@ def test_sparks_quick_tests_miss_no_odd_spelling_and_no_rounding(spark):
     rows = spark.createDataFrame([(text,) for text in [*odd, *TWINS, *APART[:-1], *rounded]], "id string")
     assert {row.id for row in rows.where(id_columns.may_be_odd(F.col("id"))).collect()} == {*odd, *rounded}
     assert [row.id for row in rows.where(id_columns.is_rounded(F.col("id"), "string")).collect()] == rounded
+    assert spelling.rounded(pa.array([row.id for row in rows.collect()])) == rounded
 
 
 def test_exact_ids_stay_apart_and_floats_follow_the_output(spark):

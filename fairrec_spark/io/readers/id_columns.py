@@ -10,11 +10,10 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql.types import ArrayType, CharType, DataType, MapType, StringType, StructField, StructType, VarcharType
 
-from fairrec_spark.io.readers.spelling import POINT_ZERO, SCIENTIFIC
+from fairrec_spark.io.readers.spelling import POINT_ZERO, SCIENTIFIC, SCIENTIFIC_PARTS, has_lost_digits
 
 WHOLE_NUMBERS = {"tinyint", "smallint", "int", "bigint"}
 EXACT_BELOW = {"float": 2**24, "double": 2**53}
-_PARTS = r"^'?-?\d[.,]?(\d*)([eE]\+?)(\d+)$"
 
 
 def is_float(kind: str) -> bool:
@@ -53,15 +52,13 @@ def _may_be_number(column: Column) -> Column:
 
 
 def is_rounded(column: Column, kind: str) -> Column:
-    """Tell whether digits of the id are lost, as in 4.00638E+12. Java's 1.7000001E7 has them all."""
+    """Tell whether digits of the id are lost, in a float or in a text such as 4.00638E+12."""
     if kind in EXACT_BELOW:
         return ~F.isnan(column) & (F.abs(column) > EXACT_BELOW[kind])
     if kind != "string":
         return F.lit(False)
-    digits, mark, exponent = (F.regexp_extract(column, _PARTS, part) for part in (1, 2, 3))
-    digits, exponent = F.length(digits), exponent.cast("int")
-    is_spreadsheets = (mark == "E+") | ((exponent > 10) & (digits <= 5))
-    is_lost = (exponent > 14) | ((digits < exponent) & is_spreadsheets)
+    decimals, mark, exponent = (F.regexp_extract(column, SCIENTIFIC_PARTS, part) for part in (1, 2, 3))
+    is_lost = has_lost_digits(F.length(decimals), mark, exponent.cast("int"))
     return F.when(_may_be_number(column) & column.rlike(SCIENTIFIC), is_lost).otherwise(False)
 
 

@@ -39,9 +39,15 @@ def is_packed(sample: bytes, where: str, settings: FileSettings) -> bool:
     )
 
 
-def holds_data(member: str) -> bool:
-    """Tell by its name whether a file in an archive is read, unless the user names others."""
-    return not any(pattern.search(member) for pattern in (HIDDEN, NO_DATA, BESIDE_DATA))
+def data_members(archive: str, names: list[str], wanted: str | None) -> tuple[list[str], list[str]]:
+    """Choose the members to read: those `wanted`, or else all that may hold data. Also return those passed over."""
+    names = [each for each in names if not HIDDEN.search(each)]
+    if wanted:
+        return choose_members(names, wanted, archive), []
+    others = {each for each in names if NO_DATA.search(each) or BESIDE_DATA.search(each)}
+    if len(others) == len(names):
+        raise InputError(f"{archive} holds no data file. Check the export, or name a file in it as '{archive}#NAME'.")
+    return [each for each in names if each not in others], sorted(others)
 
 
 @dataclass
@@ -100,20 +106,12 @@ class Unpacker:
                 raise InputError(f"{name} is a document of a kind that cannot be read. Save it as .xlsx or CSV.")
             if len(set(names)) < len(names):
                 raise InputError(f"{name} holds two files of one name. Unpack it, and keep one of them.")
-            entries = [archive.getinfo(each) for each in self._data_members(name, names, depth)]
+            members, others = data_members(name, names, None if depth else self.source.member)
+            self.skipped += [f"{name}/{each}" for each in others]
+            entries = [archive.getinfo(each) for each in members]
             self.refuse_above(name, sum(entry.file_size for entry in entries))  # Reading never gives more than that.
             for entry in entries:
                 self.add(f"{name}/{entry.filename}", _open_member(archive, entry, name), depth + 1)
-
-    def _data_members(self, name: str, names: list[str], depth: int) -> list[str]:
-        names = [each for each in names if not HIDDEN.search(each)]
-        if self.source.member and not depth:
-            return choose_members(names, self.source.member, name)
-        others = {each for each in names if not holds_data(each)}
-        if len(others) == len(names):
-            raise InputError(f"{name} holds no data file. Check the export, or name a file in it as '{name}#NAME'.")
-        self.skipped += [f"{name}/{each}" for each in sorted(others)]
-        return [each for each in names if each not in others]
 
     def _json_lines(self, name: str, data: bytes) -> bytes:
         try:

@@ -6,6 +6,7 @@ These rules run on Arrow arrays of distinct ids, and only where `id_columns` fin
 from __future__ import annotations
 
 from decimal import Decimal
+from typing import Any
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -21,6 +22,7 @@ POINT_ZERO = r"^([+-]?\d+)\.0+$"
 EMAIL = r"^[^@\s]+@[^@\s]+\.[^@\s]+$"
 # A hexadecimal id such as 12e45678 has neither a point nor a plus.
 SCIENTIFIC = r"^'?-?[1-9](([.,]\d+)?[eE]\+\d\d?|\.\d+[eE](0?[7-9]|[1-9]\d))$"
+SCIENTIFIC_PARTS = r"^'?-?\d[.,]?(\d*)([eE]\+?)(\d+)$"  # the decimals, the mark and the exponent
 
 
 def _where(texts: pa.Array, chosen: pa.Array, changed: list[str]) -> pa.Array:
@@ -43,6 +45,26 @@ def undamaged(texts: pa.Array) -> pa.Array:
 
 def is_scientific(texts: pa.Array) -> pa.Array:
     return pc.match_substring_regex(texts, SCIENTIFIC)
+
+
+def has_lost_digits(decimals: Any, mark: Any, exponent: Any) -> Any:
+    """Judge numbers in scientific notation by their parts, which are columns of Spark or of pandas.
+
+    A spreadsheet's 4.00638E+12, with 5 decimals, has lost digits. Java's 1.7000001E7 has them all.
+    """
+    is_spreadsheets = (mark == "E+") | ((exponent > 10) & (decimals <= 5))
+    return (exponent > 14) | ((decimals < exponent) & is_spreadsheets)
+
+
+def rounded(texts: pa.Array) -> list[str]:
+    """Pick the ids whose digits are lost.
+
+    >>> rounded(pa.array(["17", "1.7000001E7", "4.00638e12"]))
+    ['4.00638e12']
+    """
+    numbers = texts.filter(is_scientific(texts)).to_pandas()
+    parts = numbers.str.extract(SCIENTIFIC_PARTS)
+    return list(numbers[has_lost_digits(parts[0].str.len(), parts[1], parts[2].astype(int))])
 
 
 def fixed_forms(texts: pa.Array) -> pa.Array:
