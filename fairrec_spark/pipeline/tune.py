@@ -160,7 +160,7 @@ def _counted(
         made = second.allocate(market, second.shortlist(market, allocation), allocation)
         window.fair[setting] = window.bought(made.lists.products, market)
         window.top_k[setting] = window.bought(made.lists.top, market)
-        job.progress.say(f"  {named(setting)}: {window.fair[setting].sum():,} bought")
+        job.progress.say(f"  {named(setting)}: {window.fair[setting].sum():,} bought from fair lists")
         yield setting, market, made
 
 

@@ -95,7 +95,7 @@ def method(found: Measured) -> list[str]:
     notes = []
     if found.revenue_cap:
         notes.append(
-            f"In its difference, a customer's revenue is capped at {found.revenue_cap:,.2f}, which 1% of buyers "
+            f"In this comparison, a customer's revenue is capped at {found.revenue_cap:,.2f}, which 1% of buyers "
             "exceed, so that one huge order cannot decide it."
         )
     if any(each.variance_removed for each in found.differences.values()):

@@ -44,7 +44,7 @@ def findings(tuned: Tuned) -> list[str]:
     elif tuned.is_too_little:
         found = [f"In {windows}, too little was bought to tell settings apart. Raise --holdout-days, or tune later."]
     elif tuned.chosen.half_life_days:
-        found = [f"That setting sold best in {windows}, by more than the noise."]
+        found = [f"Summed over {windows}, that setting beat the defaults by more than the noise."]
     else:
         found = [f"In {windows}, no half-life or trend sold better by more than the noise."]
     ours, top_k = tuned.lists["fair-tuned"], tuned.lists["top-k"].purchases
@@ -57,6 +57,10 @@ def findings(tuned: Tuned) -> list[str]:
         verdict = "" if tuned.gain.low > 0 else ", which is within the noise"
         verdict = ": there it did harm, so tune again later" if tuned.gain.high < 0 else verdict
         found.append(f"Tuning changed that by {_gain(tuned.gain)}{verdict}.")
+        if best := tuned.lists["top-k-tuned"].purchases:
+            found.append(
+                f"Against top-k with its own best setting, they hold {percent(round(ours.purchases / best, 2))}."
+            )
     if tuned.guarantees_met is not None:
         found.append(f"Those lists {'passed' if tuned.guarantees_met else 'FAILED'} the audit of a run.")
     return found

@@ -83,7 +83,12 @@ def test_tune_finds_products_that_take_off_and_saves_the_setting(spark, tmp_path
     assert (found["earlier"], found["since"]) == (["2026-01-31", "2026-02-10"], "2026-02-20")
     assert found["guarantees_met"] and not (tmp_path / "out").exists()
     assert read_config(config) == {"out": f"{tmp_path}/out", "time_col": "at"} | found["chosen"]
-    assert "Use a half-life of 10 days and a trend of 1" in (tmp_path / "tune.html").read_text()
+    page, sold = (
+        (tmp_path / "tune.html").read_text(),
+        {name: each["purchases"] for name, each in found["lists"].items()},
+    )
+    assert "Use a half-life of 10 days and a trend of 1" in page
+    assert f"its own best setting, they hold {sold['fair-tuned'] / sold['top-k-tuned']:.0%}" in page
 
     # A holdout with the saved settings makes the lists of the last window.
     run = ["run", "--interactions", tmp_path / "orders.csv", *FLAGS, "--holdout-days", 10, "--config", config]
