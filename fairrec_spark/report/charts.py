@@ -48,6 +48,11 @@ def style_of(record: Record) -> tuple[str, str, str]:
     return ("Top-k within the rules", *STYLES["fairrec"][1:]) if record.limits_top_k else STYLES[record.method]
 
 
+def is_plain_top_k(record: Record) -> bool:
+    """Whether a run's lists are the very ones that other runs are compared with."""
+    return style_of(record) == STYLES["top-k"]
+
+
 def svg(figure: Figure) -> str:
     """The figure as an element for a page."""
     text = io.StringIO()
@@ -75,8 +80,10 @@ def utility(record: Record) -> Figure:
     counts, (name, colour, _) = np.array(record.view.utility_histogram), style_of(record)
     shares, width = counts / max(counts.sum(), 1), 1 / len(counts)
     axes.bar(np.arange(len(counts)) * width, shares, width, align="edge", color=colour, edgecolor="white", label=name)
-    axes.axvline(1, color=STYLES["top-k"][1], linewidth=2, label="Plain top-k: everyone at 100%")
-    axes.set(xlim=(0, 1.02), ylim=(0, 1.3 * shares.max() or 1))
+    if not is_plain_top_k(record):
+        axes.axvline(1, color=STYLES["top-k"][1], linewidth=2, label="Plain top-k: everyone at 100%")
+    axes.set(xlim=(0, 1.02), ylim=(0, (height := 1.3 * shares.max() or 1)))  # with room for the legend
+    axes.set_yticks([tick for tick in axes.get_yticks() if tick <= min(height, 1.001)])
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_major_formatter(PercentFormatter(1, decimals=0))
     axes.legend(frameon=False, loc="upper left")

@@ -81,6 +81,7 @@ def run_page(record: Record, nights: Sequence[Record] = ()) -> str:
         record=record,
         headline=_headline(record),
         name=charts.style_of(record)[0],
+        is_plain=charts.is_plain_top_k(record),
         checks=verdict.checks(record),
         cost=verdict.cost(record),
         process=verdict.process(record),

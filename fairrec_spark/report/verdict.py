@@ -163,7 +163,15 @@ def _reach(record: Record) -> list[Check]:
 
 
 def checks(record: Record) -> list[Check]:
-    return [_floors(record), *_window(record), _envy(record), _lists(record), *_reach(record)]
+    fairness = [_floors(record), *_window(record), _envy(record)]
+    return [*(_as_promised(check, record.method) for check in fairness), _lists(record), *_reach(record)]
+
+
+def _as_promised(check: Check, method: str) -> Check:
+    """A baseline is published all the same, so what it misses is no failure of the run."""
+    if method == "fairrec" or check.state != "failed":
+        return check
+    return Check(check.title, "skipped", f"The {method} baseline does not promise this. {check.text}")
 
 
 def cost(record: Record) -> str:
@@ -199,7 +207,7 @@ def process(record: Record) -> list[str]:
         )
     if record.rising:
         rising = ", ".join(f"{label} at {lift:.1f}" for label, lift in record.rising.items())
-        notes.append(f"The scores follow what is selling now. The highest lifts, where 1 is usual: {rising}.")
+        notes.append(f"The scores follow what is selling now. Rising most, where 1 is selling as usual: {rising}.")
     if (catalog := record.inputs.get("catalog")) and catalog.products:
         notes.append(f"The {count(catalog.used, 'row')} on offer make {count(catalog.products, 'product')}.")
     if part := record.settings.get("slice"):
@@ -209,7 +217,7 @@ def process(record: Record) -> list[str]:
     words, prior = (record.factors_from.get(origin, 0) for origin in ("words", "prior"))
     if record.settings.get("text_cols"):
         others = f"; {prior:,} with no known word got the average product's" if prior else ""
-        notes.append(f"{count(words, 'new product')} got factors from their words{others}.")
+        notes.append(f"{count(words, 'new product')} got scores from their words in the catalog{others}.")
     elif prior:
         notes.append(
             f"{count(prior, 'new product')} got the average product's factors, so their floor goes to arbitrary "

@@ -13,6 +13,8 @@ from fairrec_spark import Factors, FairRec, FairRecWarning, InputError, allocate
 from fairrec_spark.core import certify
 from fairrec_spark.core.native import workers
 from fairrec_spark.io import transfer
+from fairrec_spark.record import Record
+from fairrec_spark.report import page, text
 from tests import plain
 from tests.helpers import ROOT, as_lists, lists_of
 
@@ -60,6 +62,10 @@ def test_baselines_equal_the_array_path_and_pass_the_gate(spark, shop, method):
     expected = allocate(Factors(shop.customers, shop.products), 8, 1, method, seed=3)
     assert lists_of(run.recommendations) == as_lists(expected.products, 40)
     assert not run.record["audit"]["passed"]
+    record = Record(**run.record)
+    summary, html = text.summary(record), page.run_page(record)
+    assert "baseline does not promise this" in summary and "FAILED" not in summary and "not met" not in html
+    assert html.count("<h3>Plain top-k</h3>") == len(record.view.samples)
 
 
 @pytest.mark.parametrize(("heap", "megabytes"), [(None, 102), ("2G", 192), ("100m", 32), ("640", 64), ("64gb", 192)])
