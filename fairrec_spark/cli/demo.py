@@ -118,6 +118,7 @@ def setup(values: Values, _: str) -> Outcome:
     archive = classes.archive_path(check_java(), delta_jars(settings))
     with classes.archiving(archive) as option, tempfile.TemporaryDirectory(prefix="fairrec-setup-") as scratch:
         conf = settings.spark_conf | {JVM: f"{settings.spark_conf.get(JVM, SHORT_JOB[JVM])} {option}"}
+        log.info("Rehearsing a night in a temporary folder")
         # As a URI, so that Spark's own Delta is among the classes.
         _night(whole.flat("spark") | {"out": f"file:{scratch}", "spark_conf": conf})
         log.info("Archiving Java's classes")
