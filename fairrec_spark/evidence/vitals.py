@@ -11,6 +11,7 @@ from fairrec_spark.words import percent
 
 LARGE = 0.25  # a change that always warns
 STALE_DAYS = 7  # and likewise an age
+MAX_AGE_DAYS = 14  # of the newest order; a shop that has had long gaps is allowed more
 ROUNDING = 1e-9
 LABELS = {
     "customers": "customers",
@@ -104,3 +105,15 @@ def age_in_days(vitals: Vitals, run_date: datetime.date) -> int | None:
     """Count the days from that of the newest interaction, in the run's time zone, to the run date."""
     newest = vitals.newest_interaction
     return (run_date - newest.date()).days if newest else None
+
+
+def suited_run_date(newest_order: datetime.date, today: datetime.date) -> datetime.date:
+    """Choose a run date on which the orders are fresh: today, or for old ones the day after the newest.
+
+    >>> str(suited_run_date(datetime.date(2011, 12, 9), today=datetime.date(2026, 3, 1)))
+    '2011-12-10'
+    >>> str(suited_run_date(datetime.date(2026, 2, 15), today=datetime.date(2026, 3, 1)))
+    '2026-03-01'
+    """
+    is_fresh = (today - newest_order).days <= MAX_AGE_DAYS
+    return today if is_fresh else newest_order + datetime.timedelta(days=1)
