@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections import Counter
 from collections.abc import Sequence
 from functools import lru_cache
 from typing import NamedTuple
@@ -27,6 +28,7 @@ class Wanted(NamedTuple):
     takes_position: bool = True  # whether `flag` may give a position for this input
     sql: Sql | None = None  # which makes the column if none of the names is there
     borrows_sql: bool = False  # from the main input's option, so that it may not fit this one
+    known: tuple[str, ...] = ()  # roles in `known.toml`; it then stands for every column that is named as one of them
 
     @property
     def is_by_position(self) -> bool:
@@ -40,6 +42,7 @@ class Wanted(NamedTuple):
 
 NUMBERS = ("value", "revenue", "min_exposure", "max_exposure", "boost", "latitude", "longitude", "rating")
 OWN = "own"  # begins the roles of the columns that a user's SQL names
+KNOWN = f"{OWN}_known_"  # begins those of the columns that are read because their names are known
 
 
 @lru_cache(4_096)
@@ -63,6 +66,36 @@ def find_column(wanted: Wanted, found: Sequence[str], where: str) -> int | None:
             return matches[0]
     renamed = next(filter(None, (known.new_name(name, found) for name in wanted.names)), None)
     return list(found).index(renamed) if renamed else None
+
+
+def known_role(name: str) -> str:
+    """Make the role under which a known column is read. It is the same for every spelling of the name."""
+    return KNOWN + plain_name(name).encode().hex()
+
+
+def known_columns(roles: Sequence[str], names: Sequence[str]) -> dict[str, str]:
+    """Find which of a frame's `roles` hold known columns, by the name that each has among the input's `names`.
+
+    >>> list(known_columns(["customer", known_role("is_deleted")], ["id", "Is Deleted"]))
+    ['Is Deleted']
+    """
+    spelt = {known_role(name): name for name in names}
+    held = (role for role in roles if re.fullmatch(f"{KNOWN}[0-9a-f]+", role))
+    return {spelt.get(role) or bytes.fromhex(role.removeprefix(KNOWN)).decode(): role for role in held}
+
+
+def match_known(wanted: Sequence[Wanted], found: Sequence[str], where: str) -> dict[str, int]:
+    """Find the index of each known column. A name that stands twice is passed over, unless it is one of consent."""
+    roles = [role for column in wanted for role in column.known]
+    spellings = Counter(map(plain_name, found)) if roles else Counter()
+    indices = {}
+    for role in roles:
+        for name in known.named(role, found):
+            if spellings[plain_name(name)] == 1:
+                indices[known_role(name)] = found.index(name)
+            elif role in ("consent", "refusal"):
+                raise InputError(f"{where} has the column {name!r} twice, so consent is ambiguous. Rename one of them.")
+    return dict(sorted(indices.items()))
 
 
 def is_named_in(wanted: Wanted, found: Sequence[str], where: str) -> bool:
@@ -121,4 +154,4 @@ def match_columns(
             raise MissingColumn(f"{where} has no column {names}. Found: {listing(found)}. {_remedy(column, found)}")
     if "customer" in indices and indices["customer"] == indices.get("product"):
         raise InputError(f"Customers and products are both column {found[indices['customer']]!r} of {where}. Name two.")
-    return indices
+    return indices | (match_known(wanted, found, where) if named else {})

@@ -5,7 +5,7 @@ from __future__ import annotations
 import io
 import os
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -36,9 +36,12 @@ class Opener(NamedTuple):
     read: Reader
     request: Request
     orders: Opener | None = None
+    by_order: Callable[[str], Opener] | None = None  # opens it again, with this as --order-col
 
     def __call__(self, spark: SparkSession, caches: Caches | None = None) -> Input:
         opened = self.read(spark)
+        if opened.order_column and self.by_order:
+            return self.by_order(opened.order_column)(spark, caches)
         if self.orders:
             opened = with_orders(opened, self.request, self.orders.read(spark), self.orders.request, caches)
         return shaped(opened, self.request, caches)
@@ -65,7 +68,11 @@ def open_input(name: str, source: str | DataFrame, settings: Settings, must_be_l
     request = request._replace(root=files.root_of(path if has_scheme(path) else files.absolute(path)))
     unpacker = unpacker_for(source, request)
     read = _from_path(path, unpacker, request, must_be_local)
-    return Opener(lambda spark: _with_warnings(read(spark), unpacker), request)
+
+    def by_order(column: str) -> Opener:
+        return open_input(name, source, settings.replace(order_col=column), must_be_local)
+
+    return Opener(lambda spark: _with_warnings(read(spark), unpacker), request, by_order=by_order)
 
 
 def reading_of_history(settings: Settings) -> list[object]:

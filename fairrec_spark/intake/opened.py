@@ -62,6 +62,7 @@ class Input:
     version: int | None = None
     warnings: list[str] = field(default_factory=list)
     hint: str | None = None  # of an option that would suit it
+    order_column: str | None = None  # by which it must be read, as its later lines leave a needed column blank
     is_text: bool = False  # so that no cell has a type
     is_in_order: bool = False  # whether each task reads whole files, from top to bottom
     is_filled: bool = False  # by order or by parent, which is slow to do again

@@ -113,11 +113,17 @@ def preview(sources: Sequence[str], settings: FileSettings, spark: SparkSession 
         if not read:
             raise InputError(f"{source} is empty. Check the export that writes it.")
         has_sheets = len({(part.path, part.members) for part in own}) < len(own)
-        if len(kinds) == 1 and len(own) > 1 and not has_sheets:
+        if len(kinds) == 1 and (len(own) > 1 or _may_grow(source)) and not has_sheets:
             previews.append(_joined(source, own, heads))
         else:
             single += read
     return previews + _series(single, heads)
+
+
+def _may_grow(source: str) -> bool:
+    """Tell a folder or a pattern, which tomorrow may have more files. This folder gets the settings and the lists."""
+    path = address_of(source).path
+    return not os.path.isfile(path) and files.absolute(path) != os.getcwd()
 
 
 def _parts_of(source: str) -> list[Part]:
@@ -248,9 +254,12 @@ def _series(single: list[Part], heads: dict[Part, Head]) -> list[Preview]:
         groups[table[1] if table else os.path.join(folder, pattern), tuple(heads[part].rows.columns)].append(part)
     samples = []
     for (pattern, _), group in groups.items():
-        if (group[1:] or group[0].keys) and set(files.local_files(pattern)) == {
-            os.path.abspath(part.source) for part in group
-        }:
+        paths = {os.path.abspath(part.source) for part in group}
+        folder = os.path.dirname(group[0].source)
+        is_below_root = files.absolute(folder).startswith(f"{group[0].root}/")
+        if is_below_root and not group[0].keys and set(files.local_files(folder)) == paths:
+            samples.append(_joined(folder, group, heads))
+        elif (group[1:] or group[0].keys) and set(files.local_files(pattern)) == paths:
             samples.append(_joined(pattern, group, heads))
         else:
             samples += [_joined(part.source, [part], heads) for part in group]

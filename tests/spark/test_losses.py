@@ -23,11 +23,6 @@ def warnings_of(spark, source, **options):
     ("source", "options", "warning"),
     [
         (
-            "odoo/sale_order.csv",
-            {"customer_col": "Customer", "product_col": "Order Lines/Product"},
-            r"47% of the rows .* \(168 of 358\) .* no customer id.*guests.*--order-col",
-        ),
-        (
             "times/iso.csv",
             {"time_col": "date", "run_date": "2026-02-01"},
             "after the run date. For a backfill.*swapped",
@@ -41,6 +36,11 @@ def warnings_of(spark, source, **options):
 )
 def test_a_doubtful_input_gets_a_warning_with_its_cause(spark, source, options, warning):
     assert re.search(warning, warnings_of(spark, source, **options))
+
+
+def test_later_lines_take_the_customer_of_their_order_with_no_option(spark):
+    found = read(spark, SHOPS / "odoo/sale_order.csv", customer_col="Customer", product_col="Order Lines/Product")
+    assert (found.summary.used, found.summary.rejected) == (358, {})
 
 
 def test_a_time_zone_moves_the_end_of_the_run_date(spark):

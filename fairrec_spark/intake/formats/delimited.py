@@ -21,6 +21,7 @@ from fairrec_spark.errors import InputError
 from fairrec_spark.intake.cells.numbers import WITH_POINT
 from fairrec_spark.intake.cells.text import cells_of, computed_once, trimmed
 from fairrec_spark.intake.columns import (
+    KNOWN,
     NUMBERS,
     OWN,
     MissingColumn,
@@ -29,6 +30,7 @@ from fairrec_spark.intake.columns import (
     is_named_in,
     listing,
     match_columns,
+    match_known,
 )
 from fairrec_spark.intake.files import SAMPLE_BYTES, SAMPLE_ROWS
 from fairrec_spark.intake.formats import backslashes
@@ -202,6 +204,8 @@ def _layout_under(
     first = top.header + 1 if settings.header or not by_position else 0
     if not first and "header" not in settings.model_fields_set:
         _refuse_header(rows, columns, where)
+    if first and by_position:
+        columns |= match_known(wanted, header, where)
     body = rows[first:]
     names = header if first else _positions(header)
 
@@ -217,7 +221,7 @@ def _layout_under(
         has_rows=bool(body),
         warning=_uneven(body, where) if by_position else None,
         names=(*names, *keys),
-        others=tuple(cells_of_roles(role for role in columns if role.startswith(OWN))),
+        others=tuple(cells_of_roles(role for role in columns if role.startswith(OWN) and not role.startswith(KNOWN))),
         orders=find_orders(names, body, [index for index in columns.values() if index < len(names)]) if first else None,
     )
 

@@ -19,9 +19,8 @@ class Orders(NamedTuple):
     loses_rows: bool  # whether the run reads such a column
 
     def advice(self, where: str) -> str:
-        effect = "Those lines are read with the blanks. " if self.loses_rows else ""
         return (
-            f"{where} seems to hold orders of several lines, with {self.blank!r} on the first line only. {effect}"
+            f"{where} seems to hold orders of several lines, with {self.blank!r} on the first line only. "
             f"To fill the later lines from the first, give --order-col {self.column!r}."
         )
 
@@ -44,8 +43,12 @@ def find_orders(names: Sequence[str], rows: Sequence[Sequence[str]], read: Colle
         continues = np.append(False, np.where(is_blank[1:, key], bool(named), cells[1:, key] == cells[:-1, key]))
         if continues.sum() < FEWEST_LINES:
             continue
-        # Guests leave the customer blank on first lines too.
-        is_once = (is_blank[continues].mean(axis=0) >= NEARLY_ALL) & (is_blank[~continues].mean(axis=0) <= 0.5)
+        # A guest's order is blank on its first line too, and so tells nothing.
+        first_line = np.maximum.accumulate(np.arange(len(cells)) * ~continues)
+        could_repeat = continues[:, None] & ~is_blank[first_line]
+        left_blank = (could_repeat & is_blank).sum(axis=0)
+        is_once = (left_blank >= FEWEST_LINES) & (left_blank >= NEARLY_ALL * could_repeat.sum(axis=0))
+        is_once &= is_blank[~continues].mean(axis=0) <= 0.5
         once = [i for i in np.flatnonzero(is_once).tolist() if i != key]
         if once:
             used = [i for i in once if i in read]

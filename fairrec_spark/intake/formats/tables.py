@@ -13,12 +13,12 @@ from pyspark.sql.types import NumericType, StructType
 from fairrec_spark.errors import FairRecError, InputError, first_line
 from fairrec_spark.intake.cells.numbers import with_numbers
 from fairrec_spark.intake.cells.text import cells_of, typed_text
-from fairrec_spark.intake.columns import OWN, Wanted, match_columns
+from fairrec_spark.intake.columns import KNOWN, OWN, Wanted, match_columns, match_known
 from fairrec_spark.intake.files import refuse_unlike
 from fairrec_spark.intake.formats import nested, parquet
 from fairrec_spark.intake.opened import PLACE, Input, Marks
 from fairrec_spark.intake.request import Request
-from fairrec_spark.io.ids.columns import WHOLE_NUMBERS, id_text, without_collations
+from fairrec_spark.io.ids.columns import WHOLE_NUMBERS, id_text, with_columns, without_collations
 from fairrec_spark.io.tables import snapshots
 from fairrec_spark.io.tables.names import quoted
 
@@ -92,6 +92,7 @@ def needed_columns(request: Request, found: Sequence[str], where: str) -> list[s
         return list(dict.fromkeys(found[index] for index in match_columns(request.wanted, found, where).values()))
     starts = [name.rsplit(".", cut)[0] for name in names for cut in range(name.count(".") + 1)]
     indices = [match_columns([Wanted("", (start,), False)], found, where).get("") for start in starts]
+    indices += match_known(request.wanted, found, where).values()
     return list(dict.fromkeys(found[index] for index in indices if index is not None))
 
 
@@ -102,7 +103,11 @@ def from_parquet(source: str, tables: Iterable[tuple[str, DataFrame]], count: in
         for file, frame in tables
     }
     frames = {file: each.frame for file, each in opened.items()}
-    refuse_unlike(source, {tuple(frame.columns): file for file, frame in frames.items()})
+    known = sorted({role for frame in frames.values() for role in frame.columns if role.startswith(KNOWN)})
+    refuse_unlike(source, {tuple(frame.drop(*known).columns): file for file, frame in frames.items()})
+    for file, frame in frames.items():
+        lacking = {role: F.lit(None).cast("string") for role in known if role not in frame.columns}
+        frames[file] = with_columns(frame, lacking)
     for role in next(iter(frames.values())).columns:
         kinds = {file: dict(frame.dtypes)[role] for file, frame in frames.items()}
         are_numbers = all(isinstance(frame.schema[role].dataType, NumericType) for frame in frames.values())

@@ -18,7 +18,7 @@ from fairrec_spark.errors import InputError, first_line
 from fairrec_spark.intake import files
 from fairrec_spark.intake.cells.numbers import with_numbers
 from fairrec_spark.intake.cells.text import computed_once
-from fairrec_spark.intake.columns import OWN
+from fairrec_spark.intake.columns import KNOWN, OWN
 from fairrec_spark.intake.files import SAMPLE_BYTES
 from fairrec_spark.intake.formats import delimited, json_lines, matrix
 from fairrec_spark.intake.formats.dialect import Dialect, Sniffed, decimal_mark
@@ -109,11 +109,11 @@ def from_text(source: str, layouts: Layouts, unpacker: Unpacker, count: int, req
             is_text=True,
             is_in_order=not any(alike.is_split_here for alike in groups),
         )
-        orders = next((how.orders for how, _ in sniffed if how.orders), None)
+        orders = max((how.orders for how, _ in sniffed if how.orders), key=lambda each: each.loses_rows, default=None)
         if not orders or not request.kind.is_history or request.needs_places or request.has_orders:
             return opened
         if orders.loses_rows:
-            return replace(opened, warnings=[*opened.warnings, orders.advice(source)])
+            return replace(opened, order_column=orders.column)
         return replace(opened, hint=orders.advice(source))
 
     return open_input
@@ -122,7 +122,7 @@ def from_text(source: str, layouts: Layouts, unpacker: Unpacker, count: int, req
 def _shared_roles(dialect: Dialect, request: Request) -> tuple[str, ...]:
     """List the roles that all files must have. In a catalog or in JSON, a column that SQL names may be absent."""
     is_lenient = request.kind.keeps_cells or not dialect.delimiter
-    return tuple(role for role, _ in dialect.columns if not (is_lenient and role.startswith(OWN)))
+    return tuple(role for role, _ in dialect.columns if not role.startswith(OWN if is_lenient else KNOWN))
 
 
 def _warnings(sniffed: Sequence[tuple[Sniffed, list[str]]]) -> list[str]:
