@@ -3,11 +3,18 @@
 from __future__ import annotations
 
 import re
+from functools import lru_cache
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
+from fairrec_spark.errors import InputError
+from fairrec_spark.limits import MAX_SQL_DEPTH, MAX_SQL_LENGTH, MAX_SQL_NAMES, MAX_SQL_OPERATORS
 from fairrec_spark.settings.kinds import SQL_QUOTED
 
-_TOKEN = rf"{SQL_QUOTED}|\d+\.\d+|\w+|[<>=!]+|[-+*/%().]"
+SHOWN = 300  # characters of SQL in a message
+_COMMENT = r"--[^\n]*|/\*(?s:.*?)(?:\*/|$)"
+_TOKEN = rf"{_COMMENT}|({SQL_QUOTED}|\d+\.\d+|\w+|[<>=!]+|\|\||[-+*/%().,])"
+_OPERATORS = {"and", "or", "when", "+", "-", "*", "/", "%", "||"}
 _NOT_NAMES = {"and", "or", "not", "in", "is", "null", "like", "ilike", "rlike", "between", "true", "false", "as"}
 
 
@@ -17,7 +24,11 @@ class Sql(NamedTuple):
     rewritten: str | None = None  # what is evaluated in its place
 
     def __str__(self) -> str:
-        return f'{self.option} "{self.given}"'
+        if len(self.given) <= SHOWN:
+            return f'{self.option} "{self.given}"'
+        starts = (token.start() for token in re.finditer(_TOKEN, self.given))
+        cut = next((start for start in starts if start > SHOWN - 50), SHOWN)
+        return f'{self.option} "{self.given[:cut]}..."'
 
     @property
     def text(self) -> str:
@@ -28,8 +39,19 @@ class Sql(NamedTuple):
         return self.given.startswith("=")
 
     @property
-    def tokens(self) -> list[str]:
-        return re.findall(_TOKEN, self.given.removeprefix("="))
+    def tokens(self) -> tuple[str, ...]:
+        """The words, quoted pieces and signs, without comments. SQL beyond the stated limits is refused here."""
+        return _tokens(self.option, self.given.removeprefix("="))
+
+    @property
+    def literals(self) -> list[str]:
+        """The texts in quotes, as Spark reads them.
+
+        >>> Sql("--audience-where", "consent IN ('yes', \"pending\") -- 'no'").literals
+        ['yes', 'pending']
+        """
+        texts = (token[1:-1] for token in self.tokens if token[0] in "'\"")
+        return list(dict.fromkeys(re.sub(r"\\([\\'\"])", r"\1", text) for text in texts))
 
     def fields_of(self, record: str) -> list[str]:
         """List the names that follow `record` and a dot.
@@ -69,14 +91,36 @@ class Sql(NamedTuple):
     def comparisons(self) -> list[list[str]]:
         """Split the words, texts and comparing signs at AND and OR, but not within BETWEEN ... AND."""
         found: list[list[str]] = [[]]
-        for token in (token for token in self.tokens if token not in tuple("-+*/%().")):
-            words = [each.lower() for each in found[-1]]
-            ends_range = token.lower() == "and" and words.count("between") > words.count("and")
-            if token.lower() in ("and", "or") and not ends_range:
+        is_in_range = False
+        for token in (token for token in self.tokens if token not in (*"-+*/%().,", "||")):
+            word = token.lower()
+            if word in ("and", "or") and not is_in_range:
                 found.append([])
             else:
                 found[-1].append(token)
+            if word in ("between", "and"):
+                is_in_range = word == "between"
         return found
+
+
+@lru_cache(64)
+def _tokens(option: str, text: str) -> tuple[str, ...]:
+    def refuse_above(limit: int, count: int, what: str, remedy: str) -> None:
+        if count > limit:
+            raise InputError(f"{option} has {count:,} {what}, and the limit is {limit:,}. {remedy}")
+
+    in_a_view = "Work it out as a column of the input, and name that column."
+    refuse_above(MAX_SQL_LENGTH, len(text), "characters", in_a_view)
+    tokens = tuple(filter(None, re.findall(_TOKEN, text)))
+    # A sign after a comma or a bracket belongs to its number.
+    operators = sum(token.lower() in _OPERATORS and before not in (",", "(") for before, token in pairwise(tokens))
+    in_a_list = "Compare a column with many values by IN, as in brand IN ('a', 'b')."
+    refuse_above(MAX_SQL_OPERATORS, operators, "operators such as AND, OR, WHEN and +", in_a_list)
+    depths = accumulate((token == "(") - (token == ")") for token in tokens)
+    refuse_above(MAX_SQL_DEPTH, max(depths, default=0), "levels of brackets", "Leave out those that are not needed.")
+    names = {name.casefold() for name in map(_name_in, tokens) if name}
+    refuse_above(MAX_SQL_NAMES, len(names), "different names", f"Put text in single quotes. {in_a_view}")
+    return tokens
 
 
 def _name_in(token: str) -> str | None:
