@@ -44,7 +44,9 @@ def selling_of(ids: pa.Array, scores: Scores, inputs: Inputs, reads: Preparing, 
     sold = sold.take(pc.index_in(ids, sold["product"].cast(ids.type)))
 
     def days_since(seconds: pa.ChunkedArray) -> pa.Array:
-        moments = pd.to_datetime(seconds.to_pandas(), unit="s", utc=True, errors="coerce")
+        # Floats with NaN among them make pandas overflow now and then, so it gets whole numbers.
+        whole = (seconds.to_pandas() // 1).astype("Int64")
+        moments = pd.to_datetime(whole, unit="s", utc=True, errors="coerce")
         dates = moments.dt.tz_convert(reads.night.time_zone or "UTC").dt.tz_localize(None).dt.normalize()
         return pa.array((pd.Timestamp(reads.night.date) - dates).dt.days, pa.int64(), from_pandas=True)
 
