@@ -182,7 +182,7 @@ class FairRec:
         eligible_where: str | None = None,
         floor_where: str | None = None,
         floor_by: Literal["product", "producer"] = "product",
-        floor_nights: int = 1,
+        floor_nights: int | None = None,
         position_weights: str | Sequence[float] | None = None,
         max_per_producer: int | None = None,
         max_per_category: int | None = None,
@@ -196,7 +196,7 @@ class FairRec:
         repair: bool = True,
         audit: AuditMode = "auto",
         order: Literal["shuffled", "id"] = "shuffled",
-        spares: int = 0,
+        spares: int = 3,
         publish_anyway: bool = False,
         mlflow_experiment: str | None = None,
         # Guards

@@ -315,7 +315,6 @@ class RecordedOptions(BaseModel, frozen=True):
     floor_where: str | None = None
     boost_col: str | None = None
     floor_by: str = "product"
-    floor_nights: int = 1
     position_weights: str | None = None
     max_per_producer: int | None = None
     max_per_category: int | None = None

@@ -83,7 +83,7 @@ def shows_envy(source: Source, lists: Lists) -> bool:
 def certify(source: Source, assigned: Assigned, floors: Floors, checks: Checks) -> Certified:
     """Establish what `checks.audit` asks for. With `checks.repairs`, also mend FairRec's lists, in place."""
     lists = assigned.lists
-    source = source._replace(limits=binding(source.limits, *lists.products.shape))
+    source = source._replace(limits=binding(source, lists.products.shape[1]))
     checks = checks._replace(repairs=checks.repairs and assigned.last_turn is not None)
     check_top_lists(source, lists.top)
     if not checks.repairs:

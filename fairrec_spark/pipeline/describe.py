@@ -120,7 +120,7 @@ def _asked_floors(market: Market, made: StoredLists) -> int | Array:
 def _evaluation(market: Market, made: StoredLists, found: Evaluation, has_times: bool) -> EvaluationFacts:
     total = found.total
     catalogue = market.catalogue
-    nightly = _asked_floors(market, made) // market.rules.floor_nights
+    nightly = _asked_floors(market, made) // market.floor_nights
     origins = catalogue.factors_from.drop_null().value_counts().to_pylist()
     sampled = np.unique(np.linspace(0, total.customers - 1, SAMPLE_LISTS).astype(int)).tolist()
     return EvaluationFacts(
@@ -160,7 +160,7 @@ def _rules(market: Market, made: StoredLists, found: Evaluation, date: datetime.
         window = count_window(
             market.nights,
             market.catalogue,
-            length=market.rules.floor_nights,
+            length=market.floor_nights,
             tonight=tonight,
             attention=np.bincount(market.catalogue.counter, found.total.attention),
             asked=_asked_floors(market, made),

@@ -35,7 +35,10 @@ def make_lists(
     night = Night(begun.scores, begun.prepared) if begun else Night(score(inputs, settings, steps, past))
     if until == "train":
         return night
-    night.prepared = night.prepared or prepare(night.scores, inputs, Preparing.of(settings), past, steps)
+    if night.prepared is None:
+        market = prepare(night.scores, inputs, Preparing.of(settings), past, steps)
+        with steps.progress.step("prepare"):
+            night.prepared = market.with_floor_nights(settings.allocation, past)
     night.market = night.prepared
     if until == "prepare":
         return night

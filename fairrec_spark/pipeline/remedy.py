@@ -36,7 +36,7 @@ def _with_one_rule_less(market: Market, k: int) -> Iterator[tuple[str, str, Mark
     if market.catalogue.minimums is not None:
         catalogue = replace(market.catalogue, minimums=None)
         yield "the products' own minimums", "without them", replace(market, catalogue=catalogue)
-    if len(binding(limits, market.source.m, k).cap):
+    if len(binding(market.source, k).cap):
         yield "the products' caps", "without them", market.with_limits(limits._replace(cap=limits.cap[:0]))
 
 

@@ -5,8 +5,10 @@ from __future__ import annotations
 from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
+import numpy as np
 from pyspark.sql import SparkSession
 
 from fairrec_spark.core.allocation.budget import highest_floor
@@ -15,7 +17,7 @@ from fairrec_spark.core.allocation.limits import binding
 from fairrec_spark.core.allocation.lists import Lists, top_of
 from fairrec_spark.core.allocation.methods import Recipe, assign
 from fairrec_spark.core.allocation.pilot import make_plan, plain_plan
-from fairrec_spark.core.allocation.spares import has_spares
+from fairrec_spark.core.allocation.spares import spares_of, spares_within_rules
 from fairrec_spark.core.candidates.listing import Plan
 from fairrec_spark.core.certify import Checks, certify, shows_envy
 from fairrec_spark.core.metrics.tally import tally_here
@@ -38,6 +40,7 @@ from fairrec_spark.stages.namesakes import repeated_names
 from fairrec_spark.stages.prepare.market import Market
 from fairrec_spark.stages.shortlist import Candidates, candidate_rows, load_candidates, load_favourites
 from fairrec_spark.stages.workshop import Parts
+from fairrec_spark.words import count
 
 TIMED_AS = {"factors": "train", "customers": "prepare", "candidates": "candidates", "lists": "store"}
 
@@ -120,7 +123,7 @@ class Steps:
         """Make the lists that FairRec's limits and caps would give with no floor, if any of them binds."""
         source = market.source
         k = settings.k
-        if settings.method != "fairrec" or not binding(source.limits, source.m, k).exist:
+        if settings.method != "fairrec" or not binding(source, k).exist:
             return None
         with self.progress.step("allocate", "Finding what the limits and caps alone would cost"):
             recipe = Recipe(k, "top-k", budget=market.budget)
@@ -146,18 +149,31 @@ class Steps:
             best = top_of(loaded, candidates.plan.k if settings.spares else 0)  # Allocating uses up the candidates.
             lists, making = choose(market, candidates.plan, loaded, alpha, settings)
             del loaded
-            making = replace(making, has_spares=has_spares(best, lists.products, market.source.n))
+            spares = self._spares(market, candidates, best, lists)
+            making = replace(making, has_spares=bool((spares < market.source.n).any()))
             made.append((lists, making))
             self.progress.say("Storing the lists")
-            yield from list_rows(self.spark, market, lists, making, best)
+            yield from list_rows(self.spark, market, lists, making, spares)
 
         stored = self.stored("lists", make, market, candidates, settings)
         self.store.write_meanwhile()
         with self.progress.step("load"):
             allocation = StoredLists(*made[0], stored) if made else load_allocation(market, stored, settings.k)
-        if settings.method == "fairrec" and not market.split(settings.k).highest(allocation.making.alpha):
-            self.progress.warn(_why_no_floor(market, settings))
+        if settings.method == "fairrec":
+            self.progress.warn(_why_no_floor(market, settings, allocation.making.alpha))
         return allocation
+
+    def _spares(self, market: Market, candidates: Candidates, best: Array, lists: Lists) -> Array:
+        """Find each customer's spares. `best` is their top k, and as many more as there are to be spares."""
+        wanted = max(best.shape[1] - lists.products.shape[1], 0)
+        source = market.source
+        if wanted:
+            source = source._replace(limits=binding(source, lists.products.shape[1]))
+        if not (wanted and source.limits.exist):
+            return spares_of(best, lists.products, wanted, source.n)
+        with self.progress.step("allocate", "Finding spares within the limits and caps"):
+            fresh = partial(load_candidates, market, candidates)
+            return spares_within_rules(source, candidates.plan, fresh, lists.products, wanted)
 
     def certified(
         self, market: Market, plan: Plan, candidates: Array, alpha: float, settings: AllocationSettings
@@ -228,11 +244,21 @@ def _recipe(market: Market, settings: AllocationSettings) -> Recipe:
     return Recipe(settings.k, settings.method, settings.seed, market.budget, shows_envy if settings.repair else None)
 
 
-def _why_no_floor(market: Market, settings: AllocationSettings) -> str | None:
-    if settings.min_utility is not None:
-        return f"The floor is 0: no higher one fits the slots and keeps utility at {settings.min_utility}."
-    source = market.source
+def _why_no_floor(market: Market, settings: AllocationSettings, alpha: float) -> str | None:
+    """Say which choice leaves products without a floor, if any does."""
+    split = market.split(settings.k)
     counters = market.catalogue.counters
-    if len(source.visible) and settings.alpha:
-        return "Every floor is 0, so no exposure is guaranteed. Raise --alpha or --k, or give --floor-nights."
-    return zero_floor_warning(settings.alpha, source.m, settings.k, source.n, counters, market.rules.floor_nights)
+    if settings.min_utility is not None and not split.highest(alpha):
+        return (
+            f"The floor is 0: no higher one fits the slots and keeps utility at {settings.min_utility}. "
+            f"Lower --min-utility, or give more --floor-nights than {market.floor_nights:,}."
+        )
+    if split.shares is None:
+        return zero_floor_warning(alpha, market.source.m, settings.k, market.source.n, counters, market.floor_nights)
+    without = np.count_nonzero((split.shares > 0) & market.has_floor & (split.floors(alpha) == 0))
+    if not (alpha and without):
+        return None
+    return (
+        f"The floor is 0 for {without:,} of {count(counters, market.rules.floor_by)}, as too few customers may see "
+        f"them. Raise --alpha or --k, or give more --floor-nights than {market.floor_nights:,}."
+    )

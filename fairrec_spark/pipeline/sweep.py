@@ -32,7 +32,7 @@ AXES = ("method", "k", "alpha", "floor")
 
 def sweep(job: Job) -> None:
     """Measure every (k, alpha, method). Nothing is published."""
-    settings = job.settings.replace(min_utility=None, spares=0)
+    settings = job.settings.replace(min_utility=None, floor_nights=job.settings.rules.floor_nights or 1)
     ks = sorted(set(settings.sweep.ks or [settings.allocation.k]))
     alphas = sorted(set(map(float, settings.sweep.alphas)))
     methods = list(dict.fromkeys(settings.sweep.methods))

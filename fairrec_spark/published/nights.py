@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import pyarrow as pa
 from pyspark.sql import functions as F
 
@@ -10,34 +12,38 @@ from fairrec_spark.io.tables.output import Output
 from fairrec_spark.io.transfer import download
 from fairrec_spark.published import history
 from fairrec_spark.record import Record
-from fairrec_spark.settings import NightSettings, RuleSettings
+from fairrec_spark.settings import NightSettings
 from fairrec_spark.settings.history import days_from
 from fairrec_spark.stages.prepare.nights import Nights
 
 TRAILING = -1  # the window that ends tonight, whole or not
 
 
-def _in_a_row(records: list[Record], rules: RuleSettings) -> list[Record]:
+class Promise(NamedTuple):
+    """What the nights of one window share."""
+
+    nights: int
+    floor_by: str
+
+
+def _in_a_row(records: list[Record], promise: Promise) -> list[Record]:
     """Keep these nights up to the first that was made for another promise."""
     for count, record in enumerate(records):
-        if not record.window or (record.window.nights, record.options.floor_by) != (
-            rules.floor_nights,
-            rules.floor_by,
-        ):
+        if not record.window or (record.window.nights, record.options.floor_by) != promise:
             return records[:count]
     return records
 
 
-def nights_around(output: Output | None, tonight: NightSettings, rules: RuleSettings) -> Nights:
+def nights_around(output: Output | None, tonight: NightSettings, promise: Promise) -> Nights:
     """Read the nights before and after tonight. They are counted as published, so a missed one shifts nothing."""
     date = tonight.date
-    span = rules.floor_nights - 1
+    span = promise.nights - 1
     if not (output and output.exists("runs")):
         return Nights(date.toordinal())
-    before = _in_a_row(history.published_nights(output, tonight.campaign, date, -span), rules)
+    before = _in_a_row(history.published_nights(output, tonight.campaign, date, -span), promise)
     later = history.published_nights(output, tonight.campaign, days_from(date, -1), span + 1)
-    own = _in_a_row([night for night in later if night.run_date == date], rules)
-    after = _in_a_row([night for night in later if night.run_date > date][:span], rules)
+    own = _in_a_row([night for night in later if night.run_date == date], promise)
+    after = _in_a_row([night for night in later if night.run_date > date][:span], promise)
     numbers = [
         run.window.number + step for runs, step in ((own, 0), (before, 1), (after, -1)) for run in runs if run.window
     ]
@@ -46,11 +52,11 @@ def nights_around(output: Output | None, tonight: NightSettings, rules: RuleSett
     if not nights:
         return Nights(number)
     return Nights(
-        number, tuple(before[::-1]), min(night.floor for night in nights), _sums(output, before, after, rules)
+        number, tuple(before[::-1]), min(night.floor for night in nights), _sums(output, before, after, promise)
     )
 
 
-def _sums(output: Output, before: list[Record], after: list[Record], rules: RuleSettings) -> pa.Table:
+def _sums(output: Output, before: list[Record], after: list[Record], promise: Promise) -> pa.Table:
     """Sum the attention of each holder of a floor over the other nights.
 
     `others` is its least sum over the other nights of any whole window that holds tonight, and `lacking` the most by
@@ -58,7 +64,7 @@ def _sums(output: Output, before: list[Record], after: list[Record], rules: Rule
     and `present` is the number of those on which it was in the catalogue.
     """
     nights = [*before[::-1], *after]
-    span = rules.floor_nights - 1
+    span = promise.nights - 1
     windows = [(night.run_id, TRAILING) for night in before]
     windows += [
         (night.run_id, first) for first in range(len(nights) - span + 1) for night in nights[first : first + span]
@@ -69,7 +75,7 @@ def _sums(output: Output, before: list[Record], after: list[Record], rules: Rule
     rows = rows.join(
         F.broadcast(output.spark.createDataFrame(windows or [("", 0)], "run_id string, window int")), "run_id"
     )
-    producer = F.when(F.lit(rules.floor_by == "producer"), F.col("producer_id"))
+    producer = F.when(F.lit(promise.floor_by == "producer"), F.col("producer_id"))
     holder = producer.alias("producer_id"), F.when(producer.isNull(), F.col("product_id")).alias("product_id")
     by_night = rows.groupBy(*holder, "window", "run_id").agg(
         F.sum("attention").alias("got"), F.max("floor").alias("floor")

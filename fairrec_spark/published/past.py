@@ -13,7 +13,7 @@ from fairrec_spark.io.tables.opening import open_output
 from fairrec_spark.io.tables.output import Output
 from fairrec_spark.published import history
 from fairrec_spark.published.arms import first_spellings
-from fairrec_spark.published.nights import nights_around
+from fairrec_spark.published.nights import Promise, nights_around
 from fairrec_spark.record import Model, Record
 from fairrec_spark.settings import Settings
 from fairrec_spark.settings.history import days_from
@@ -86,8 +86,12 @@ class PublishedPast(Past):
             return ()
         return history.models_of_other_slices(self.written, self.settings.night, days)
 
-    def nights(self) -> Nights:
-        return nights_around(self.output, self.settings.night, self.settings.rules)
+    def last_floor_nights(self) -> int:
+        window = self.last_night and self.last_night.window
+        return window.nights if window else 1
+
+    def nights(self, length: int) -> Nights:
+        return nights_around(self.output, self.settings.night, Promise(length, self.settings.rules.floor_by))
 
     def arms(self) -> DataFrame | None:
         return first_spellings(self.output, self.settings.slicing.slice_salt) if self.output else None

@@ -26,7 +26,9 @@ class RuleSettings(Concern):
     group = "rules"
 
     floor_by: Literal["product", "producer"] = option("product", "who gets a floor")
-    floor_nights: Whole = option(1, "the floor holds over this many nights in a row", ge=1, le=MAX_NIGHTS)
+    floor_nights: Whole | None = option(
+        None, "the floor holds over this many nights in a row (default: as many as it needs)", ge=1, le=MAX_NIGHTS
+    )
     position_weights: Positions | None = option(None, "weigh exposure by position: log, geometric:0.85 or k numbers")
     max_per_producer: Slots | None = option(None, "the most products of one producer on a list", requires=CATALOG)
     max_per_category: Slots | None = option(None, "the most products of one category on a list", requires=CATALOG)
@@ -51,7 +53,7 @@ class AllocationSettings(Seeded):
     method: Method = option("fairrec", "FairRec or one of the paper's baselines", ONE_ALLOCATION)
     repair: bool = option(True, "only report short floors and envy, and do not mend them", FAIRREC)
     audit: AuditMode = option("auto", "auto proves EF1, full compares all pairs, sample some, floors none")
-    spares: Whole = option(0, "also store this many next best products, for export --recheck", ge=0, le=MAX_K)
+    spares: Whole = option(3, "next best products to store, with which an export fills gaps", ge=0, le=MAX_K)
 
 
 class SweepSettings(Concern):

@@ -14,7 +14,6 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from fairrec_spark.core.allocation.lists import REASONS, Lists
-from fairrec_spark.core.allocation.spares import spares_of
 from fairrec_spark.core.audit.findings import EnvyFindings
 from fairrec_spark.core.certify import Repair
 from fairrec_spark.core.metrics.tally import worth_of_top
@@ -49,24 +48,19 @@ class StoredLists(NamedTuple):
     stored: Stored
 
 
-def list_rows(spark: SparkSession, market: Market, lists: Lists, making: Making, best: Array) -> Iterator[Rows]:
-    """Parts of bounded size. The last customer's row carries the facts, and so shows that all are there.
-
-    `best` is each customer's best products: as many beyond k as there are to be spares.
-    """
+def list_rows(spark: SparkSession, market: Market, lists: Lists, making: Making, spares: Array) -> Iterator[Rows]:
+    """Parts of bounded size. The last customer's row carries the facts, and so shows that all are there."""
     source = market.source
     ids = market.customers.ids
     m, k = lists.products.shape
     weights = market.weights(k)
-    spare_count = max(best.shape[1] - k, 0)
     cells = dict.fromkeys(("products", "top", "reasons", "scores", "origins", "best", *SPARE_CELLS), "binary")
     kinds = columns_of(customer_id=market.scores.id_type("customer"), turn="bigint", **cells, facts="string")
-    row_bytes = (10 + 2 * np.dtype(index_type(source.n)).itemsize) * (k + spare_count) + 48 + ids.nbytes / m
+    row_bytes = (10 + 2 * np.dtype(index_type(source.n)).itemsize) * (k + spares.shape[1]) + 48 + ids.nbytes / m
     for first, last in pairwise(cuts(spark, m, row_bytes)):
         turns = np.arange(first, last)
         rows = slice(first, last)
         note = pa.array([TypeAdapter(Making).dump_json(making).decode()])
-        spares = spares_of(best[rows], lists.products[rows], spare_count, source.n)
         columns = {
             "customer_id": ids[rows].combine_chunks(),
             "turn": turns,
@@ -76,9 +70,9 @@ def list_rows(spark: SparkSession, market: Market, lists: Lists, making: Making,
             "scores": pack(scores_of(source, lists.products[rows], turns)),
             "origins": pack(origins_of(source, lists.products[rows], turns)),
             "best": pack(worth_of_top(source, lists.top[rows], weights, turns)),
-            "spares": pack(spares.astype(index_type(source.n))),
-            "spare_scores": pack(scores_of(source, spares, turns)),
-            "spare_origins": pack(origins_of(source, spares, turns)),
+            "spares": pack(spares[rows].astype(index_type(source.n))),
+            "spare_scores": pack(scores_of(source, spares[rows], turns)),
+            "spare_origins": pack(origins_of(source, spares[rows], turns)),
             "facts": note.take(pa.array(np.zeros_like(turns), mask=turns < m - 1)),
         }
         release(source.customers32)

@@ -7,7 +7,7 @@ from fairrec_spark import Factors, InputError, allocate, evaluate
 from fairrec_spark.core import certify
 from fairrec_spark.core.allocation.methods import METHODS
 from fairrec_spark.core.allocation.split import even_split
-from fairrec_spark.core.audit.shortfalls import _eligible_customers
+from fairrec_spark.core.scores.eligible import count_eligible
 from fairrec_spark.core.scores.segments import as_bits, in_segments
 from fairrec_spark.core.scores.source import from_matrix
 from tests import plain
@@ -42,7 +42,7 @@ def test_segments_give_the_lists_of_the_same_pairs_as_exclusions(seed, groupings
     rules = plain.Rules(allowed, case.groupings, case.caps)
     expected = plain.round_robin(case.scores, rules, case.k, case.floors.copies, case.floors.counter)[0]
     assert [sorted(row[row < source.n]) for row in assigned.lists.products] == [*map(sorted, expected)]
-    assert _eligible_customers(source).tolist() == allowed.sum(axis=0).tolist()
+    assert count_eligible(source).customers.tolist() == allowed.sum(axis=0).tolist()
     monkeypatch.setattr(certify, "ALL_PAIRS_LIMIT", seed % 2 * 100)
     monkeypatch.setattr(certify, "SAMPLE", 2)
     audit = case.certify(assigned)

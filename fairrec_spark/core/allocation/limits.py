@@ -8,6 +8,8 @@ import numpy as np
 
 from fairrec_spark.core.allocation.floors import TOLERANCE, Floors, counters_of
 from fairrec_spark.core.native.compiled import Array
+from fairrec_spark.core.scores.eligible import count_eligible
+from fairrec_spark.core.scores.segments import visible_runs
 from fairrec_spark.core.scores.source import NO_CAP, NO_LIMITS, Limits, Source
 from fairrec_spark.errors import InputError
 
@@ -24,15 +26,34 @@ def make_limits(n: int, groupings: Mapping[str, Grouping], caps: Array | None) -
     return Limits(group, np.array([most for _, most in groupings.values()], np.int64), cap.astype(np.int64))
 
 
-def binding(limits: Limits, m: int, k: int) -> Limits:
-    """Leave out the limits and caps that no m lists of k could break.
+def binding(source: Source, k: int) -> Limits:
+    """Leave out the limits and caps that no lists of k could break, given who may see what.
 
-    >>> binding(make_limits(3, {"producer": (np.arange(3), 1)}, np.full(3, np.nan)), m=5, k=2).exist
+    >>> from fairrec_spark.core.scores.source import from_matrix
+    >>> limits = make_limits(3, {"producer": (np.arange(3), 1)}, np.full(3, 5.0))
+    >>> binding(from_matrix(np.ones((5, 3)))._replace(limits=limits), k=2).exist
     False
     """
-    largest = np.array([np.bincount(group[:-1]).max() for group in limits.group], np.int64)
+    limits = source.limits
+    largest = np.array([_most_visible_of_a_group(source, group[:-1]) for group in limits.group], np.int64)
     kept = limits.most < np.minimum(largest, k)
-    return Limits(limits.group[kept], limits.most[kept], limits.cap if (limits.cap < m).any() else NO_LIMITS.cap)
+    caps_bind = (limits.cap < source.m).any() and (limits.cap < count_eligible(source).customers).any()
+    return Limits(limits.group[kept], limits.most[kept], limits.cap if caps_bind else NO_LIMITS.cap)
+
+
+def _most_visible_of_a_group(source: Source, group: Array) -> int:
+    """Find the most products of one group that any customer's segment may see."""
+    sizes = np.bincount(group)
+    if not len(source.visible):
+        return int(sizes.max())
+    order = np.argsort(group, kind="stable")
+    first = np.cumsum(sizes) - sizes
+    has_members = np.bincount(source.segment[:, 0], minlength=len(source.visible)) > 0
+    largest = 0
+    for rows, visible in visible_runs(source):
+        by_group = np.add.reduceat(visible.take(order, axis=1), first, axis=1, dtype=np.int32)
+        largest = max(largest, int(by_group[has_members[rows]].max(initial=0)))
+    return largest
 
 
 def lists_over_limit(limits: Limits, products: Array) -> int:
@@ -47,14 +68,17 @@ def products_over_cap(limits: Limits, exposure: Array) -> int:
     return int((exposure > limits.cap).sum()) if len(limits.cap) else 0
 
 
-def _most_slots(source: Source) -> float:
-    """Count the recommendations that the limits and caps allow, exclusions apart, as a flow through both groupings."""
+def _most_slots(source: Source, reach: Array) -> float:
+    """Bound the recommendations that the limits and caps allow, by a flow through both groupings.
+
+    `reach` is how many customers may see each product.
+    """
     from scipy.sparse import csgraph, csr_matrix
 
     m = source.m
     n = source.n
     limits = source.limits
-    room = np.minimum(limits.cap, m) if len(limits.cap) else np.full(n, m)
+    room = np.minimum(limits.cap, reach) if len(limits.cap) else reach
     sums = [np.minimum(np.bincount(g[:n], room), most * m) for g, most in zip(limits.group, limits.most, strict=True)]
     most = min(each.sum() for each in (room, *sums))
     if len(sums) < 2 or max(each.max() for each in sums) >= 2**31:
@@ -69,9 +93,18 @@ def _most_slots(source: Source) -> float:
 
 
 def check_lists_fit(source: Source, k: int, kinds: list[str]) -> None:
-    """Refuse limits and caps that cannot fill the lists. `kinds` names the groupings."""
+    """Refuse limits and caps that are too tight for the catalogue as a whole. `kinds` names the groupings.
+
+    A list counts as full when it holds all that its customer may see. Rules that would suit the whole catalogue, and
+    are tight only for what some customers may see, pass: those lists stay short, and are counted.
+    """
     limits = source.limits
-    if not limits.exist or (most := int(_most_slots(source))) >= source.m * k:
+    if not limits.exist or _most_slots(source, np.full(source.n, source.m)) >= source.m * k:
+        return
+    eligible = count_eligible(source)
+    needed = int(np.minimum(eligible.products, k).sum())
+    most = int(_most_slots(source, eligible.customers))
+    if most >= needed:
         return
     rules = [
         f"at most {each:,} per {kind}, of which there are {group.max() + 1:,}"
@@ -81,7 +114,7 @@ def check_lists_fit(source: Source, k: int, kinds: list[str]) -> None:
     lower = f", or lower k to {most // source.m}" if most >= source.m else ""
     raise InputError(
         f"The rules ({'; '.join(rules)}) allow only {most:,} recommendations, but {source.m:,} lists of {k} need "
-        f"{source.m * k:,}. Raise the limits or the caps{lower}."
+        f"{needed:,}. Raise the limits or the caps{lower}."
     )
 
 
@@ -92,6 +125,10 @@ def overfull_group(source: Source, floors: Floors) -> tuple[int, int, float, flo
         spreads = np.bincount(floors.counter, group[:-1] != group[first][floors.counter]) > 0
         needed = np.bincount(group[first], np.where(spreads, 0, floors.copies))
         allowed = source.m * (most if floors.weights is None else np.sort(floors.weights)[-most:].sum())
+        if needed.max() > allowed + TOLERANCE:  # No lists owe a product more than all who may see it can give.
+            reach = floors.totals(count_eligible(source).customers)
+            attainable = np.minimum(floors.copies, reach if floors.weights is None else reach * floors.weights.max())
+            needed = np.bincount(group[first], np.where(spreads, 0, attainable))
         if needed.max() > allowed + TOLERANCE:
             return kind, int(np.argmax(group == needed.argmax())), float(needed.max()), float(allowed)
     return None

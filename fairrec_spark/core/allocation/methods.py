@@ -48,7 +48,7 @@ class Assigned(NamedTuple):
 def assign(source: Source, plan: Plan, candidates: Array, floors: Floors, recipe: Recipe) -> Assigned:
     """Make the method's lists as the paper defines them, within the rules. FairRec uses up the candidates."""
     k, method, seed, budget, _ = recipe
-    source = source._replace(limits=binding(source.limits, source.m, k))
+    source = source._replace(limits=binding(source, k))
     if method == "fairrec":
         return _fairrec(source, plan, candidates, floors, recipe)
 

@@ -61,7 +61,8 @@ def make_plan(source: Source, floors: Floors, k: int, bands: int | None = None) 
         return Plan(cut(_by_appeal(source), bands), DEPTH, k)
     share = min(max(round(PILOT_SHARE * floor), 1), MAX_PILOT_COPIES) / floor
     sample = take(source, _spread(source.m, max(1, round(share * source.m))))
-    sample = sample._replace(limits=binding(sample.limits._replace(cap=NO_LIMITS.cap), sample.m, k))
+    sample = sample._replace(limits=sample.limits._replace(cap=NO_LIMITS.cap))
+    sample = sample._replace(limits=binding(sample, k))
     scaled = Floors(floors.counter, np.round(floors.copies * share).astype(np.int64))
     plan = make_plan(sample, scaled, k, bands)  # The pilot may have a pilot of its own.
     candidates = list_candidates(sample, plan)

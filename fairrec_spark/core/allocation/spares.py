@@ -1,13 +1,17 @@
-"""Each customer's next best products, and lists that are mended from them."""
+"""Each customer's next best products, and lists that are refilled from them."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
-from fairrec_spark.core.allocation.lists import length_of
+from fairrec_spark.core.allocation.lists import exposure_of, length_of
+from fairrec_spark.core.allocation.round_robin import limited_top_up
+from fairrec_spark.core.candidates.listing import Plan
 from fairrec_spark.core.native.compiled import Array, kernel
 from fairrec_spark.core.scores.scoring import fits, holds
-from fairrec_spark.core.scores.source import NO_CAP, Limits, owned
+from fairrec_spark.core.scores.source import NO_CAP, Limits, Source, owned
 
 
 @kernel
@@ -32,9 +36,30 @@ def spares_of(best: Array, lists: Array, count: int, n: int) -> Array:
     return spares
 
 
-def has_spares(best: Array, lists: Array, n: int) -> bool:
-    """Tell whether anyone has a spare: whether their `best` products are more than their list holds."""
-    return bool(best.size and np.count_nonzero(best < n) > np.count_nonzero(lists < n))
+def spares_within_rules(source: Source, plan: Plan, fresh: Callable[[], Array], lists: Array, count: int) -> Array:
+    """Find spares that the limits and caps would let a list take. `fresh` gives a new copy of the candidates.
+
+    The lists are first made longer under the same rules, so those spares can all be used at once, whichever slots fall
+    out. Who still lacks some gets products that others have as spares too, and then products that fit only in place
+    of one of their own group. A product that the lists hold up to its cap is nobody's spare.
+    """
+    limits = source.limits
+    longer = np.pad(lists, ((0, 0), (0, count)), constant_values=source.n)
+    limited_top_up(source, plan, fresh(), longer)
+    shared_caps = limits.cap
+    if len(limits.cap):
+        shared_caps = np.where(exposure_of(lists, source.n) < limits.cap, NO_CAP, exposure_of(longer, source.n))
+    least_slack = 0 if len(limits.cap) else 1
+    most_slack = count if len(limits.most) else 0
+    for slack in range(least_slack, most_slack + 1):
+        lacking = np.count_nonzero(longer == source.n)
+        if not lacking:
+            break
+        looser = Limits(limits.group, limits.most + slack, shared_caps)
+        limited_top_up(source._replace(limits=looser), plan, fresh(), longer)
+        if slack and np.count_nonzero(longer == source.n) == lacking:
+            break
+    return spares_of(longer, lists, count, source.n)
 
 
 @kernel

@@ -9,6 +9,7 @@ for m_s customers who may see n_s products, on c_s counters. With one segment th
 
 from __future__ import annotations
 
+from fractions import Fraction
 from typing import NamedTuple
 
 import numpy as np
@@ -38,6 +39,15 @@ class EvenSplit(NamedTuple):
     def lowest(self, alpha: float) -> int:
         """Find the lowest floor among the counters that someone may see."""
         return self.highest(alpha) if self.shares is None else int(alpha * self.shares[self.shares > 0].min())
+
+    def least_share(self, alpha: float, has_floor: Array, at_least: Fraction) -> Fraction | None:
+        """Find the lowest floor before it is rounded, among the counters that have one of `at_least` so much."""
+        if self.shares is None:
+            share = Fraction(str(alpha)) * self.slots / self.among
+            return share if share >= at_least else None
+        shares = alpha * self.shares[has_floor]
+        shares = shares[shares >= float(at_least)]
+        return Fraction(shares.min()) if len(shares) else None
 
     def alpha_for(self, highest: int) -> float:
         """Find a short alpha that gives this highest floor."""

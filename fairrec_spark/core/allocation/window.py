@@ -2,12 +2,32 @@
 
 from __future__ import annotations
 
+import math
+from fractions import Fraction
 from typing import NamedTuple
 
 import numpy as np
 
 from fairrec_spark.core.allocation.floors import TOLERANCE
 from fairrec_spark.core.native.compiled import Array
+from fairrec_spark.limits import MAX_NIGHTS
+
+OUTGROWN = 4  # A window in which the lowest floor has grown to this is chosen anew.
+
+
+def nights_for(nightly: Fraction, last: int) -> int:
+    """Choose the nights that a floor spans, so that it is at least 1. `nightly` is one night's floor, not rounded.
+
+    Another number starts a new window, so the `last` one is kept while it serves. One that has become too short grows
+    by a quarter more than it must, or a growing catalogue would never see a window end.
+
+    >>> [nights_for(Fraction(1, 20), last) for last in (1, 19, 20, 79, 80)]
+    [20, 25, 20, 79, 20]
+    """
+    needed = math.ceil(1 / nightly)
+    if last == 1 or nightly * last >= OUTGROWN:
+        return needed
+    return last if last >= needed else min(needed + needed // 4, MAX_NIGHTS)
 
 
 class Window(NamedTuple):

@@ -13,9 +13,9 @@ from fairrec_spark.core.allocation.lists import Lists, short_lists
 from fairrec_spark.core.audit.distances import NO_CHAIN, measure_distances
 from fairrec_spark.core.metrics.tally import Tally
 from fairrec_spark.core.native.compiled import Array, kernel
+from fairrec_spark.core.scores.eligible import count_eligible
 from fairrec_spark.core.scores.scoring import may_take
-from fairrec_spark.core.scores.segments import are_in_reach, reach_of
-from fairrec_spark.core.scores.source import Source, rows_of
+from fairrec_spark.core.scores.source import Source
 
 
 class Shortfall(NamedTuple):
@@ -44,7 +44,7 @@ def find_shortfalls(source: Source, lists: Lists, floors: Floors, total: Tally) 
         return ()
     got = floors.totals(total.attention)
     shown = floors.totals(total.exposure)
-    allowed = _eligible_customers(source)
+    allowed = count_eligible(source).customers
     allowed = floors.totals(np.minimum(allowed, source.limits.cap) if len(source.limits.cap) else allowed)
     has_chain = _has_chain(source, lists, floors) if floors.weights is None else None
     heaviest = 1 if floors.weights is None else floors.weights.max()
@@ -67,18 +67,6 @@ def find_shortfalls(source: Source, lists: Lists, floors: Floors, total: Tally) 
 
 def _rounded_down(attention: float) -> float:
     return attention if isinstance(attention, int) else math.floor(1_000 * attention) / 1_000
-
-
-def _eligible_customers(source: Source) -> Array:
-    """Count the customers who may see each product."""
-    barred = source.excluded_product[are_in_reach(source, rows_of(source.excluded_start), source.excluded_product)]
-    if_open = reach_of(source).customers - np.bincount(barred, minlength=source.n)
-    if source.open_to_all.all():
-        return if_open
-    scored = rows_of(source.pair_start) * source.n + source.pair_product
-    allowed = ~np.isin(scored, rows_of(source.excluded_start) * source.n + source.excluded_product)
-    allowed &= are_in_reach(source, rows_of(source.pair_start), source.pair_product)
-    return np.where(source.open_to_all, if_open, np.bincount(source.pair_product[allowed], minlength=source.n))
 
 
 @kernel

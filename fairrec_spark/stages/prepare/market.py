@@ -5,6 +5,7 @@ from __future__ import annotations
 from bisect import bisect_left
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from fractions import Fraction
 
 import numpy as np
 import pyarrow as pa
@@ -13,11 +14,13 @@ from fairrec_spark.core.allocation.floors import Floors, make_floors
 from fairrec_spark.core.allocation.limits import check_floors_fit, check_lists_fit, overfull_group
 from fairrec_spark.core.allocation.positions import rounds_needed, weights_for
 from fairrec_spark.core.allocation.split import EvenSplit, even_split
+from fairrec_spark.core.allocation.window import nights_for
 from fairrec_spark.core.native.compiled import Array
 from fairrec_spark.core.scores.own import settled
 from fairrec_spark.core.scores.popularity import mixed_products, with_sizes
 from fairrec_spark.core.scores.source import Limits, Source
 from fairrec_spark.errors import InputError
+from fairrec_spark.limits import MAX_NIGHTS
 from fairrec_spark.record import Examples
 from fairrec_spark.settings import AllocationSettings, RuleSettings
 from fairrec_spark.sources.base import Scores
@@ -25,6 +28,7 @@ from fairrec_spark.stages.prepare.catalogue import Catalogue
 from fairrec_spark.stages.prepare.customers import Customers
 from fairrec_spark.stages.prepare.eligibility import Segments
 from fairrec_spark.stages.prepare.nights import Nights, window_of
+from fairrec_spark.stages.prepare.past import Past
 from fairrec_spark.stages.prepare.selling import Floored
 
 CATCHING_UP = 0.8  # the share of the slots that floors may take to make up for other nights, where rules need room too
@@ -40,13 +44,14 @@ class Market:
     suppressed: int  # customers
     tasks: int
     budget: int  # bytes of one array on the driver
-    nights: Nights | None  # None unless the floors span several
     segments: Segments | None  # None unless there is a condition on who may see what
     floored: Floored | None  # None unless there is a condition on who has a floor
     find_selling: Callable[[], pa.Table | None]
     find_popularity: Callable[[], Array]
     find_lifts: Callable[[], Array]
     lifts: Array | None = None  # by product, if the scores follow the trend
+    floor_nights: int = 1
+    nights: Nights | None = None  # None unless the floors span several
     _splits: dict[int, EvenSplit] = field(default_factory=dict)  # by k
 
     @property
@@ -59,7 +64,38 @@ class Market:
         catalogue = self.catalogue
         nights = self.nights and self.nights.as_seen_by(catalogue)
         has_floor = self.floored and self.floored.has_floor
-        return self.customers, catalogue.source, catalogue.counter, catalogue.minimums, self.rules, nights, has_floor
+        rules = self.rules.model_copy(update={"floor_nights": self.floor_nights})
+        return self.customers, catalogue.source, catalogue.counter, catalogue.minimums, rules, nights, has_floor
+
+    @property
+    def has_floor(self) -> Array:
+        """By counter, whether it has the common floor."""
+        if self.floored is None:
+            return np.ones(self.catalogue.counters, np.bool_)
+        return np.bincount(self.catalogue.counter, self.floored.has_floor) > 0
+
+    def with_floor_nights(self, settings: AllocationSettings, past: Past) -> Market:
+        """Spread the floor over the nights that were asked for, or else over as many as keep it above 0."""
+        length = self.rules.floor_nights or self._nights_needed(settings, past)
+        if length == 1:
+            return self
+        return replace(self, floor_nights=length, nights=past.nights(length), _splits={})
+
+    def _nights_needed(self, settings: AllocationSettings, past: Past) -> int:
+        if settings.method != "fairrec" or not settings.alpha:
+            return 1
+        split = self.split(settings.k)
+        nightly = split.least_share(settings.alpha, self.has_floor, at_least=Fraction(1, MAX_NIGHTS))
+        if nightly is not None:
+            return nights_for(nightly, past.last_floor_nights())
+        is_owed = self.has_floor if split.shares is None else self.has_floor & (split.shares > 0)
+        if past.is_backtest or settings.min_utility is not None or not is_owed.any():
+            return 1
+        raise InputError(
+            f"{self.source.m:,} lists of {settings.k} are too few to give {self.source.n:,} products a floor at alpha "
+            f"{settings.alpha}, even over {MAX_NIGHTS:,} nights. Check the audience, or raise --alpha or --k. "
+            "To publish with no floor, give --alpha 0."
+        )
 
     def lifted(self, power: float) -> Market:
         """Multiply each product's trained factors by its lift to this power. The scores stay a dot product."""
@@ -92,20 +128,18 @@ class Market:
         if k > n:
             raise InputError(f"k is {k}, but the catalogue has only {n:,} products. Use a k of at most {n:,}.")
         if k not in self._splits:
-            self._splits[k] = even_split(self.source, self.catalogue.counter, k, self.rules.floor_nights)
+            self._splits[k] = even_split(self.source, self.catalogue.counter, k, self.floor_nights)
         return self._splits[k]
 
     def common_floors(self, alpha: float, k: int) -> int | Array:
         """Work out the floor over the floor's nights: one for all or, where they differ, that of each counter."""
         floors = self.split(k).floors(alpha)
-        if self.floored is None:
-            return floors
-        return floors * (np.bincount(self.catalogue.counter, self.floored.has_floor) > 0)
+        return floors if self.floored is None else floors * self.has_floor
 
     def _tonights_part(self, floor: int | Array, k: int) -> int | Array:
         if self.nights is None:
             return floor
-        window = window_of(self.nights, self.catalogue, self.rules.floor_nights, floor)
+        window = window_of(self.nights, self.catalogue, self.floor_nights, floor)
         minimums = self.catalogue.minimums
         slots = self.source.m * k
         has_rules = self.rules.position_weights or self.source.limits.exist or self.segments

@@ -27,8 +27,12 @@ class Past:
         """List those that other slices used tonight."""
         return ()
 
-    def nights(self) -> Nights:
-        """Describe the nights around this one, for floors that span several."""
+    def last_floor_nights(self) -> int:
+        """Tell how many nights the floor of the last published night spans."""
+        return 1
+
+    def nights(self, length: int) -> Nights:
+        """Describe the nights around this one, for floors that span so many."""
         return Nights(0)
 
     def arms(self) -> DataFrame | None:

@@ -79,7 +79,6 @@ def prepare(scores: Scores, inputs: Inputs, reads: Preparing, past: Past, worksh
             suppressed=recipients.suppressed,
             tasks=workshop.tasks,
             budget=workshop.budget,
-            nights=past.nights() if reads.rules.floor_nights > 1 else None,
             segments=segments,
             floored=floored,
             find_selling=find_selling,
