@@ -41,9 +41,9 @@ def second_nights(m: int, n: int) -> None:
         run = ["fairrec_spark", "run", *_factors(folder), "--k", K, "--json"]
         timed(*run, "--out", folder / "first", "--run-date", FIRST)
         options: dict[str, list[Any]] = {
-            "--max-change 0.3": ["--max-change", 0.3],
-            "and --spares 3": ["--max-change", 0.3, "--spares", 3],
-            "and --preferred": ["--max-change", 0.3, "--preferred", folder / "preferred.parquet"],
+            "plain": [],
+            "--spares 3": ["--spares", 3],
+            "--preferred": ["--preferred", folder / "preferred.parquet"],
         }
         seconds: dict[str, list[float]] = {name: [] for name in options}
         for name in list(options) * REPEATS:
@@ -58,7 +58,7 @@ def second_nights(m: int, n: int) -> None:
             )
     medians = {name: np.median(each) for name, each in seconds.items()}
     for name, median in medians.items():
-        print(f"  {name}: {median:.1f} s, {median / medians['--max-change 0.3']:.2f}x")
+        print(f"  {name}: {median:.1f} s, {median / medians['plain']:.2f}x")
 
 
 def statements(n: int) -> None:

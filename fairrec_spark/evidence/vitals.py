@@ -1,16 +1,17 @@
-"""How far a night's inputs have moved since the last published night."""
+"""A night's figures beside those of the last published night, and how old its orders may be."""
 
 from __future__ import annotations
 
 import datetime
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from itertools import pairwise
 from typing import NamedTuple
 
 from fairrec_spark.record import InputSummary, Record, Vitals
 from fairrec_spark.words import percent
 
-LARGE = 0.25  # a change that always warns
-STALE_DAYS = 7  # and likewise an age
+LARGE = 0.25  # a change that the report marks
+YEAR, MONTH = 365, 31  # days
 MAX_AGE_DAYS = 14  # of the newest order; a shop that has had long gaps is allowed more
 ROUNDING = 1e-9
 LABELS = {
@@ -101,13 +102,24 @@ def of_record(record: Record) -> Vitals:
     return of_rows(record.inputs).model_copy(update=counted)
 
 
-def age_in_days(vitals: Vitals, run_date: datetime.date) -> int | None:
-    """Count the days from that of the newest interaction, in the run's time zone, to the run date."""
-    newest = vitals.newest_interaction
-    return (run_date - newest.date()).days if newest else None
+def longest_gap(order_days: Iterable[int]) -> int:
+    """Find the most days between two orders in the year before the newest.
+
+    A gap counts if it ends in that year and began at most a month before it. So last year's closure counts when this
+    year's begins, and one stray order of long ago does not.
+
+    >>> longest_gap([-9_000, 0, 20, 21, 23])
+    20
+    """
+    days = sorted(order_days)
+    year_start = days[-1] - YEAR
+    recent = [day for day in days if day >= year_start - MONTH]
+    return max((end - start for start, end in pairwise(recent) if end >= year_start), default=0)
 
 
-def suited_run_date(newest_order: datetime.date, today: datetime.date) -> datetime.date:
+def suited_run_date(
+    newest_order: datetime.date, today: datetime.date, max_age_days: int = MAX_AGE_DAYS
+) -> datetime.date:
     """Choose a run date on which the orders are fresh: today, or for old ones the day after the newest.
 
     >>> str(suited_run_date(datetime.date(2011, 12, 9), today=datetime.date(2026, 3, 1)))
@@ -115,5 +127,5 @@ def suited_run_date(newest_order: datetime.date, today: datetime.date) -> dateti
     >>> str(suited_run_date(datetime.date(2026, 2, 15), today=datetime.date(2026, 3, 1)))
     '2026-03-01'
     """
-    is_fresh = (today - newest_order).days <= MAX_AGE_DAYS
-    return today if is_fresh else newest_order + datetime.timedelta(days=1)
+    is_fresh = (today - newest_order).days <= max_age_days
+    return today if is_fresh else newest_order + datetime.timedelta(days=min(1, max_age_days))

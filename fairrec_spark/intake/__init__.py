@@ -20,7 +20,7 @@ from fairrec_spark.intake.parts import says_left
 from fairrec_spark.intake.previews import Preview, ids_of, is_remote, preview
 from fairrec_spark.intake.read import read_inputs, screen_inputs, with_products
 from fairrec_spark.intake.screen import events
-from fairrec_spark.intake.screen.faults import FATAL, ROUNDED_TEXT
+from fairrec_spark.intake.screen.faults import FATAL, FUTURE, ROUNDED_TEXT, UNUSABLE
 from fairrec_spark.intake.screen.repeats import keeps_live
 from fairrec_spark.intake.screen.screened import Inputs, Screened
 from fairrec_spark.intake.screen.screening import Screening
@@ -36,11 +36,13 @@ __all__ = [
     "DATE",
     "FATAL",
     "FLOOR_TRAITS",
+    "FUTURE",
     "PROFILE",
     "ROSTERS",
     "ROUNDED_TEXT",
     "SIDES",
     "TRAITS",
+    "UNUSABLE",
     "VARIANTS",
     "WITH_COMMA",
     "WITH_POINT",

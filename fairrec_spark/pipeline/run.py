@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from fairrec_spark.pipeline import describe
-from fairrec_spark.pipeline.guards import Guards
+from fairrec_spark.pipeline import describe, guards
 from fairrec_spark.pipeline.holdout import measure_accuracy
 from fairrec_spark.pipeline.job import Job
 from fairrec_spark.pipeline.night import make_lists
@@ -19,14 +18,13 @@ def run(job: Job, until: str = "publish") -> Tables | None:
     journal = job.journal
 
     inputs = job.read()
-    guards = Guards(job, inputs)
-    guards.check_inputs()
+    guards.check_inputs(job, inputs)
     night = make_lists(inputs, settings, job.steps, job.past, "train" if until == "train" else "prepare")
     journal.add(describe.model(night.scores))
     if until == "train":
         return None
 
-    guards.check_market(night.market)
+    guards.record_sizes(job, night.market)
     night = make_lists(inputs, settings, job.steps, job.past, until, begun=night)  # shortlist, allocate
     if until == "candidates":
         return None

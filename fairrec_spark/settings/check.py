@@ -54,6 +54,11 @@ def read_config(path: str) -> dict[str, Any]:
     values = {key.replace("-", "_"): value for key, value in values.items()}
     if isinstance(values.get("no_repair"), bool):
         values["repair"] = not values.pop("no_repair")
+    if "accept_change" in values:
+        raise InputError(
+            f"{path} holds accept_change, which would turn the guards off for every night. Take it out, and give "
+            "--accept-change to the one command that needs it."
+        )
     make_settings(values, path)
     return values
 

@@ -16,7 +16,7 @@ from tests.helpers import fairrec
 
 
 @pytest.mark.parametrize(
-    ("name", "before", "now", "stops"),
+    ("name", "before", "now", "is_large"),
     [
         ("products", 100, 70, False),
         ("products", 100, 69, True),
@@ -28,8 +28,8 @@ from tests.helpers import fairrec
         ("suppressed", 10, 6, True),
     ],
 )
-def test_counts_move_by_shares_and_shares_by_points(name, before, now, stops):
-    assert Change(name, before, now).exceeds(0.3) == stops
+def test_counts_move_by_shares_and_shares_by_points(name, before, now, is_large):
+    assert Change(name, before, now).exceeds(0.3) == is_large
 
 
 @pytest.mark.parametrize("seed", range(20))

@@ -39,7 +39,6 @@ eligible_where = "customer.age >= product.min_age"
 suppress = "left.csv"
 k = 3
 spares = 4
-max_change = 0.3
 max_age_days = 5
 out = "out"
 """
@@ -91,10 +90,9 @@ def test_a_bad_night_stops_before_training_until_it_is_accepted(first):
     run = ["run", "--config", "shop.toml", "--run-date"]
     stale = fairrec(*run, "2026-03-07", status=2).err
     assert f"is of {DATE}, 6 days before the run date" in stale and "Training" not in stale
-    PRODUCTS.assign(stock=[50] * 10 + [0] * 6).to_csv("products.csv", index=False)
     PEOPLE.customer_id[:0].to_csv("left.csv", index=False)
     stopped = fairrec(*run, NEXT, status=2).err
-    moved = "products went from 16 to 10 (-38%); customers suppressed went from 1 to 0 (-100%)"
+    moved = "went from 1 usable row to 0"
     assert moved in stopped and "Collecting" not in stopped
     assert "--accept-change" in fairrec("status", "--out", "out", "--run-date", NEXT, status=1).out
     assert "older lists" in fairrec("export", "--out", "out").err
@@ -108,9 +106,9 @@ def test_a_bad_night_stops_before_training_until_it_is_accepted(first):
 
 
 def test_given_scores_are_guarded_too(shop, out, tmp_path):
-    pd.DataFrame({"id": range(100)}).to_csv(tmp_path / "few.csv", index=False)
-    run = ["run", *shop.flags, "--out", out, "--run-date", NEXT, "--audience", tmp_path / "few.csv"]
-    assert "customers went from 300 to 100 (-67%)" in fairrec(*run, "--max-change", 0.5, status=2).err
+    pd.read_parquet(shop.flags[1])[:100].to_parquet(tmp_path / "few.parquet")
+    run = ["run", *shop.flags, "--out", out, "--run-date", NEXT, "--customer-factors", tmp_path / "few.parquet"]
+    assert "went from 300 rows to 100" in fairrec(*run, status=2).err
 
 
 def test_an_export_is_mended_from_the_inputs_as_they_are_now(first):

@@ -9,7 +9,7 @@ from pyspark.sql import functions as F
 
 from fairrec_spark.errors import InputError
 from fairrec_spark.intake.kinds import KINDS, Kind
-from fairrec_spark.intake.opened import MALFORMED, MEETS, UNCLOSED_QUOTE, WRONG_ENCODING
+from fairrec_spark.intake.opened import MALFORMED, MEETS, NO_ORDER, UNCLOSED_QUOTE, WRONG_ENCODING
 from fairrec_spark.intake.screen import events
 from fairrec_spark.intake.screen.screening import Screening
 from fairrec_spark.io.ids.spelling import NO_ID
@@ -27,6 +27,7 @@ MAX_BOOST = 1e6
 UNMET = tuple(kind.unmet for kind in KINDS.values() if kind.condition)
 NO_CUSTOMER, NO_PRODUCT = "no customer id", "no product id"
 UNREADABLE = (MALFORMED, UNREADABLE_TIME, UNREADABLE_VALUE, UNREADABLE_REVENUE)
+UNUSABLE = (NO_CUSTOMER, NO_PRODUCT, NO_ORDER, *UNREADABLE)  # by a fault of the row, and not by a rule or a date
 ROUNDED_TEXT, ROUNDED_FLOAT = "id in scientific notation", "id too large for its float"
 FATAL = {
     ROUNDED_TEXT: (
