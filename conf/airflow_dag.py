@@ -9,7 +9,7 @@ import shlex
 import subprocess
 from datetime import datetime, timedelta, timezone
 
-from airflow.sdk import Variable, dag, get_current_context, task
+from airflow.sdk import CronTriggerTimetable, Variable, dag, get_current_context, task
 from airflow.sdk.exceptions import AirflowFailException
 
 FINAL = {2: "Bad input or settings, or a guard stopped the night", 3: "A guarantee failed"}  # A retry would not help.
@@ -31,7 +31,8 @@ def fairrec(command: str, *flags: str) -> None:
 
 
 @dag(
-    schedule="0 2 * * *",
+    # Under the setting create_cron_data_intervals, a bare cron string would date each run yesterday.
+    schedule=CronTriggerTimetable("0 2 * * *", timezone="UTC"),
     start_date=datetime(2026, 1, 1, tzinfo=timezone.utc),
     catchup=False,
     max_active_runs=1,

@@ -4,7 +4,8 @@ bundle:
   name: fairrec
 
 sync:
-  paths: [..]
+  # The job needs only the wheel. This one file makes the checkout the bundle's root, and uploads nothing else of it.
+  paths: [../pyproject.toml]
 
 variables:
   notify:
@@ -21,6 +22,7 @@ artifacts:
     type: whl
     path: ..
     build: python -m build --wheel
+    dynamic_version: true  # Serverless compute would keep the code that it has cached for this version.
 
 resources:
   jobs:
@@ -28,7 +30,7 @@ resources:
       name: fairrec-nightly
       max_concurrent_runs: 1
       timeout_seconds: 14400
-      schedule: { quartz_cron_expression: "0 0 2 * * ?", timezone_id: UTC, pause_status: PAUSED }
+      schedule: { quartz_cron_expression: "0 0 2 * * ?", timezone_id: UTC }
       email_notifications:
         on_failure: ["${var.notify}"]
       parameters:

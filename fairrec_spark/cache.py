@@ -9,18 +9,17 @@ from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
+import platformdirs
+
 
 @cache
 def cache_folder() -> Path:
     """`FAIRREC_CACHE`, else the user's cache folder, else a private temporary one if neither can be written."""
-    usual = os.path.join(os.environ.get("XDG_CACHE_HOME") or "~/.cache", "fairrec-spark")
-    folder = Path(os.path.expanduser(os.environ.get("FAIRREC_CACHE") or usual))
     try:
-        if folder.parts[:1] == ("~",):
-            raise FileNotFoundError("This user has no home.")
+        folder = Path(os.environ.get("FAIRREC_CACHE") or platformdirs.user_cache_dir("fairrec-spark")).expanduser()
         folder.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()
-    except OSError:
+    except (OSError, RuntimeError):  # The second is for a user with no home.
         return _private_folder()
     return folder.resolve()
 

@@ -8,8 +8,8 @@ from fairrec_spark.errors import FairRecError, first_line
 def require_spark() -> None:
     if find_spec("pyspark") is None:
         raise FairRecError(
-            "This needs Spark, which is not installed. Install fairrec-spark again with its extra: "
-            "pip install 'fairrec-spark[spark]' (in a checkout, '.[spark]'). allocate and evaluate work without it."
+            "This needs Spark, which is not installed. In the checkout, run pip install '.[spark]', or install the "
+            "wheel again with [spark] after its name. allocate and evaluate work without it."
         )
     import pyspark
     from pyspark.sql.pandas import utils

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import os
 import re
 import threading
 import time
@@ -14,6 +15,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 from fairrec_spark.errors import InputError, first_line
 from fairrec_spark.evidence.measured import Measured
+from fairrec_spark.io.session.kinds import on_databricks
 from fairrec_spark.io.tables.output import Output
 from fairrec_spark.published import deliver
 from fairrec_spark.record import Record
@@ -90,6 +92,18 @@ def _in_background(work: Callable[[], Result]) -> Future[Result]:
     return future
 
 
+def check_experiment(name: str) -> None:
+    """Refuse an experiment that could never be logged to."""
+    if find_spec("mlflow") is None:
+        raise InputError("--mlflow-experiment needs MLflow. Run: pip install mlflow-skinny alembic sqlalchemy")
+    store = os.environ.get("MLFLOW_TRACKING_URI") or ("databricks" if on_databricks() else "")
+    if store.partition(":")[0] == "databricks" and not name.startswith("/"):
+        raise InputError(
+            f"Databricks names an experiment by its path in the workspace, which {name!r} is not. "
+            f"Give --mlflow-experiment {f'/Users/ADDRESS/{name}'!r}, with the address of the job's user."
+        )
+
+
 def _connect(experiment: str) -> tuple[MlflowClient, str]:
     from mlflow import MlflowClient
 
@@ -105,8 +119,8 @@ class Tracker:
         self.command = settings.command
         self.started = time.time()
         experiment = settings.output.mlflow_experiment
-        if experiment and find_spec("mlflow") is None:
-            raise InputError("--mlflow-experiment needs MLflow. Run: pip install 'fairrec-spark[mlflow]'")
+        if experiment:
+            check_experiment(experiment)
         self.connection = _in_background(lambda: _connect(experiment)) if experiment else None
 
     def log(self, make: Callable[[], Logged]) -> str | None:

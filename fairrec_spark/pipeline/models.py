@@ -40,7 +40,7 @@ def score(inputs: Inputs, settings: Settings, steps: Steps, past: Past) -> Score
     if not settings.sources.trains:
         return given_scores(steps.spark, inputs, settings.values)
     assert inputs.history
-    steps.progress.warn(check_values(inputs.history, settings.training))
+    check_values(inputs.history, settings.training)
     trainer = _Trainer(steps, inputs.history, settings.training)
     today = settings.night.date
     shape = key_of("factors", settings.training, inputs.id_types, reading_of_history(settings))

@@ -23,6 +23,7 @@ from fairrec_spark.core.certify import Checks, certify, shows_envy
 from fairrec_spark.core.metrics.tally import tally_here
 from fairrec_spark.core.native.compiled import Array
 from fairrec_spark.core.native.mapped import copy_array
+from fairrec_spark.core.scores.scoring import scores_of
 from fairrec_spark.core.scores.source import NO_LIMITS
 from fairrec_spark.errors import InputError
 from fairrec_spark.io.caches import Caches
@@ -234,14 +235,26 @@ class Steps:
             evaluation = evaluate(
                 market, allocation, market.floors(allocation.making.alpha, allocation.lists.products.shape[1])
             )
-        if evaluation.metrics.mean_utility is None:
-            self.progress.warn("No score is above 0, so the lists may not reflect anyone's taste. Check the values.")
+        if evaluation.metrics.mean_utility is None and isinstance(self.store, DeltaStore):
+            _refuse_lists_without_scores(market, allocation.lists)
         self.progress.warn(repeated_names(market.catalogue.names, allocation.lists.products))
         return evaluation
 
 
 def _recipe(market: Market, settings: AllocationSettings) -> Recipe:
     return Recipe(settings.k, settings.method, settings.seed, market.budget, shows_envy if settings.repair else None)
+
+
+def _refuse_lists_without_scores(market: Market, lists: Lists) -> None:
+    """Stop if everyone's best score is 0, since the lists then follow the ids. Negative scores still rank."""
+    best = scores_of(market.source, lists.top[:, :1])
+    best = best[np.isfinite(best)]
+    if len(best) and not best.any():
+        raise InputError(
+            "Every customer's best product has the score 0, so the lists would follow the ids and nobody's taste. "
+            "Check the values, and that the scores cover products that these customers may see. For scores below 0, "
+            "which rank behind the pairs that have none, give --transform exp or --missing-pairs ineligible."
+        )
 
 
 def _why_no_floor(market: Market, settings: AllocationSettings, alpha: float) -> str | None:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import difflib
 import re
-import sys
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -17,11 +16,6 @@ from fairrec_spark.settings.option import flag
 from fairrec_spark.settings.sources import GIVEN_SCORES
 from fairrec_spark.settings.whole import CONCERNS, OPTIONS, Settings
 from fairrec_spark.weights import position_weights
-
-if sys.version_info >= (3, 11):
-    import tomllib
-else:
-    import tomli as tomllib
 
 NAMES = {option.key: name for name, option in OPTIONS.items()}
 
@@ -47,9 +41,11 @@ def config_text(path: str) -> str:
 
 def read_config(path: str) -> dict[str, Any]:
     """Read and check a TOML file. Keys are the flags' names, with dashes or underscores."""
+    import tomlkit  # Only a command with a settings file waits for it.
+
     try:
-        values = tomllib.loads(config_text(path))
-    except tomllib.TOMLDecodeError as error:
+        values = tomlkit.parse(config_text(path)).unwrap()
+    except tomlkit.exceptions.TOMLKitError as error:
         raise InputError(f"{path} is not valid TOML: {error}.") from None
     values = {key.replace("-", "_"): value for key, value in values.items()}
     if isinstance(values.get("no_repair"), bool):

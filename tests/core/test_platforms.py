@@ -11,6 +11,8 @@ from databricks.bundles.jobs import Job
 
 from fairrec_spark.cache import cache_folder
 from fairrec_spark.cli.parser import make_parser
+from fairrec_spark.commands.tracking import check_experiment
+from fairrec_spark.errors import InputError
 from fairrec_spark.io.tables.on_s3 import S3A, storage_options
 from fairrec_spark.report.anonymous import anonymous_settings
 from fairrec_spark.settings import SessionSettings
@@ -40,6 +42,33 @@ def test_the_bundle_declares_what_it_refers_to():
     parameters = {each["name"] for each in JOBS["run status export prune"]["parameters"]}
     assert set(re.findall(r"\$\{var\.(\w+)", text)) == set(BUNDLE["variables"])
     assert set(re.findall(r"job\.parameters\.(\w+)", text)) == parameters
+
+
+def test_a_deployment_uploads_no_folder_of_the_checkout():
+    assert all((ROOT / "conf" / path).is_file() for path in BUNDLE["sync"]["paths"])
+
+
+def test_a_deployment_runs_its_own_code_and_leaves_the_job_running():
+    assert BUNDLE["artifacts"]["wheel"]["dynamic_version"] is True
+    assert not any(Job.from_dict(job).schedule.pause_status for job in JOBS.values())
+
+
+@pytest.mark.parametrize(
+    ("variable", "value"),
+    [
+        ("MLFLOW_TRACKING_URI", "databricks"),
+        ("MLFLOW_TRACKING_URI", "databricks://profile"),
+        ("DATABRICKS_RUNTIME_VERSION", "17.3"),
+    ],
+)
+def test_an_experiment_in_a_workspace_is_named_by_a_path(monkeypatch, variable, value):
+    monkeypatch.delenv("MLFLOW_TRACKING_URI", raising=False)
+    monkeypatch.setenv(variable, value)
+    check_experiment("/Shared/nights")
+    with pytest.raises(InputError, match="/Users/ADDRESS/nights"):
+        check_experiment("nights")
+    monkeypatch.setenv("MLFLOW_TRACKING_URI", "sqlite:///mlflow.db")
+    check_experiment("nights")
 
 
 def test_workers_with_no_cache_share_a_folder_unless_others_could_write_it(tmp_path, monkeypatch):

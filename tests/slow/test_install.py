@@ -2,10 +2,9 @@
 
 import shutil
 import sys
-from importlib.metadata import version
 from pathlib import Path
 
-from fairrec_spark.io.session.jars import coordinate
+from fairrec_spark.io.session.jars import delta_package
 from tests.helpers import ROOT, table
 from tests.slow.conftest import environment, succeeds
 
@@ -17,7 +16,7 @@ def test_a_wheel_without_spark_then_a_git_url_and_a_wheel_with_it(tmp_path, star
     code = "from fairrec_spark import allocate; print(allocate([[2, 1], [2, 1]], k=1, alpha=1).products.tolist())"
     assert succeeds(start([python, "-c", code])).strip() == "[[0], [1]]"
     refusal = start([fairrec, "demo"])
-    assert refusal.wait() == 1 and "pip install 'fairrec-spark[spark]'" in refusal.log.read_text()
+    assert refusal.wait() == 1 and "pip install '.[spark]'" in refusal.log.read_text()
 
     succeeds(start([pip, "install", f"{wheel}[spark]"]))
     empty_cache = environment(FAIRREC_CACHE=tmp_path / "cache")
@@ -44,7 +43,7 @@ def test_jars_come_from_the_mirror_in_mavens_settings(tmp_path, start, jars):
     failure = start(command, home)
     assert failure.wait() == 1 and "Could not fetch io.delta" in failure.log.read_text()
 
-    group, name, release = coordinate(version("delta-spark"), version("pyspark")).split(":")
+    group, name, release = delta_package().split(":")
     (folder := tmp_path / "mirror/io/delta" / name / release).mkdir(parents=True)
     shutil.copy(next(jar for jar in jars.split(",") if name in Path(jar).name), folder / f"{name}-{release}.jar")
     (folder / f"{name}-{release}.pom").write_text(

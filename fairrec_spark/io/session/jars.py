@@ -9,11 +9,11 @@ import shutil
 import subprocess
 import sys
 import tempfile
-from importlib import metadata
 from pathlib import Path
 from xml.etree import ElementTree
 
 import pyspark
+from pyspark.sql import SparkSession
 
 from fairrec_spark.cache import cache_folder
 from fairrec_spark.errors import FairRecError, InputError
@@ -59,15 +59,16 @@ def check_java() -> str:
     return banner
 
 
-def coordinate(delta: str, spark: str) -> str:
-    """The Maven name of Delta for a Spark version.
+def delta_package() -> str:
+    """Ask the installed delta-spark for the Maven name of its jar.
 
-    >>> coordinate("4.4.1", "4.2.0"), coordinate("3.3.2", "3.5.7")
-    ('io.delta:delta-spark_4.2_2.13:4.4.1', 'io.delta:delta-spark_2.12:3.3.2')
+    The session that it configures would resolve that name at every start, and could use no archive of classes.
     """
-    release = tuple(map(int, delta.split(".")[:2]))
-    suffix = "2.12" if release < (4, 0) else "2.13" if release < (4, 1) else f"{spark.rsplit('.', 1)[0]}_2.13"
-    return f"io.delta:delta-spark_{suffix}:{delta}"
+    try:
+        from delta import configure_spark_with_delta_pip
+    except ImportError:
+        raise FairRecError("delta-spark is not installed. In the checkout, run: pip install '.[spark]'") from None
+    return configure_spark_with_delta_pip(SparkSession.Builder())._options["spark.jars.packages"]
 
 
 def maven_mirror() -> str | None:
@@ -100,10 +101,7 @@ def delta_jars(settings: SessionSettings) -> list[Path]:
         return jars
     if any(spark_home().glob("jars/delta-spark*.jar")):
         return []
-    try:
-        package = coordinate(metadata.version("delta-spark"), pyspark.__version__)
-    except metadata.PackageNotFoundError:
-        raise FairRecError("delta-spark is not installed. Run: pip install 'fairrec-spark[spark]'") from None
+    package = delta_package()
     folder = cache_folder() / "jars" / package.replace(":", "-")
     if not folder.is_dir():
         _fetch(package, folder, settings)

@@ -54,13 +54,10 @@ def checkpoints(spark: SparkSession, folder: str | None, iterations: int) -> Ite
         yield
 
 
-def check_values(rows: Screened, settings: TrainingSettings) -> str | None:
-    """Warn if the interactions have no values, which explicit feedback cannot do without."""
-    if "value" in rows.frame.columns or (settings.event_weights and settings.feedback == "implicit"):
-        return None
-    if settings.feedback == "explicit":
+def check_values(rows: Screened, settings: TrainingSettings) -> None:
+    """Refuse explicit feedback without ratings. Under implicit feedback, a row with no value counts 1."""
+    if settings.feedback == "explicit" and "value" not in rows.frame.columns:
         raise InputError(f"{rows.where} has no ratings for explicit feedback. Give --value-col.")
-    return "The interactions have no column named value, so each row counts 1. --value-col names one."
 
 
 def train(pairs: DataFrame, interactions: Screened, settings: TrainingSettings, tasks: int) -> Rows:
