@@ -10,10 +10,9 @@ from typing import TYPE_CHECKING, Any, TypeVar
 from fairrec_spark.commands.call import A_FRAME, Call
 from fairrec_spark.errors import InputError, first_line
 from fairrec_spark.io.storage import has_scheme
-from fairrec_spark.io.tables import delta_rs
-from fairrec_spark.io.tables.local import LocalOutput, NeedsSpark, suits
+from fairrec_spark.io.tables.by_arrow import NeedsSpark
 from fairrec_spark.io.tables.names import resolve_out
-from fairrec_spark.io.tables.on_s3 import S3Output, storage_options
+from fairrec_spark.io.tables.opening import open_without_spark
 from fairrec_spark.io.tables.output import Output
 from fairrec_spark.published import deliver, history
 from fairrec_spark.record import Record
@@ -34,23 +33,13 @@ def _needs_spark(settings: Settings) -> bool:
     return bool(settings.export.export or has_scheme(settings.output.report or ""))
 
 
-def _without_spark(call: Call, settings: Settings) -> Output | None:
-    if not (settings.output.out and call.host.may_skip_spark(settings)) or _needs_spark(settings):
-        return None
-    out = resolve_out(settings.output.out, is_local=True)
-    if suits(out, None):
-        return LocalOutput(out, None)
-    options = storage_options(out, settings.session)
-    return S3Output(out, options) if options and delta_rs.is_installed() else None
-
-
 def answer(call: Call, settings: Settings, question: Callable[[Output], Answer]) -> Answer:
     """Put a question to the output: directly if that can be done, and else through Spark."""
     deliver.check_targets(settings)
-    direct = _without_spark(call, settings)
-    if direct:
+    out = settings.output.out
+    if out and call.host.may_skip_spark(settings) and not _needs_spark(settings):
         try:
-            return question(direct)
+            return question(open_without_spark(resolve_out(out, is_local=True), settings.session))
         except NeedsSpark as error:
             log.info("%s Asking Spark.", first_line(error))
     with call.output(settings) as output:

@@ -23,7 +23,7 @@ def in_files(spark: SparkSession, entry: Entry, parts: Iterable[Rows], caches: C
     paths = []
     for part in parts:
         schema = spark.createDataFrame([], part.schema).schema
-        written = part.pour(write_file, Target(folder, to_arrow_schema(schema), {}), "path string, rows long")
+        written = part.write_with(write_file, Target(folder, to_arrow_schema(schema), {}), "path string, rows long")
         paths += [f"{folder}/{file['path']}" for file in written]
     frame = spark.read.schema(schema).option("ignoreMissingFiles", False).parquet(*(f"file:{path}" for path in paths))
     return Stored(entry, frame, ds.dataset(paths, format="parquet"), is_passing=True)

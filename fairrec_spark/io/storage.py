@@ -82,6 +82,15 @@ def _sees_as_spark_does(spark: SparkSession) -> Any:
     return None if on_databricks() else classic_context(spark)
 
 
+def local_folder(spark: SparkSession, place: str) -> Path | None:
+    """Find a path or URI on the driver's own disk. None means that Spark keeps it elsewhere."""
+    context = _sees_as_spark_does(spark)
+    if context is None:
+        return None
+    uri = place if has_scheme(place) else context._jsc.hadoopConfiguration().get("fs.defaultFS")
+    return Path(_hadoop(context, place)[1].toUri().getPath()) if uri.startswith("file:") else None
+
+
 def names_in(spark: SparkSession, folder: str) -> set[str] | None:
     """List what a small folder holds, with one request. None means that this cannot be told."""
     with suppress(Exception):  # Spark will name what is wrong.

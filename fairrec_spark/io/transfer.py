@@ -191,7 +191,7 @@ class Rows(NamedTuple):
             )
         return upload(spark, self.source, schema)
 
-    def pour(self, sink: BatchJob, shared: Any, schema: str) -> list[dict[str, Any]]:
+    def write_with(self, sink: BatchJob, shared: Any, schema: str) -> list[dict[str, Any]]:
         """Pass the rows to `sink` where they are, and collect what it yields."""
         if isinstance(self.source, pa.Table):
             return [row for batch in sink(shared, self.source.to_batches()) for row in batch.to_pylist()]

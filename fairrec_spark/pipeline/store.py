@@ -18,9 +18,9 @@ from fairrec_spark.io import blocks, scratch
 from fairrec_spark.io.caches import Caches
 from fairrec_spark.io.session.kinds import classic_context
 from fairrec_spark.io.stored import Stored
-from fairrec_spark.io.tables.local import LocalOutput
 from fairrec_spark.io.tables.names import equals
-from fairrec_spark.io.tables.output import STAGE_TABLES, MissingFiles, Output, Stamp
+from fairrec_spark.io.tables.output import STAGE_TABLES, Output
+from fairrec_spark.io.tables.table import MissingFiles, Stamp
 from fairrec_spark.io.transfer import Rows, stream
 from fairrec_spark.published.history import last_erasure
 from fairrec_spark.record import Entry
@@ -104,7 +104,7 @@ class DeltaStore:
         if not (self.is_whole and stage in ORDERS and context):  # Not every Connect server allows a cache.
             return self.write(stage, key, parts)
         is_stored = stage == "candidates"
-        if isinstance(self.output, LocalOutput):
+        if self.output.uses_arrow:
             return self.write(stage, key, parts) if is_stored else scratch.in_files(spark, entry, parts, caches)
         cached = blocks.cached(spark, entry, parts, ORDERS[stage], caches)
         if is_stored:  # Half the cores stay free for what the driver asks of them meanwhile.

@@ -13,7 +13,8 @@ import pyarrow as pa
 from fairrec_spark.errors import InputError
 from fairrec_spark.io.ids.spelling import CASELESS, fixed_forms
 from fairrec_spark.io.tables.names import Where, equals
-from fairrec_spark.io.tables.output import Matching, MissingFiles, Output
+from fairrec_spark.io.tables.output import Output
+from fairrec_spark.io.tables.table import Matching, MissingFiles
 from fairrec_spark.published.absent import why_absent
 from fairrec_spark.published.history import of_run, published_run
 from fairrec_spark.record import Record

@@ -18,9 +18,8 @@ import pytest
 from chispa import assert_df_equality
 from deltalake import DeltaTable
 
-from fairrec_spark.io.tables.by_spark import SparkOutput
+from fairrec_spark.io.tables.by_arrow import DEFAULTS
 from fairrec_spark.io.tables.delta_rs import CHECKPOINT_EVERY
-from fairrec_spark.io.tables.local import DEFAULTS, LocalOutput
 from fairrec_spark.io.tables.names import equals
 from fairrec_spark.io.tables.opening import open_output
 from fairrec_spark.io.tables.output import Stamp
@@ -48,7 +47,7 @@ def last_writer(out):
 @pytest.mark.slow
 def test_commits_and_checkpoints_of_both_writers_mix(spark, tmp_path):
     local, by_spark = open_output(spark, str(tmp_path)), open_output(spark, f"file:{tmp_path}")
-    assert (type(local), type(by_spark)) == (LocalOutput, SparkOutput)
+    assert local.uses_arrow and not by_spark.uses_arrow
     latest = {}
     for version in range(1, 3 * CHECKPOINT_EVERY + 3):
         campaign = CAMPAIGNS[version % len(CAMPAIGNS)]
@@ -105,7 +104,7 @@ def test_a_checkpoint_keeps_the_history_that_the_table_asks_for(
     """By default Delta keeps its log for 30 days, and removed files for 7. Here both are older than that."""
     output, log, day = open_output(spark, str(tmp_path)), tmp_path / "recommendations/_delta_log", 86_400
     with monkeypatch.context() as patch:
-        patch.setattr("fairrec_spark.io.tables.local.time", SimpleNamespace(time=lambda: time.time() - 20 * day))
+        patch.setattr("fairrec_spark.io.tables.by_arrow.time", SimpleNamespace(time=lambda: time.time() - 20 * day))
         for version in range(1, CHECKPOINT_EVERY - 1):
             replace(output, "old", f"run {version}")
     alter(spark, tmp_path, f"SET TBLPROPERTIES ({properties})")
@@ -173,7 +172,7 @@ def test_an_old_or_broken_deltalake_leaves_the_output_to_spark(spark, tmp_path, 
     (tmp_path / "deltalake.py").write_text(code)
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.delitem(sys.modules, deltalake.__name__)
-    assert type(open_output(spark, str(tmp_path / "out"))) is SparkOutput
+    assert not open_output(spark, str(tmp_path / "out")).uses_arrow
 
 
 @pytest.mark.parametrize("scheme", ["", "file:"], ids=["delta-rs", "spark"])

@@ -11,12 +11,13 @@ from deltalake import DeltaTable
 from fairrec_spark import Factors, FairRec, GuaranteeError, allocate
 from fairrec_spark.core.repair.envy import EnvyRepair
 from fairrec_spark.io import blocks, transfer
-from fairrec_spark.io.tables.by_spark import SparkOutput
+from fairrec_spark.io.tables.names import at_path
+from fairrec_spark.io.tables.output import Output
 from tests.helpers import DATE, as_lists, by_either_writer, fairrec, files_of, lists_of, record_of, table
 
 
 def nights(spark, out):
-    rows = SparkOutput(spark, str(out)).read("recommendations").toPandas()
+    rows = Output(str(out), spark).read("recommendations").toPandas()
     return {(campaign, str(date)): night for (campaign, date), night in rows.groupby(["campaign", "run_date"])}
 
 
@@ -107,7 +108,7 @@ def test_the_gate_keeps_the_old_lists_unless_overridden(spark, shop, out, monkey
     failed = record_of(*run, "--report", out / "failed.html", status=3)
     assert files_of(out / "recommendations") == before
     assert failed["audit"]["violations"] and "These lists were not published" in (out / "failed.html").read_text()
-    (row,) = SparkOutput(spark, str(out)).read("runs").where("status = 'failed'").collect()
+    (row,) = Output(str(out), spark).read("runs").where("status = 'failed'").collect()
     assert row.run_id == failed["run_id"] and "EF1 is broken" in row.error
     assert len(record_of("explain", "--out", out, "--customer", 7, "--run-id", failed["run_id"])["list"]) == 8
     with pytest.raises(GuaranteeError):
@@ -132,15 +133,13 @@ def test_empty_results_and_other_id_types_never_touch_a_night(spark, shop, out, 
         "holds customer_id as bigint, but this input has string" in fairrec("run", *shop.training, *place, status=2).err
     )
     assert files_of(out / "recommendations") == before
-    assert SparkOutput(spark, str(out)).read("runs").where("status = 'failed' AND error IS NOT NULL").count() == 3
+    assert Output(str(out), spark).read("runs").where("status = 'failed' AND error IS NOT NULL").count() == 3
 
 
 @pytest.mark.parametrize("kind", ["newer", "delta", "parquet"])
 def test_newer_and_foreign_tables_are_refused_untouched(spark, shop, out, kind):
     if kind == "newer":
-        spark.sql(
-            f"ALTER TABLE {SparkOutput(spark, str(out)).sql_name('metrics')} SET TBLPROPERTIES ('fairrec.format' = 2)"
-        )
+        spark.sql(f"ALTER TABLE {at_path(f'{out}/metrics')} SET TBLPROPERTIES ('fairrec.format' = 2)")
     else:
         shutil.rmtree(out / "metrics")
         spark.range(3).write.format(kind).save(str(out / "metrics"))

@@ -8,7 +8,7 @@ import pytest
 
 from benchmarks.workload import skewed_factors
 from fairrec_spark import Factors, FairRec, allocate
-from fairrec_spark.io.tables.by_spark import SparkOutput
+from fairrec_spark.io.tables.output import Output
 from fairrec_spark.pipeline import publishing, steps
 from fairrec_spark.published import history
 from fairrec_spark.record import Record
@@ -38,7 +38,7 @@ def test_candidates_have_a_row_for_each_customer(shop, first_night):
 @pytest.mark.slow
 def test_prune_spares_the_uncommitted_files_of_a_live_run(spark, first_night, out):
     live = Record(**first_night[1] | {"run_id": "live", "status": "running", "started_at": history.now().isoformat()})
-    history.save(SparkOutput(spark, str(out)), live, is_new=True)
+    history.save(Output(str(out), spark), live, is_new=True)
     written = next(out.glob("candidates/??/*.parquet"))
     uncommitted = shutil.copy(written, written.with_name("part-00000-of-the-live-run.parquet"))
     assert "may still be going" in fairrec("prune", "--out", out, "--keep-days", 0).out
@@ -88,14 +88,14 @@ def test_lists_pruned_just_before_the_commit_never_erase_the_night(spark, shop, 
 
     def prune_once(*arguments):
         if not calls:
-            SparkOutput(spark, str(out)).delete("work_lists", ())
+            Output(str(out), spark).delete("work_lists", ())
             for path in out.glob("work_lists/??/*.parquet") if out.name == "my out" else ():
                 path.unlink()  # A local run has no more need of the log, but would miss these.
         return calls.append(1) or gate(*arguments)
 
     monkeypatch.setattr(publishing, "gate", prune_once)
     record = record_of("run", *shop.flags, "--out", out, "--run-date", DATE, "--k", 8)
-    rows, exposure = (SparkOutput(spark, str(out)).read(name).toPandas() for name in ("recommendations", "exposure"))
+    rows, exposure = (Output(str(out), spark).read(name).toPandas() for name in ("recommendations", "exposure"))
     assert len(calls) == 2 and set(rows.run_id) == {record["run_id"]} and len(exposure) == 80
     assert lists_of(rows) == lists_of(table(first_night[0], "recommendations"))
 

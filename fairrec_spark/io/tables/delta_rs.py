@@ -58,21 +58,24 @@ def is_plain(table: DeltaTable) -> bool:
     return table.protocol().min_reader_version == 1 and table.protocol().min_writer_version <= 2
 
 
-def open_to_read(folder: str, version: int | None = None) -> DeltaTable | None:
-    """Load a table's latest version or the one named, or return None if it is not plain or will not load."""
+def load(folder: str, version: int | None = None, storage_options: dict[str, str] | None = None) -> DeltaTable | None:
+    """Load a table's latest version or the one named, or return None if there is no table."""
     from deltalake import DeltaTable
+    from deltalake.exceptions import TableNotFoundError
 
-    with suppress(Exception):  # Spark will tell what is wrong.
-        table = DeltaTable(folder, version)
-        if is_plain(table):
-            return table
+    if storage_options is None:
+        files = Path(folder, "_delta_log").glob("[0-9]*")
+        has_commits = any(file.suffix in (".json", ".parquet") for file in files)  # and not only a killed one's draft
+        return DeltaTable(folder, version) if has_commits else None
+    with suppress(TableNotFoundError):
+        return DeltaTable(folder, version, storage_options)
     return None
 
 
 def may_write(table: DeltaTable) -> bool:
     """Tell whether the table asks nothing more of a writer, in its properties or by a rule on a column."""
     has_rules = any(not field.nullable or field.metadata.keys() - {"comment"} for field in table.schema().fields)
-    return not has_rules and are_harmless(table.metadata().configuration)
+    return is_plain(table) and not has_rules and are_harmless(table.metadata().configuration)
 
 
 def finish_commit(folder: str, version: int) -> None:
@@ -81,7 +84,7 @@ def finish_commit(folder: str, version: int) -> None:
     try:
         sync(commits / f"{version:020}.json", commits)
         # Expiry goes by the properties of the latest version, so those are checked again.
-        if version and version % CHECKPOINT_EVERY == 0 and (table := open_to_read(folder)) and may_write(table):
+        if version and version % CHECKPOINT_EVERY == 0 and (table := load(folder)) and may_write(table):
             (commits / "._last_checkpoint.crc").unlink(missing_ok=True)  # Hadoop's checksum
             table.create_checkpoint()
             sync(*commits.glob(f"{table.version():020}.checkpoint*.parquet"), commits / "_last_checkpoint", commits)

@@ -14,8 +14,9 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from fairrec_spark.io.storage import sync
-from fairrec_spark.io.tables.output import Matching
+from fairrec_spark.io.tables.table import Matching
 
+BATCH_ROWS = 65_536
 GROUP_BYTES = 8 << 20  # of a row group, which is the least that a task or a look-up reads
 
 
@@ -83,11 +84,16 @@ def _matches(ids: pa.ChunkedArray, matching: Matching) -> pa.ChunkedArray:
     return pc.is_in(ids, pa.array(values, ids.type))
 
 
-def rows_of(file: pq.ParquetFile, columns: Sequence[str], matching: Matching | None) -> Iterator[dict[str, Any]]:
+def batches_of(
+    file: pq.ParquetFile, columns: Sequence[str], matching: Matching | None, limit: int | None
+) -> Iterator[pa.RecordBatch]:
+    """Read those of the columns that the file has, from the row groups that hold a matching id."""
     with file:
         held = [name for name in columns if name in file.schema_arrow.names]
+        if matching is None:
+            yield from file.iter_batches(limit or BATCH_ROWS, columns=held)
+            return
         for group in range(file.num_row_groups):
-            chosen = matching and _matches(file.read_row_group(group, [matching.column])[0], matching)
-            if chosen is None or pc.any(chosen).as_py():
-                table = file.read_row_group(group, held)
-                yield from (table if chosen is None else table.filter(chosen)).to_pylist()
+            chosen = _matches(file.read_row_group(group, [matching.column])[0], matching)
+            if pc.any(chosen).as_py():
+                yield from file.read_row_group(group, held).filter(chosen).to_batches()

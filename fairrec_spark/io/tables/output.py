@@ -4,21 +4,24 @@ from __future__ import annotations
 
 import datetime
 import json
-import random
-import re
-import time
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import TYPE_CHECKING, Any, NamedTuple
+from contextlib import AbstractContextManager, nullcontext, suppress
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
-from fairrec_spark.errors import FairRecError, InputError
+from fairrec_spark.errors import InputError
+from fairrec_spark.io.storage import local_folder, names_in
+from fairrec_spark.io.tables.by_arrow import ArrowTable, DeltaRs, NeedsSpark
 from fairrec_spark.io.tables.names import Where, equals
+from fairrec_spark.io.tables.table import NO_RETENTION, Columns, Layout, Matching, Stamp, Table
 
 if TYPE_CHECKING:
     import pyarrow as pa
     from pyspark.sql import DataFrame, SparkSession
 
+    from fairrec_spark.io.tables.by_spark import SparkTable
     from fairrec_spark.io.transfer import Rows
 
 SLICE = ("campaign", "run_date")
@@ -59,107 +62,97 @@ OPTIONAL = {
 USUAL = tuple(name for name in PARTITIONS if name not in OPTIONAL)
 KEPT = tuple(name for name in USUAL if name not in REMADE)
 WITHOUT_IDS = ("metrics", "sweeps", "runs", "work_erasures")  # of customers, products or producers
-NO_RETENTION = "interval 0 hours"
-ATTEMPTS = 12
-_CONFLICTS = re.compile(
-    r"Concurrent\w+Exception|(Protocol|Metadata)Changed|DELTA_CONCURRENT|_CHANGED\]|ALREADY_EXISTS|NON_EMPTY_LOC|"
-    r"^CommitFailedError"
-)
-
-Columns = list[tuple[str, str]]  # names, and types as Spark's SQL writes them
-
-
-class MissingFiles(FairRecError):
-    """The log names files that are gone."""
+LOCKS = ".locks"  # the folder of a local output that has an empty file for each table
 
 
 class ForeignTable(InputError):
     """A table that has the name of one of ours."""
 
 
-class Stamp(NamedTuple):
-    """The columns that say whose rows they are. Working data ends with its key."""
-
-    campaign: str
-    run_date: datetime.date
-    run_id: str
-    key: str | None = None
-
-    def describe(self, replace: Where, action: str | None = None) -> str:
-        """Say what a commit did and for whom, as the `userMetadata` of the table's history.
-
-        >>> Stamp("mail", datetime.date(2026, 3, 1), "r1").describe(replace=())
-        '{"action": "append", "campaign": "mail", "run_date": "2026-03-01", "run_id": "r1"}'
-        """
-        whose = {column: str(value) for column, value in self._asdict().items() if value is not None}
-        return json.dumps({"action": action or ("replace" if replace else "append")} | whose)
-
-    def around(self, columns: Columns) -> Columns:
-        """List all the columns of a table: campaign, run_date and run_id, then these, then the key if there is one."""
-        return [
-            ("campaign", "string"),
-            ("run_date", "date"),
-            ("run_id", "string"),
-            *columns,
-            *([("key", "string")] if self.key else []),
-        ]
-
-
-def is_written_by(note: str | None, run_id: str) -> bool:
+def is_written_by(note: str, run_id: str) -> bool:
     """Tell from a commit's `userMetadata` whether it added a run's rows.
 
     >>> is_written_by(Stamp("mail", datetime.date(2026, 3, 1), "r1").describe(replace=()), "r1")
     True
     """
-    text = note or ""
-    return json.dumps({"run_id": run_id})[1:-1] in text and '"action": "withdraw"' not in text
+    return json.dumps({"run_id": run_id})[1:-1] in note and '"action": "withdraw"' not in note
 
 
-class Matching(NamedTuple):
-    """A filter for the rows whose id in `column`, written as text, is one of `texts`."""
-
-    column: str
-    texts: Sequence[str]
-    ignores_case: bool = False
-
-
-def properties_of(name: str) -> dict[str, str]:
+def layout_of(name: str) -> Layout:
     # Random prefixes keep campaign names out of paths, where not every file system can spell them.
     properties = {"fairrec.format": str(FORMATS[name]), "fairrec.table": name, "delta.randomizeFilePrefixes": "true"}
     # Every file spans nearly all ids, so statistics would cost time and skip nothing.
     properties["delta.dataSkippingNumIndexedCols"] = "0"
-    return properties | ({"delta.deletedFileRetentionDuration": NO_RETENTION} if name in WORKING else {})
+    if name in WORKING:
+        properties["delta.deletedFileRetentionDuration"] = NO_RETENTION
+    return Layout(PARTITIONS[name], properties, may_lose_files=name in WORKING)
 
 
-def retrying(action: Callable[[], object]) -> None:
-    """Repeat a commit that lost a race. A lost commit changed nothing."""
-    for attempt in range(1, ATTEMPTS + 1):
-        try:
-            action()
-            return
-        except Exception as error:
-            if attempt == ATTEMPTS or not _CONFLICTS.search(f"{type(error).__name__} {str(error)[:2_000]}"):
-                raise
-            time.sleep(random.uniform(0, 0.5 * attempt))
+class Output:
+    """The tables under one folder, URI or catalog schema. `Table` describes their reads and writes."""
 
-
-class Output(ABC):
-    """The tables under one folder, URI or catalog schema."""
-
-    def __init__(self, out: str) -> None:
+    def __init__(self, out: str, spark: SparkSession | None, delta_rs: DeltaRs | None = None) -> None:
+        """`opening` chooses the arguments. Without `spark`, whatever needs it raises `NeedsSpark`."""
         self.out = out
         self.in_catalog = out.startswith("table:")
+        self._spark = spark
+        self._delta_rs = delta_rs
         self._formats: dict[str, int] = {}  # 0 for a table that is not there
+        self._versions: dict[str, int] = {}  # of the tables that are read as they once were
+        self._spark_tables: dict[str, SparkTable] = {}
+
+    @property
+    def spark(self) -> SparkSession:
+        if self._spark is None:
+            raise NeedsSpark(f"Only Spark can read {self.out}.")
+        return self._spark
+
+    @property
+    def uses_arrow(self) -> bool:
+        return self._delta_rs is not None
 
     def label(self, name: str) -> str:
         return f"{self.out}{'.' if self.in_catalog else '/'}{name}"
 
+    def _table(self, name: str, writes: bool = False) -> Table:
+        """Open a table with the output's writer. This is the one place where delta-rs gives way to Spark.
+
+        It does for a table that it would misread or miswrite, such as one to which a shop has given deletion vectors.
+        """
+        table = self._delta_rs and self._delta_rs.open(self.label(name), layout_of(name), self._versions.get(name))
+        return table if table and (not writes or table.is_writable) else self._spark_table(name)
+
+    def _spark_table(self, name: str) -> SparkTable:
+        spark = self.spark
+        from fairrec_spark.io.tables.by_spark import SparkTable  # Only now is Spark known to be installed.
+
+        if name not in self._spark_tables:
+            self._spark_tables[name] = SparkTable(spark, self.label(name), layout_of(name), self._versions.get(name))
+        return self._spark_tables[name]
+
+    def _existing(self, name: str) -> Table:
+        self.require(name)
+        return self._table(name)
+
+    @cached_property
+    def _folder(self) -> Path | None:
+        return None if self.in_catalog else local_folder(self.spark, self.out)
+
+    def _locked(self, name: str) -> AbstractContextManager[object]:
+        """Keep other processes from changing a table on this machine's disk, where Spark's commits would not.
+
+        The system frees the lock of a process that dies.
+        """
+        if self._folder is None:
+            return nullcontext()
+        from filelock import FileLock
+
+        return FileLock(self._folder / LOCKS / name, is_singleton=True)
+
     def exists(self, name: str) -> bool:
         """Tell whether the table is there. One that is not ours, or is from a newer release, is refused."""
         if name not in self._formats:
-            properties = self._properties(name)
-            if properties is None and self._holds_files(name):
-                properties = self._properties(name) or {}  # It may have been made just now.
+            properties = self._table(name).properties
             self._formats[name] = 0 if properties is None else self._format_of(name, properties)
         return self._formats[name] > 0
 
@@ -183,6 +176,9 @@ class Output(ABC):
 
     def check(self) -> None:
         """Refuse an output that holds any table that we must not touch."""
+        # One listing spares Spark a look at each table that is not there.
+        if not (self.in_catalog or self.uses_arrow) and (names := names_in(self.spark, self.out)) is not None:
+            self._formats.update({name: 0 for name in PARTITIONS if name not in (*names, *self._formats)})
         with ThreadPoolExecutor(4) as pool:
             list(pool.map(self.exists, USUAL))
 
@@ -212,93 +208,94 @@ class Output(ABC):
             self.check_ids({"producer_id": own}, (name,))
         return held
 
-    def create(self, name: str, columns: Columns) -> None:
-        """Make sure that there is a table of the present format with these columns."""
-        if not self.exists(name):
-            retrying(lambda: self._create(name, columns))
-        elif name in REMADE:
-            retrying(lambda: self.columns(name) == columns or self._remake(name, columns))
-        elif not self.is_current(name):
-            retrying(lambda: self._migrate(name, columns))
-        self._formats[name] = FORMATS[name]
+    def columns(self, name: str) -> Columns:
+        return self._existing(name).columns
 
-    @property
-    @abstractmethod
-    def spark(self) -> SparkSession: ...
+    def read(self, name: str, where: Where = ()) -> DataFrame:
+        return self._existing(name).read(where)
 
-    @abstractmethod
-    def columns(self, name: str) -> Columns: ...
-
-    @abstractmethod
-    def read(self, name: str, where: Where = ()) -> DataFrame: ...
-
-    @abstractmethod
     def fetch(
         self, name: str, where: Where, columns: Sequence[str], matching: Matching | None = None
     ) -> list[dict[str, Any]]:
-        """Fetch a few rows to the driver. A column of a later format is None, and pruned working data is left out."""
+        return self._existing(name).fetch(where, columns, matching)
 
-    @abstractmethod
     def table(self, name: str, where: Where, columns: Sequence[str]) -> pa.Table:
-        """Fetch many rows to the driver, with their `run_id`. A column of a later format is left out, or null."""
-
-    @abstractmethod
-    def slices(self, name: str, where: Where, columns: Sequence[str]) -> set[tuple[Any, ...]]:
-        """List the distinct values of some partition columns, such as {("mail",), ("web",)} for ["campaign"]."""
-
-    @abstractmethod
-    def latest_date(self, name: str, where: Where) -> datetime.date | None: ...
-
-    @abstractmethod
-    def first_run(self, name: str, where: Where) -> str | None:
-        """Read the run id of any one row, or return None if there is no row."""
-
-    @abstractmethod
-    def whole_runs(self, name: str, where: Where, last_column: str | None) -> list[str]:
-        """List the runs with rows, and with a value in `last_column` if one is named. Raises `MissingFiles`."""
-
-    @abstractmethod
-    def as_written_by(self, name: str, run_id: str) -> Output | None:
-        """Open the output with one table as a run's commit left it. None means that its history has no such commit."""
+        """Fetch many rows to the driver, with their `run_id`."""
+        return self._existing(name).to_arrow(where, ["run_id", *columns])
 
     def on_driver(self, name: str, where: Where) -> pa.dataset.Dataset | None:
         """Open the rows as an Arrow dataset, or return None if only Spark can read them."""
+        table = self._existing(name)
+        return table.dataset(where) if isinstance(table, ArrowTable) else None
+
+    def slices(self, name: str, where: Where, columns: Sequence[str]) -> set[tuple[Any, ...]]:
+        return self._existing(name).slices(where, columns)
+
+    def whole_runs(self, name: str, where: Where, last_column: str | None) -> list[str]:
+        return self._existing(name).whole_runs(where, last_column)
+
+    def first_run(self, name: str, where: Where) -> str | None:
+        """Read the run id of any one row, or return None if there is no row."""
+        return next((row["run_id"] for row in self._existing(name).fetch(where, ["run_id"], limit=1)), None)
+
+    def latest_date(self, name: str, where: Where) -> datetime.date | None:
+        """Look near the date of the last commit first, which spares Spark opening the files of all earlier nights."""
+        table = self._existing(name)
+        nearby: list[Where] = []
+        with suppress(Exception):  # Not every history tells.
+            (note,) = table.history(limit=1).values()
+            last = datetime.date.fromisoformat(json.loads(note)["run_date"])
+            nearby = [(("run_date", ">=", last - datetime.timedelta(days)),) for days in (0, 8, 64)]
+        for since in (*nearby, ()):
+            if dates := table.slices((*where, *since), ["run_date"]):
+                return max(dates)[0]
         return None
 
-    @abstractmethod
+    def as_written_by(self, name: str, run_id: str) -> Output | None:
+        """Open the output with one table as a run's commit left it. None means that its history has no such commit."""
+        versions = [version for version, note in self._existing(name).history().items() if is_written_by(note, run_id)]
+        if not versions:
+            return None
+        earlier = Output(self.out, self._spark, self._delta_rs)
+        earlier._formats = self._formats
+        earlier._versions = {name: max(versions)}
+        return earlier
+
+    def create(self, name: str, columns: Columns) -> None:
+        """Make sure that there is a table of the present format with these columns."""
+        with self._locked(name):
+            if not self.exists(name):
+                self._table(name, writes=True).create(columns)
+            elif name in REMADE:
+                if self.columns(name) != columns:
+                    self._spark_table(name).create(columns, replaces=True)
+            elif not self.is_current(name):
+                self._spark_table(name).migrate(columns)
+        self._formats[name] = FORMATS[name]
+
     def write(self, name: str, rows: Rows, stamp: Stamp, replace: Where = ()) -> None:
         """Add rows in one commit, in place of those that meet `replace` if that is given."""
+        with self._locked(name):  # from the first file on, so that no VACUUM takes them for rubbish
+            self.create(name, stamp.around(rows.columns))
+            self._table(name, writes=True).write(rows, stamp, replace)
 
-    @abstractmethod
-    def delete(self, name: str, where: Where) -> None: ...
+    def delete(self, name: str, where: Where, note: str = '{"action": "delete"}') -> None:
+        with self._locked(name):
+            self._table(name, writes=True).delete(where, note)
 
     def withdraw(self, stamp: Stamp) -> None:
         """Delete a night's lists in one commit."""
-        self.delete("recommendations", equals(campaign=stamp.campaign, run_date=stamp.run_date))
+        night = equals(campaign=stamp.campaign, run_date=stamp.run_date)
+        self.delete("recommendations", night, stamp.describe(night, "withdraw"))
 
-    @abstractmethod
     def delete_matching(self, name: str, values: DataFrame) -> None:
-        """Delete the rows that have one of the `values` in the column of that name. The log names none of them."""
+        with self._locked(name):
+            self._spark_table(name).delete_matching(values)
 
-    @abstractmethod
-    def vacuum(self, name: str, spare_uncommitted: bool) -> None: ...
+    def vacuum(self, name: str, spare_uncommitted: bool) -> None:
+        with self._locked(name):
+            self._spark_table(name).vacuum(spare_uncommitted)
 
-    @abstractmethod
     def purge(self, name: str, spared_seconds: int) -> None:
-        """Free all the files that the present version does not need, but for those of the last so many seconds."""
-
-    @abstractmethod
-    def _properties(self, name: str) -> Mapping[str, str] | None: ...
-
-    @abstractmethod
-    def _holds_files(self, name: str) -> bool: ...
-
-    @abstractmethod
-    def _create(self, name: str, columns: Columns) -> None: ...
-
-    @abstractmethod
-    def _remake(self, name: str, columns: Columns) -> None: ...
-
-    @abstractmethod
-    def _migrate(self, name: str, columns: Columns) -> None:
-        """Add the columns of a later format, in which earlier rows are null. It may be cut off and repeated."""
+        with self._locked(name):
+            self._spark_table(name).purge(spared_seconds)
