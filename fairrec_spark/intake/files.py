@@ -21,10 +21,10 @@ from pyspark.sql import functions as F
 from fairrec_spark.errors import InputError
 from fairrec_spark.intake.columns import MissingColumn
 from fairrec_spark.io.storage import list_files, literal
-from fairrec_spark.limits import MAX_FIELD_LENGTH
+from fairrec_spark.limits import MAX_COLUMNS, MAX_JSON_RECORD
 
 OPENERS: dict[str, Callable[..., Any]] = {".gz": gzip.open, ".bz2": bz2.open}
-LONGEST_SAMPLE = 4 * MAX_FIELD_LENGTH  # a sample goes on to the end of its last line, up to this many bytes
+LONGEST_SAMPLE = MAX_JSON_RECORD + 1  # a sample goes on to the end of its last line, up to this many bytes
 _DATA_NAME = re.compile(r"(?i)_.*\.(parquet|csv|tsv|txt|dat|jsonl?|ndjson|xlsx|zip)(\.gz|\.bz2)?")
 SAMPLE_BYTES = 1 << 18
 SAMPLE_ROWS = 2_000
@@ -178,6 +178,14 @@ def refuse_unlike(source: str, file_by_roles: dict[tuple[str, ...], str]) -> Non
     if len(file_by_roles) > 1:
         examples = " and ".join(map(shown, list(file_by_roles.values())[:3]))
         raise InputError(f"The files of {source} differ in their columns, such as {examples}. Make them agree.")
+
+
+def refuse_wide(where: str, columns: int) -> None:
+    if columns > MAX_COLUMNS:
+        raise InputError(
+            f"{where} has {columns:,} columns, and the limit is {MAX_COLUMNS:,}. Export only the columns that are "
+            "needed. If each is a product, write one row for each pair, or give the scores as --score-matrix."
+        )
 
 
 @contextmanager

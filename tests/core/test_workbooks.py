@@ -136,18 +136,29 @@ def test_formulas_need_a_result_only_where_they_are_read():
         unpacked(data, "catalog", catalog="in.xlsx", catalog_where="value > 0")
 
 
-def test_days_and_months_that_a_spreadsheet_swapped():
-    data = (BOOKS / "half_swapped.xlsx").read_bytes()
-    with pytest.raises(InputError, match="swaps day and month"):
-        unpacked(data, time_col="date")
-    assert unpacked(data)[1] == []
+def test_a_catalog_keeps_no_column_whose_formulas_hold_a_stand_in():
+    data = edited(workbook([["product_id", "price", "url"], ["p", "=1+1", "u"]]), SHEET, ("<v ?/>", "<v>0</v>"))
+    assert unpacked(data, "catalog")[0] == [["p", "", "u"]]
 
-    def warnings_for(days):
-        dates = ["13/03/2026", *(WHEN.replace(day=day) for day in days)]
-        return unpacked(workbook([HEADER, *(["a", "p", date] for date in dates)]), time_col="date")[1]
 
-    assert "swaps day and month" in warnings_for([1, 2])[0]
-    assert warnings_for(range(1, 29)) == []
+def with_days(days):
+    """A workbook with date cells on these days, and one date as text."""
+    dates = ["13/03/2026", *(WHEN.replace(day=day) for day in days)]
+    return workbook([HEADER, *(["a", "p", date] for date in dates)])
+
+
+@pytest.mark.parametrize(
+    "options", [{"time_col": "date"}, {"interactions": "in.xlsx", "interactions_where": "date > '2026-01-01'"}]
+)
+def test_days_and_months_that_look_swapped_stop_the_run(options):
+    for data in ((BOOKS / "half_swapped.xlsx").read_bytes(), with_days([1, 2]), with_days([1, 2, 4, 5, 20])):
+        with pytest.raises(InputError, match="swaps day and month"):
+            unpacked(data, **options)
+
+
+def test_dates_that_are_unread_or_spread_over_the_month_do_not_look_swapped():
+    assert len(unpacked(with_days([1, 2]))[0]) == 3
+    assert len(unpacked(with_days(range(1, 29)), time_col="date")[0]) == 29
 
 
 def test_the_remedy_for_several_sheets_is_for_the_true_cause(tmp_path):

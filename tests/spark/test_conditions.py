@@ -47,6 +47,7 @@ def test_a_stray_among_numbers_is_counted_and_passes_neither_a_test_nor_its_oppo
     ] * 3
 
 
+VERSIONS, KEYS = ["9", "10", "2"], ["007", "007", "7"]
 CASES = {
     "numbers, not the alphabet": ("x > y", {"x": ["9", "100", "007"], "y": ["10", "20", "6"]}, "bc"),
     "a quoted number in an order": ("x >= '18'", {"x": ["9", "100", "18"]}, "bc"),
@@ -76,6 +77,27 @@ CASES = {
     "presence": ("x IS NOT NULL", {"x": ["2026-01-01", "NULL", "#N/A", None, "x"]}, "ae"),
     "computed text beside a number": ("split(x, ' ')[0] > 19", {"x": ["19.5 kg", "19 kg"]}, "a"),
     "keywords for names": ("from > 1 AND values < 5", {"from": ["2", "10", "1"], "values": ["10", "4", "4"]}, "b"),
+    "the greatest version": ("x = max(x) OVER ()", {"x": ["9", "10", "10"]}, "bc"),
+    "the latest date": ("x = max(x) OVER ()", {"x": ["31/01/2026", "01/02/2026"]}, "b"),
+    "stamps that only sort as times": ("x = max(x) OVER ()", {"x": ["2026-03-15_0600", "2026-03-15_1800"]}, "b"),
+    "a maximum beside quoted text": ("max(x) OVER (PARTITION BY y) = '10'", {"x": VERSIONS, "y": KEYS}, "ab"),
+    "max_by": ("id = max_by(id, x) OVER ()", {"x": ["9", "10", "2"]}, "b"),
+    "the order of a window": ("row_number() OVER (ORDER BY x DESC) = 1", {"x": ["9,5", "10", "2"]}, "b"),
+    "codes that part a window": ("rank() OVER (PARTITION BY y ORDER BY x) = 1", {"x": VERSIONS, "y": KEYS}, "ac"),
+    "the row before": ("x > lag(x, 1, 0) OVER (ORDER BY id)", {"x": VERSIONS}, "ab"),
+    "a function that is not listed": ("x > median(x) OVER ()", {"x": ["9,5", "10", "2"]}, "b"),
+    "the greatest record": ("max(struct(x, y)) OVER ().y = id", {"x": VERSIONS, "y": ["a", "b", "c"]}, "b"),
+    "a typed field of a record": ("max(struct(x, y)) OVER ().x = 10", {"x": VERSIONS, "y": KEYS}, "abc"),
+    "pairs in an order": ("(x, y) > (y, x)", {"x": VERSIONS, "y": KEYS}, "ab"),
+    "pairs that are equal": ("(x, y) = ('9', '007')", {"x": VERSIONS, "y": KEYS}, "a"),
+    "a sorted array": ("sort_array(array(x, y))[0] = 9", {"x": VERSIONS, "y": ["10", "9", "10"]}, "ab"),
+    "a blank that is named in a window": ("x = max(nullif(x, '-')) OVER ()", {"x": ["9", "10", "-"]}, "b"),
+    "a decimal type": ("cast(x AS DECIMAL(10,2)) > 9", {"x": ["9,004", "9,5", "10"]}, "bc"),
+    "days after a date": ("x + 5 > DATE '2026-03-01'", {"x": ["2026-02-24", "25/02/2026"]}, "b"),
+    "days from a column": ("x + 7 * y > '2026-03-01'", {"x": ["2026-02-24"] * 2, "y": ["0", "1"]}, "b"),
+    "days in a function": ("date_add(x, y) > '2026-03-01'", {"x": ["2026-02-24"] * 2, "y": ["5", "6"]}, "b"),
+    "functions of text": ("left(x, 2) || length(x) = '2.4' AND x LIKE '%0'", {"x": ["2.50", "2.5", "2.60"]}, "ac"),
+    "many ORs": (" OR ".join(f"x = 'b{each}'" for each in range(500)), {"x": ["b0", "b499", "b500"]}, "ab"),
 }
 
 
@@ -83,6 +105,24 @@ CASES = {
 def test_what_a_condition_keeps(spark, case):
     condition, columns, kept = CASES[case]
     assert_keeps(catalog(spark, condition, **columns), kept)
+
+
+def test_a_condition_on_typed_columns_keeps_what_spark_keeps(spark):
+    rows = spark.sql("SELECT string(id) id, id * 4.6 price, DATE '2026-02-22' + int(id) day FROM range(5)")
+    condition = "cast(price AS DECIMAL(10,2)) > 9 AND day + 5 > DATE '2026-03-01' AND price < max(price) OVER ()"
+    assert_keeps(read(spark, rows, "catalog", catalog_where=condition), "3")
+
+
+def test_the_folder_with_the_greatest_number_is_the_latest(spark, tmp_path):
+    for version, product in ((9, "a"), (10, "b")):
+        (tmp_path / f"version={version}").mkdir()
+        (tmp_path / f"version={version}/part.csv").write_text(f"id\n{product}\n")
+    assert_keeps(read(spark, tmp_path, "catalog", catalog_where="version = max(version) OVER ()"), "b")
+
+
+def test_an_id_that_an_expression_picks_keeps_its_zeros(spark):
+    found = catalog(spark, None, {"catalog_id_col": "=least(x, y)"}, x=["007", "010"], y=["008", "009"])
+    assert_keeps(found, ["007", "009"])
 
 
 def test_dates_follow_the_zone_and_the_order_that_are_given(spark):
@@ -106,6 +146,9 @@ def test_cells_that_miss_by_case_or_width_are_counted(spark):
         ("x > 0", ["1,5", "2.5"], "both 2.5 and 1,5"),
         ("x < '2026-03-15'", ["01/02/2026"], "the column 'x' .* day or the month first"),
         ("x < '15/03/2026'", ["13/01/2026"], "Write it like '2026-03-15'"),
+        ("x = max(x) OVER ()", ["9", "10", "11b"], "'11b'.* window"),
+        ("rank() OVER (ORDER BY x) = 1", ["v9", "v10"], "are not a number"),
+        ("x + 5 > '2026-03-15'", ["2026-03-13 18:00"], "INTERVAL 5 DAYS"),
     ],
 )
 def test_what_cannot_be_told_stops_the_run(spark, condition, cells, message):

@@ -19,7 +19,7 @@ from pyspark.sql import functions as F
 
 from fairrec_spark.errors import InputError
 from fairrec_spark.intake.cells.numbers import WITH_POINT
-from fairrec_spark.intake.cells.text import cells_of, computed_once, trimmed
+from fairrec_spark.intake.cells.text import TRIMMED, computed_once
 from fairrec_spark.intake.columns import (
     KNOWN,
     NUMBERS,
@@ -32,7 +32,7 @@ from fairrec_spark.intake.columns import (
     match_columns,
     match_known,
 )
-from fairrec_spark.intake.files import SAMPLE_BYTES, SAMPLE_ROWS
+from fairrec_spark.intake.files import SAMPLE_BYTES, SAMPLE_ROWS, refuse_wide
 from fairrec_spark.intake.formats import backslashes
 from fairrec_spark.intake.formats.dialect import COLONS, SPACES, Dialect, Sniffed, delimiters
 from fairrec_spark.intake.formats.head import HEADER_SEARCH, names_in, with_header
@@ -42,7 +42,6 @@ from fairrec_spark.intake.formats.lines import (
     key_column,
     lines_of,
     origin_of,
-    recoded,
     spark_cells,
     uploaded,
     with_roles,
@@ -194,6 +193,7 @@ def _layout_under(
     quoted = top.quoted or bool(escapes)
     rows = _rows(text, top.delimiter, quoted, escapes=escapes) or [[""]]
     header = rows[top.header]
+    refuse_wide(where, len(header))
     keys = tuple(key for key in keys if by_position or not is_among(key, header))
     found = [*_positions(header), *keys] if by_position else [*header, *keys]
     columns = (
@@ -207,6 +207,8 @@ def _layout_under(
     if first and by_position:
         columns |= match_known(wanted, header, where)
     body = rows[first:]
+    if by_position:
+        _refuse_uneven(body, where)
     names = header if first else _positions(header)
 
     def cells_of_roles(roles: Iterable[str]) -> list[str]:
@@ -219,7 +221,6 @@ def _layout_under(
         ),
         numbers=cells_of_roles(role for role in columns if role in NUMBERS),
         has_rows=bool(body),
-        warning=_uneven(body, where) if by_position else None,
         names=(*names, *keys),
         others=tuple(cells_of_roles(role for role in columns if role.startswith(OWN) and not role.startswith(KNOWN))),
         orders=find_orders(names, body, [index for index in columns.values() if index < len(names)]) if first else None,
@@ -230,7 +231,7 @@ def _positions(row: Sequence[str]) -> list[str]:
     return [str(position + 1) for position in range(len(row))]
 
 
-def preview(text: str, settings: FileSettings) -> pd.DataFrame:
+def preview(text: str, where: str, settings: FileSettings) -> pd.DataFrame:
     """Read whole lines as a table. It splits them as `layout` does, with the known names in place of wanted ones."""
     start = text[:SAMPLE_BYTES]
     top = _find_top(start, _usual_delimiters(start, settings), names_in)
@@ -239,6 +240,7 @@ def preview(text: str, settings: FileSettings) -> pd.DataFrame:
         other = _find_top(start, [last], names_in)
         top = other if other.width > 1 and (other.names > top.names or re.match(r" *\d", start)) else top
     width = max(map(len, islice(split_rows(start, top.delimiter, top.quoted), 10 * HEADER_SEARCH)))
+    refuse_wide(where, width)
     text, separator = _with_one_character(text, top.delimiter)
     text = backslashes.as_usual(text, separator, _escapes(start, top.delimiter))
     read = partial(
@@ -279,57 +281,60 @@ def _refuse_header(rows: list[list[str]], columns: dict[str, int], where: str) -
                 )
 
 
-def _uneven(rows: list[list[str]], where: str) -> str | None:
-    """Return a warning if the rows of a headerless file differ in length, or stop if many do."""
+def _refuse_uneven(rows: list[list[str]], where: str) -> None:
+    """Stop if the rows of a headerless file have many lengths. A few long ones are set aside, as below a header."""
     lengths = Counter(map(len, rows))
-    if len(lengths) < 2:
-        return None
-    fault = f"The rows of {where} are of uneven length: they have {min(lengths)} to {max(lengths)} cells."
     if len(lengths) > 2 and lengths.most_common(1)[0][1] < (1 - UNEVEN) * len(rows):
         raise InputError(
-            f"{fault} If a line holds a customer and all their products, write one line for "
-            "each pair. Otherwise check --delimiter."
+            f"The rows of {where} are of uneven length: they have {min(lengths)} to {max(lengths)} cells. If a line "
+            "holds a customer and all their products, write one line for each pair. Otherwise check --delimiter."
         )
-    return f"{fault} Only the cells at the given positions are read."
 
 
-def _split_cells(spark: SparkSession, files: Files, dialect: Dialect, names: list[str]) -> DataFrame:
-    """Split each row into trimmed cells called `names`, and add its origin."""
+def _split_cells(spark: SparkSession, files: Files, dialect: Dialect, width: int) -> DataFrame:
+    """Split each row into `line`, an array of `width` trimmed cells, and add its origin.
+
+    The cells are named in one piece of SQL, since a call to Spark for each would take minutes for a wide file.
+    """
+    cells = [f"get(line, {index})" for index in range(width)]
     if isinstance(files, Mapping):
         split = partial(split_rows, delimiter=str(dialect.delimiter), quoted=dialect.quoted, escapes=dialect.escapes)
         rows = uploaded(spark, files, dialect, split, "array<string>")
-        cells = [F.get("line", i) for i in range(len(names))]
     elif dialect.delimiter == SPACES:
         words = F.regexp_extract_all("line", F.lit(r'"[^"]*"|[^ \t]+'), 0)
         rows = computed_once(lines_of(spark, files, dialect).withColumn("line", words))
-        cells = [F.btrim(F.get("line", i), F.lit('"')) for i in range(len(names))]
+        cells = [f"""btrim({cell}, '"')""" for cell in cells]
     else:
+        cells = [f"c{index}" for index in range(width)]
+        schema = ", ".join(f"{cell} string" for cell in cells)
         quote = '"' if dialect.quoted else NO_CHARACTER
-        schema = ", ".join(f"{name} string" for name in names)
-        rows = spark_cells(
-            spark,
-            files,
-            dialect,
-            schema,
-            sep=str(dialect.delimiter),
-            quote=quote,
-            maxCharsPerColumn=str(MAX_FIELD_LENGTH),
-        )
-        first = F.col(names[0])  # A byte-order mark hides its opening quote from the parser.
-        first = F.when(first.startswith('\ufeff"'), F.btrim(first, F.lit('\ufeff"'))).otherwise(first)
-        cells = [recoded(cell, dialect.encoding) for cell in (first, *map(F.col, names[1:]))]
-    texts = (trimmed(F.coalesce(cell, F.lit(""))).alias(name) for cell, name in zip(cells, names, strict=True))
-    return rows.select(*texts, *origin_of(dialect))
+        options = {"sep": str(dialect.delimiter), "quote": quote, "maxCharsPerColumn": str(MAX_FIELD_LENGTH)}
+        rows = spark_cells(spark, files, dialect, schema, **options)
+        # A byte-order mark hides the opening quote from the parser.
+        cells[0] = """if(startswith(c0, '\ufeff"'), btrim(c0, '\ufeff"'), c0)"""
+    line = ", ".join(f"btrim(coalesce({cell}, ''), '{TRIMMED}')" for cell in cells)
+    return rows.select(F.expr(f"array({line})").alias("line"), *origin_of(dialect))
+
+
+def _named_cells(dialect: Dialect) -> Column:
+    """Map each column's name to the row's cell, unless that is blank. Of equal names the first counts."""
+    first = {name: index for index, name in reversed(list(enumerate(dialect.names)))}
+    names = [name if first[name] == index else "" for index, name in enumerate(dialect.names)]
+    keys = F.array(*map(key_column, range(len(dialect.keys)))).cast("array<string>")
+    cells = F.concat(F.slice("line", 1, dialect.width), keys)
+    listed = F.split(F.lit(NO_CHARACTER.join(names)), NO_CHARACTER)
+    entries = F.arrays_zip(listed.alias("name"), cells.alias("cell"))
+    return F.map_from_entries(F.filter(entries, lambda entry: (entry["name"] != "") & (entry["cell"] != "")))
 
 
 def frame(spark: SparkSession, files: Files, dialect: Dialect) -> DataFrame:
     """Read the dialect's columns by role, then `file` and `fault`."""
     delimiter = str(dialect.delimiter)
-    names = [f"c{i}" for i in range(dialect.width + 2)]  # with room to notice cells beyond the header's
-    rows = computed_once(_split_cells(spark, files, dialect, names))
+    width = dialect.width + 2  # with room to notice cells beyond the header's
+    rows = computed_once(_split_cells(spark, files, dialect, width))
 
-    whole = F.concat_ws(NO_CHARACTER, *names)
-    padded = [[*row, *[""] * len(names)][: len(names)] for row in [*dialect.skipped, ()]]
+    whole = F.concat_ws(NO_CHARACTER, "line")
+    padded = [[*row, *[""] * width][:width] for row in [*dialect.skipped, ()]]
     rows = rows.where(~whole.isin([NO_CHARACTER.join(row) for row in padded]))
 
     def swallows_rows(cell: Column) -> Column:
@@ -338,12 +343,12 @@ def frame(spark: SparkSession, files: Files, dialect: Dialect) -> DataFrame:
         return (breaks >= 2) & (marks >= breaks * (dialect.width - 1))
 
     def cell(index: int) -> Column:
-        return F.col(f"c{index}" if index < dialect.width else key_column(index - dialect.width))
+        return F.get("line", index) if index < dialect.width else F.col(key_column(index - dialect.width))
 
     chosen = {role: cell(index) for role, index in dialect.columns}
     if dialect.names:
-        chosen["cells"] = cells_of([(name, cell(index)) for index, name in enumerate(dialect.names)])
+        chosen["cells"] = _named_cells(dialect)
     swallowed = swallows_rows(F.regexp_extract(whole, r"\n[^\x00]*", 0))
     fault = F.when(F.when(whole.contains("\n"), swallowed).otherwise(False), UNCLOSED_QUOTE)
-    fault = fault.when(F.concat(*names[-2:]) != "", MALFORMED)
+    fault = fault.when(F.concat(F.get("line", width - 2), F.get("line", width - 1)) != "", MALFORMED)
     return with_roles(rows, chosen | {name: F.col(name) for name in origin_of(dialect)}, fault)

@@ -23,7 +23,6 @@ class Dialect(NamedTuple):
     columns: tuple[tuple[str, Any], ...]  # role, and its position or JSON path
     skipped: tuple[tuple[str, ...], ...]  # the header and the rows above it
     quoted: bool = True
-    guessed_encoding: bool = False
     newline: str = "\n"  # Left to guess, Spark would join the rows of a file that mixes line ends.
     names: tuple[str, ...] = ()  # of all the columns, where they are all kept
     shape: str = ""  # of JSON records, as Spark writes a schema
@@ -44,7 +43,6 @@ class Sniffed(NamedTuple):
     dialect: Dialect
     numbers: list[str]  # the sample's numeric cells
     has_rows: bool
-    warning: str | None = None
     json_kinds: frozenset[type] = frozenset()  # of the sample's numbers: int, float, or str for those in quotes
     names: tuple[str, ...] = ()  # of all its columns
     others: tuple[str, ...] = ()  # the sample's cells in the columns that SQL names

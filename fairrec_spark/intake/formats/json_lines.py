@@ -6,17 +6,17 @@ import json
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from itertools import islice
+from itertools import accumulate, islice
 from typing import Any
 
-from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql.types import StringType, StructField, StructType
 
 from fairrec_spark.errors import InputError
 from fairrec_spark.intake.cells.text import cells_of, computed_once, trimmed, typed_text
 from fairrec_spark.intake.columns import NUMBERS, OWN, Wanted, is_among
-from fairrec_spark.intake.files import SAMPLE_ROWS
+from fairrec_spark.intake.files import SAMPLE_ROWS, refuse_wide
 from fairrec_spark.intake.formats import nested
 from fairrec_spark.intake.formats.dialect import Dialect, Sniffed
 from fairrec_spark.intake.formats.head import SLOW_ROW_BYTES, Head, from_records
@@ -25,14 +25,38 @@ from fairrec_spark.intake.formats.nested import IDS, unnested
 from fairrec_spark.intake.formats.orders import find_orders
 from fairrec_spark.intake.opened import BASKET, ELEMENT, MALFORMED
 from fairrec_spark.io.tables.names import quoted
+from fairrec_spark.limits import MAX_JSON_DEPTH, MAX_JSON_RECORD
 
 JSON_START = r'\s*(\{\s*["}]|\[\s*\{)'
+NO_BRACKET = r'''"(?:[^"\\]++|\\.)*+"|[^\[\]{}"]+|"'''  # for Java
+OUTSIZE = f"JSON record of over {MAX_JSON_RECORD:,} characters or {MAX_JSON_DEPTH} levels"
 
 
-def _records(text: str) -> list[Any]:
+def refuse_outsize(record: str, where: str) -> None:
+    """Stop at the text of a record that is beyond the limits, whether or not it is whole."""
+    if len(record) > MAX_JSON_RECORD:
+        raise InputError(
+            f"{where} has a record of over {MAX_JSON_RECORD:,} characters, which is the limit. Leave its long fields "
+            "out, and write one record on each line."
+        )
+    if record.count("[") + record.count("{") > MAX_JSON_DEPTH:
+        bare = re.sub(r'"[^"]*"', "", re.sub(r"\\.", "", record))
+        steps = (1 if bracket in "[{" else -1 for bracket in re.findall(r"[\[\]{}]", bare))
+        if max(accumulate(steps), default=0) > MAX_JSON_DEPTH:
+            raise too_deep(where)
+
+
+def too_deep(where: str) -> InputError:
+    return InputError(
+        f"{where} has a record that is nested over {MAX_JSON_DEPTH} deep, which is the limit. Flatten it."
+    )
+
+
+def _records(text: str, where: str) -> list[Any]:
     records = []
     for line in text.split("\n")[:SAMPLE_ROWS]:
-        with suppress(ValueError, RecursionError):  # Spark counts such a line as unreadable.
+        refuse_outsize(line, where)
+        with suppress(ValueError):  # Spark counts such a line as unreadable.
             records.append(json.loads(line))
     return [record for record in records if isinstance(record, dict)]
 
@@ -43,10 +67,12 @@ def is_json_document(text: str) -> bool:
 
 
 def layout(text: str, where: str, wanted: Sequence[Wanted], keeps_all: bool, folder_keys: Sequence[str]) -> Sniffed:
-    records = _records(text)
+    records = _records(text, where)
     shape = nested.schema_of(records)
     if not isinstance(shape, StructType) or is_json_document(text):
         raise InputError(f"{where} is not JSON Lines. Write one complete object on each line.")
+    if keeps_all:
+        refuse_wide(where, len(shape))
     keys = tuple(key for key in folder_keys if not is_among(key, shape.names))
     shape = StructType([*shape.fields, *(StructField(key, StringType()) for key in keys)])
     paths = nested.find_paths(wanted, shape, where)
@@ -65,8 +91,11 @@ def frame(spark: SparkSession, files: Files, dialect: Dialect, where: str) -> Da
     shape = StructType.fromJson(json.loads(dialect.shape))
     schema = StructType([*shape.fields, StructField("__fairrec_unparsed", StringType())])
     record = F.from_json("line", schema, {"columnNameOfCorruptRecord": "__fairrec_unparsed"})
-    rows = computed_once(lines_of(spark, files, dialect).select(record.alias("record"), *origin_of(dialect)))
-    rows = rows.select("record.*", F.struct(*origin_of(dialect)).alias("__fairrec_origin"))
+    is_outsize = _is_outsize(F.col("line")).alias("is_outsize")
+    rows = computed_once(
+        lines_of(spark, files, dialect).select(record.alias("record"), is_outsize, *origin_of(dialect))
+    )
+    rows = rows.select("record.*", F.struct("is_outsize", *origin_of(dialect)).alias("__fairrec_origin"))
     for place, key in enumerate(dialect.keys):
         rows = rows.withColumn(key, F.col(f"__fairrec_origin.{key_column(place)}"))
     rows, columns = unnested(rows, shape, dict(dialect.columns), where)
@@ -80,23 +109,41 @@ def frame(spark: SparkSession, files: Files, dialect: Dialect, where: str) -> Da
     if dialect.names:
         chosen["cells"] = cells_of([(each.name, typed_text(F.col(quoted(each.name)), each.dataType)) for each in shape])
     chosen |= {name: F.col(f"__fairrec_origin.{name}") for name in origin_of(dialect)}
-    return with_roles(rows, chosen, F.when(is_malformed, MALFORMED))
+    return with_roles(rows, chosen, F.when(F.col("__fairrec_origin.is_outsize"), OUTSIZE).when(is_malformed, MALFORMED))
 
 
-def _json_records(text: str) -> Iterator[Any]:
+def _is_outsize(line: Column) -> Column:
+    """Do as `refuse_outsize`, for the lines after the sample. Only one with many brackets is looked into."""
+    has_many = (
+        F.octet_length(line) - F.octet_length(F.replace(F.replace(line, F.lit("[")), F.lit("{"))) > MAX_JSON_DEPTH
+    )
+    brackets = F.split(F.regexp_replace(line, NO_BRACKET, ""), "")
+
+    def deeper(depth: Column, bracket: Column) -> Column:  # Once it is past the limit, it stays there.
+        return F.when((depth > MAX_JSON_DEPTH) | bracket.isin("[", "{"), depth + 1).otherwise(depth - 1)
+
+    is_deep = has_many & (F.aggregate(brackets, F.lit(0), deeper) > MAX_JSON_DEPTH)
+    return (F.octet_length(line) > MAX_JSON_DEPTH) & ((F.length(line) > MAX_JSON_RECORD) | is_deep)
+
+
+def _json_records(text: str, where: str) -> Iterator[Any]:
     """Yield the objects of JSON Lines or of an array, up to where the text is cut."""
     decoder = json.JSONDecoder()
     place = 0
     while (place := text.find("{", place)) >= 0:
         try:
-            record, place = decoder.raw_decode(text, place)
-        except (ValueError, RecursionError):
+            record, end = decoder.raw_decode(text, place)
+        except RecursionError:
+            raise too_deep(where) from None
+        except ValueError:
             return
+        refuse_outsize(text[place:end], where)
+        place = end
         yield record
 
 
-def preview(text: str, size: int, is_whole: bool) -> Head:
+def preview(text: str, where: str, size: int, is_whole: bool) -> Head:
     """Read the records of JSON Lines or of an array. `size` is that of the text in bytes."""
     most = max(size // SLOW_ROW_BYTES, 20_000)
-    records = list(islice(_json_records(text), most))
+    records = list(islice(_json_records(text, where), most))
     return from_records(records, is_whole and len(records) < most)

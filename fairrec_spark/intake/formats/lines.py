@@ -17,10 +17,7 @@ from pyspark.sql import functions as F
 from fairrec_spark.errors import InputError
 from fairrec_spark.intake.cells.text import trimmed
 from fairrec_spark.intake.files import reader_of
-from fairrec_spark.intake.formats.dialect import (
-    MULTIBYTE,
-    Dialect,
-)
+from fairrec_spark.intake.formats.dialect import Dialect
 from fairrec_spark.intake.formats.partitions import value_of
 from fairrec_spark.intake.opened import PLACE, WRONG_ENCODING
 from fairrec_spark.io.transfer import Batches, upload
@@ -30,14 +27,6 @@ NO_CHARACTER = "\0"
 
 Held = Mapping[str, bytes]  # files that the driver holds, by name
 Files = Sequence[str] | Held
-
-
-def recoded(cell: Column, encoding: str) -> Column:
-    """Turn a cell that was read as Latin-1, the only code page of Spark 4, into the text of its own code page."""
-    if encoding in UNICODE or encoding in MULTIBYTE:
-        return cell
-    high = bytes(range(128, 256))
-    return F.translate(cell, high.decode("latin-1"), high.decode(encoding, "replace"))
 
 
 def origin_of(dialect: Dialect) -> list[str]:
@@ -70,11 +59,11 @@ def spark_cells(spark: SparkSession, files: Sequence[str], dialect: Dialect, sch
     if dialect.has_places:
         line = F.monotonically_increasing_id().alias("line")
         rows = rows.withColumn(PLACE, F.struct(F.col("_metadata.file_path").alias("path"), line))
-    return rows.mapInArrow(partial(_decoded, dialect.encoding), rows.schema) if dialect.is_multibyte else rows
+    return rows if dialect.encoding in UNICODE else rows.mapInArrow(partial(_decoded, dialect.encoding), rows.schema)
 
 
 def _decoded(encoding: str, batches: Batches) -> Iterator[pa.RecordBatch]:
-    """Decode cells that were read as Latin-1, a column at a time."""
+    """Decode cells that were read as Latin-1, the only code page of Spark 4, a column at a time."""
     for batch in filter(len, batches):
         columns = []
         width = batch.schema.names.index("file")
@@ -122,8 +111,6 @@ def flag_wrong_encoding(rows: DataFrame) -> DataFrame:
 def lines_of(spark: SparkSession, files: Files, dialect: Dialect) -> DataFrame:
     if isinstance(files, Mapping):
         rows = uploaded(spark, files, dialect, lambda text: iter(text.split(dialect.newline)), "string")
-        line = F.col("line")
     else:
         rows = spark_cells(spark, files, dialect, "line string", sep="\x01", quote=NO_CHARACTER)
-        line = recoded(F.col("line"), dialect.encoding)
-    return rows.select(trimmed(line).alias("line"), *origin_of(dialect)).where(F.col("line") != "")
+    return rows.select(trimmed(F.col("line")).alias("line"), *origin_of(dialect)).where(F.col("line") != "")

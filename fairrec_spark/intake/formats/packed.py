@@ -17,7 +17,7 @@ from typing import IO, TYPE_CHECKING
 from fairrec_spark.errors import InputError
 from fairrec_spark.intake.files import OPENERS, SAMPLE_BYTES
 from fairrec_spark.intake.formats.encoding import decode
-from fairrec_spark.intake.formats.json_lines import is_json_document
+from fairrec_spark.intake.formats.json_lines import is_json_document, too_deep
 from fairrec_spark.intake.parts import BESIDE_DATA, Address, choose_members, split_source
 from fairrec_spark.limits import MAX_UNPACKED
 from fairrec_spark.settings import FileSettings
@@ -146,6 +146,8 @@ class Unpacker:
         except json.JSONDecodeError as error:
             remedy = "Write one array of records, or one complete record on each line."
             raise InputError(f"{name} is not one whole JSON document: {error}. {remedy}") from None
+        except RecursionError:
+            raise too_deep(name) from None
         except UnicodeError as error:
             raise InputError(f"{name} is only partly in one encoding ({error}). Save it as UTF-8.") from None
         return "\n".join(map(json.dumps, found if isinstance(found, list) else [found])).encode()

@@ -8,7 +8,7 @@ import io
 import re
 import zipfile
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass, field
 from itertools import islice
 from typing import NamedTuple
@@ -18,14 +18,16 @@ from openpyxl.utils.cell import get_column_letter
 
 from fairrec_spark.errors import InputError
 from fairrec_spark.intake.cells.date_order import UNORDERED_DATE
+from fairrec_spark.intake.columns import OWN
 from fairrec_spark.intake.files import SAMPLE_BYTES, SAMPLE_ROWS
-from fairrec_spark.intake.formats.dialect import Dialect, Sniffed
+from fairrec_spark.intake.formats.dialect import Sniffed
 from fairrec_spark.intake.formats.head import SLOW_ROW_BYTES, SMALL_BOOK, Head, with_header
 from fairrec_spark.intake.formats.xlsx import Cell, Row, Sheet, Workbook
 
 # (a name for messages, the first bytes of a CSV file) -> where its columns are. Raises InputError if it lacks some.
 Sniffer = Callable[[str, bytes], Sniffed | None]
-ENOUGH_DATES = 8  # So many days are all up to the 12th by chance less than once in a thousand times.
+MOSTLY_EARLY = 0.8  # the share of date cells up to the 12th that looks swapped; by chance it is 0.4
+SAVE = "Open the workbook in a spreadsheet program, let it calculate, and save it."
 
 
 class SheetText(NamedTuple):
@@ -41,15 +43,37 @@ def read_sheet(book: Workbook, name: str, title: str | None, sniff: Sniffer, mos
     found = _sniffed(book, name, sheet, sniff)
     if not found:
         return SheetText(sheet.title, b"", [])
-    signs = _Signs(dict(found.dialect.columns).get("time"))
-    rows = book.rows(sheet)
-    titled = (row for row in rows if "".join(cell.text for cell in row[1].values()).strip())
-    heading = list(islice(titled, len(found.dialect.skipped)))
-    data = _as_csv(heading, filled(signs.noting(rows), book.merged_down(sheet)), most=most)
+    needed = {column for _, column in found.dialect.columns}
+    dated = {column for role, column in found.dialect.columns if role in ("time", "version") or role.startswith(OWN)}
+    signs = _Signs({column: _Dates() for column in dated})
+
+    def as_csv(left_out: Collection[int]) -> bytes:
+        rows = _without(book.rows(sheet), left_out)
+        titled = (row for row in rows if "".join(cell.text for cell in row[1].values()).strip())
+        heading = list(islice(titled, len(found.dialect.skipped)))
+        return _as_csv(heading, filled(signs.noting(rows), book.merged_down(sheet)), most=most)
+
+    data = as_csv(left_out=())
     if len(data) > most:
         raise InputError(f"{where} holds over {most // 10**6:,} MB of text. Save it as CSV.")
-    warnings = _check_formulas(signs, found.dialect, book.wants_calculation, where)
-    return SheetText(sheet.title, data, warnings + _check_dates(signs, where))
+    for column, dates in signs.dates.items():
+        dates.refuse_swapped(f"Column {get_column_letter(column + 1)} of {where}")
+    uncalculated = signs.uncalculated_cells(book.wants_calculation)
+    for column in sorted(needed & uncalculated.keys()):
+        raise InputError(f"{where} has formulas with no stored result, such as in cell {uncalculated[column]}. {SAVE}")
+    if not (uncalculated and found.dialect.names):
+        return SheetText(sheet.title, data, [])
+    # A catalog keeps all its columns for later exports, which must not mail the 0 that stands in for a result.
+    note = (
+        f"Columns of {where} that were left out, since their formulas have no stored result: {len(uncalculated):,}, "
+        f"such as that of cell {uncalculated[min(uncalculated)]}. {SAVE}"
+    )
+    return SheetText(sheet.title, as_csv(left_out=uncalculated), [note])
+
+
+def _without(rows: Iterable[tuple[int, Row]], columns: Collection[int]) -> Iterator[tuple[int, Row]]:
+    blanks = dict.fromkeys(columns, Cell(""))
+    return ((number, row | blanks) for number, row in rows)
 
 
 def _sniffed(book: Workbook, name: str, sheet: Sheet, sniff: Sniffer) -> Sniffed | None:
@@ -119,12 +143,39 @@ def _as_csv(*parts: Iterable[tuple[int, Row]], most: int) -> bytes:
 
 
 @dataclass
+class _Dates:
+    """The dates in one column."""
+
+    real: set[datetime.date] = field(default_factory=set)
+    late_texts: set[str] = field(default_factory=set)  # those that are text, and whose day is above 12
+
+    def add(self, cell: Cell) -> None:
+        if cell.date:
+            self.real.add(cell.date)
+        elif (date := re.match(UNORDERED_DATE, cell.text.strip())) and max(int(date[1]), int(date[2])) > 12:
+            self.late_texts.add(date[0])
+
+    def refuse_swapped(self, where: str) -> None:
+        """Stop at the work of a spreadsheet that expected the month first and got the day first, or the reverse.
+
+        It takes 02/01/2026 for a real date, with day and month swapped, and leaves 13/01/2026 as text.
+        """
+        early = [date for date in self.real if date.day <= 12]
+        swappable = [date for date in early if date.day != date.month]
+        if swappable and self.late_texts and len(early) >= MOSTLY_EARLY * len(self.real):
+            raise InputError(
+                f"{where} mixes date cells whose day is at most 12, such as {min(swappable)}, with dates as text, such "
+                f"as {min(self.late_texts)!r}. A spreadsheet leaves that behind when it swaps day and month. Give the "
+                "original export, or import it again with the column's order of day and month. If the date cells are "
+                "right, turn the text into date cells too."
+            )
+
+
+@dataclass
 class _Signs:
     """What the checks need to know of the rows below the header."""
 
-    time_column: int | None
-    real_dates: set[datetime.date] = field(default_factory=set)
-    text_dates: dict[str, bool] = field(default_factory=dict)  # each with whether a day above 12 fixes its order
+    dates: dict[int, _Dates]  # of the columns that may be read as times
     uncalculated: dict[int, int] = field(default_factory=dict)  # by column: the first row whose formula has no value
     formulas: dict[int, dict[bool, int]] = field(default_factory=lambda: defaultdict(dict))  # first row, by being 0
 
@@ -136,48 +187,15 @@ class _Signs:
                     self.uncalculated.setdefault(column, number)
                 elif cell.is_formula:
                     self.formulas[column].setdefault(cell.text == "0", number)
-                if column == self.time_column and cell.date:
-                    self.real_dates.add(cell.date)
-                elif column == self.time_column and (date := re.match(UNORDERED_DATE, cell.text.strip())):
-                    self.text_dates[date[0]] = max(int(date[1]), int(date[2])) > 12
+                if column in self.dates:
+                    self.dates[column].add(cell)
             yield number, row
 
-
-def _check_formulas(signs: _Signs, dialect: Dialect, wants_calculation: bool, where: str) -> list[str]:
-    """Stop at formulas with no result in a needed column. Warn of those in a column that is only kept."""
-    zeros = {column: rows[True] for column, rows in signs.formulas.items() if wants_calculation and False not in rows}
-    needed = {column for _, column in dialect.columns}
-    warnings = []
-    for column, row in sorted((zeros | signs.uncalculated).items()):
-        message = (
-            f"{where} has formulas with no stored result, such as in cell {get_column_letter(column + 1)}{row}. "
-            "Open the workbook in a spreadsheet program, let it calculate, and save it."
-        )
-        if column in needed:
-            raise InputError(message)
-        warnings += [message] if dialect.names else []
-    return warnings[:1]
-
-
-def _check_dates(signs: _Signs, where: str) -> list[str]:
-    """Look for the work of a spreadsheet that expected the month first and got the day first, or the reverse.
-
-    It takes 02/01/2026 for a real date, with day and month swapped, and leaves 13/01/2026 as text.
-    """
-    early = sorted(date for date in signs.real_dates if date.day <= 12)
-    swappable = [date for date in early if date.day != date.month]
-    fixed = sorted(text for text, is_fixed in signs.text_dates.items() if is_fixed)
-    if not (swappable and fixed) or len(early) < 0.8 * len(signs.real_dates):
-        return []
-    message = (
-        f"The time column of {where} mixes date cells whose day is at most 12, such as {swappable[0]}, with dates as "
-        f"text, such as {fixed[0]!r}. A spreadsheet leaves that behind when it swaps day and month. Give the original "
-        "export, or import it again with the column's order of day and month. If the date cells are right, turn the "
-        "text into date cells too."
-    )
-    if len(early) == len(signs.real_dates) >= ENOUGH_DATES:
-        raise InputError(message)
-    return [message]
+    def uncalculated_cells(self, wants_calculation: bool) -> dict[int, str]:
+        """Name a cell of each column that has formulas with no result, or with nothing but the stand-in 0."""
+        zeros = {column: rows[True] for column, rows in self.formulas.items() if False not in rows}
+        rows = (zeros if wants_calculation else {}) | self.uncalculated
+        return {column: f"{get_column_letter(column + 1)}{row}" for column, row in rows.items()}
 
 
 def preview(archive: zipfile.ZipFile, name: str, title: str | None, budget: int) -> Head:

@@ -14,7 +14,7 @@ from fairrec_spark.errors import FairRecError, InputError, first_line
 from fairrec_spark.intake.cells.numbers import with_numbers
 from fairrec_spark.intake.cells.text import cells_of, typed_text
 from fairrec_spark.intake.columns import KNOWN, OWN, Wanted, match_columns, match_known
-from fairrec_spark.intake.files import refuse_unlike
+from fairrec_spark.intake.files import refuse_unlike, refuse_wide
 from fairrec_spark.intake.formats import nested, parquet
 from fairrec_spark.intake.opened import PLACE, Input, Marks
 from fairrec_spark.intake.request import Request
@@ -60,6 +60,7 @@ def from_frame(where: str, frame: DataFrame, request: Request, place: Column | N
     folded = [each.casefold() for each in schema.names]
     named = [each for each in schema if folded.count(each.name.casefold()) == 1]
     if request.kind.keeps_cells:
+        refuse_wide(where, len(named))
         cells = [(each.name, typed_text(F.col(quoted(each.name)), each.dataType)) for each in named]
         columns["cells"] = cells_of(cells)
     columns |= {"file": nothing, "fault": nothing} | ({} if place is None else {PLACE: F.col("__fairrec_place")})

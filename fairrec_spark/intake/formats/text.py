@@ -22,7 +22,7 @@ from fairrec_spark.intake.columns import KNOWN, OWN
 from fairrec_spark.intake.files import SAMPLE_BYTES
 from fairrec_spark.intake.formats import delimited, json_lines, matrix
 from fairrec_spark.intake.formats.dialect import Dialect, Sniffed, decimal_mark
-from fairrec_spark.intake.formats.encoding import decode, newline_of
+from fairrec_spark.intake.formats.encoding import DEFAULT, decode, newline_of
 from fairrec_spark.intake.formats.head import Head
 from fairrec_spark.intake.formats.json_lines import JSON_START
 from fairrec_spark.intake.formats.packed import Unpacker
@@ -105,7 +105,7 @@ def from_text(source: str, layouts: Layouts, unpacker: Unpacker, count: int, req
             columns=list(dict.fromkeys(column for how, _ in sniffed for column in how.names if column)),
             marks=Marks(request.files.decimal, next(iter(groups)).decimal, has_semicolons),
             files=count,
-            warnings=_warnings(sniffed),
+            warnings=_encoding_notes(sniffed, request),
             is_text=True,
             is_in_order=not any(alike.is_split_here for alike in groups),
         )
@@ -125,11 +125,15 @@ def _shared_roles(dialect: Dialect, request: Request) -> tuple[str, ...]:
     return tuple(role for role, _ in dialect.columns if not role.startswith(OWN if is_lenient else KNOWN))
 
 
-def _warnings(sniffed: Sequence[tuple[Sniffed, list[str]]]) -> list[str]:
-    guessed = {how.dialect: group[0] for how, group in reversed(sniffed) if how.dialect.guessed_encoding}
-    advice = "is not UTF-8 and was read as Windows-1252. If wrong, give --encoding."
-    others = [how.warning for how, _ in sniffed if how.warning]
-    return [*(f"{files.shown(file)} {advice}" for file in guessed.values()), *others[:3]]
+def _encoding_notes(sniffed: Sequence[tuple[Sniffed, list[str]]], request: Request) -> list[str]:
+    """Bytes do not tell which code page they are in, so only the shop can confirm the default."""
+    by_default = [group[0] for how, group in sniffed if how.dialect.encoding == DEFAULT]
+    if not by_default or request.files.encoding or request.kind.is_matrix:
+        return []
+    return [
+        f"{files.shown(by_default[0])} is not UTF-8 and was read as Windows-1252. Give --encoding {DEFAULT} to "
+        "confirm that, or name its code page."
+    ]
 
 
 def _read(spark: SparkSession, source: str, alike: Alike, group: list[str], unpacker: Unpacker) -> DataFrame:
@@ -160,7 +164,7 @@ def _united(source: str, frames: list[DataFrame]) -> DataFrame:
 
 def sniff(sample: bytes, where: str, request: Request) -> Sniffed | None:
     """Find the dialect of a file, or None if it is blank."""
-    text, encoding, guessed = decode(sample, where, request.files)
+    text, encoding = decode(sample, where, request.files)
     if not text.strip():
         return None
     keys = list(keys_of(where, request.root))
@@ -175,7 +179,6 @@ def sniff(sample: bytes, where: str, request: Request) -> Sniffed | None:
             found = found._replace(dialect=found.dialect._replace(keys=()))
     dialect = found.dialect._replace(
         encoding=encoding,
-        guessed_encoding=guessed and not request.kind.is_matrix,
         newline=newline_of(text),
         names=found.names if request.kind.keeps_cells else (),
         has_places=request.needs_places,
@@ -185,11 +188,11 @@ def sniff(sample: bytes, where: str, request: Request) -> Sniffed | None:
 
 def preview(data: bytes, name: str, is_whole: bool, settings: FileSettings) -> Head:
     """Read the rows in the first bytes of a file of text, as `sniff` would tell its format."""
-    top, encoding, _ = decode(data[:SAMPLE_BYTES], name, settings)
+    top, encoding = decode(data[:SAMPLE_BYTES], name, settings)
     text = data.decode(encoding, "replace").lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
     if not text.strip():
         return Head(pd.DataFrame(), True, 0)
     if re.match(JSON_START, top):
-        return json_lines.preview(text, len(data), is_whole)
+        return json_lines.preview(text, name, len(data), is_whole)
     whole_lines = text if is_whole else text[: text.rfind("\n") + 1] or text
-    return Head(delimited.preview(whole_lines, settings), is_whole, len(data))
+    return Head(delimited.preview(whole_lines, name, settings), is_whole, len(data))

@@ -1,5 +1,5 @@
 """Users' conditions and expressions.
 
-A cell of text may hold a number, a date or a truth. `uses` finds in the parse tree what each mention of a column asks
-for, `cells` looks at what the column holds, and `typed` rewrites the SQL to read it so. `scope` applies it to rows.
+A column of text may hold numbers, dates or truths. `columns` finds its type by its cells, `uses` finds the places in
+the SQL that ask for another, and `typed` puts the typed columns in place. Spark does the rest, and `scope` calls it.
 """

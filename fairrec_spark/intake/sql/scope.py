@@ -6,6 +6,7 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import TYPE_CHECKING
 
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
@@ -15,11 +16,14 @@ from fairrec_spark.errors import InputError, first_line
 from fairrec_spark.intake.cells.text import typed_text
 from fairrec_spark.intake.columns import NUMBERS, listing, plain_name
 from fairrec_spark.intake.opened import BY_ELEMENT, IS_SEEN, MEETS, OF_PARENT, Input, Writing, reading
+from fairrec_spark.intake.sql.columns import SqlInput
 from fairrec_spark.intake.sql.functions import Use
-from fairrec_spark.intake.sql.sides import SqlInput, Typed
 from fairrec_spark.intake.sql.strays import Findings
 from fairrec_spark.intake.sql_text import Sql, is_constant
 from fairrec_spark.io.tables.names import quoted
+
+if TYPE_CHECKING:
+    from fairrec_spark.intake.sql.typed import Typed
 
 CONDITIONS = (MEETS, IS_SEEN)
 ROW = "__fairrec_row"
@@ -33,6 +37,10 @@ REMEDIES = {
     r"INVALID_ARRAY_INDEX": (
         "asks for an element that some row lacks",
         "Use get(array, 1) in place of array[1]; it gives a blank there.",
+    ),
+    r'(?s)DATATYPE_MISMATCH.*?Cannot resolve "[^"]* [-+] .*"TIMESTAMP(?:_NTZ)?"': (
+        "adds a number to a time of day",
+        "Write the unit, as in ordered + INTERVAL 5 DAYS, or take the date, as in date(ordered) + 5.",
     ),
     r"DIVIDE_BY_ZERO": ("divides by zero", "Use try_divide(a, b); it gives a blank there."),
     r"UNRESOLVED_COLUMN[\w.]*\].*? name (`.*?`) cannot be resolved": (
@@ -127,7 +135,7 @@ class Scope:
             columns = [*columns, F.struct(*cells).alias(PARENT)]
             sql = sql.renamed("parent", PARENT)
         scoped = rows.select(F.struct(*rows.columns).alias(ROW), *columns)
-        use = Use.TRUTH if role in CONDITIONS else Use.NUMBER if role in NUMBERS else Use.AS_IS
+        use = Use.TRUTH if role in CONDITIONS else Use.NUMBER if role in NUMBERS else Use.TEXT
         with reading(self.opened):
             found = type_columns(sql, use, {None: SqlInput(scoped, self.opened.where, self.opened.marks)}, self.writing)
         result = found.rows[None].select(f"{ROW}.*", F.expr(found.text).alias(role))

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import NamedTuple, NoReturn
 
 from fairrec_spark.errors import InputError
-from fairrec_spark.intake.sql.cells import Cells
+from fairrec_spark.intake.sql.columns import TextColumn
 from fairrec_spark.intake.sql.functions import Reading
 from fairrec_spark.intake.sql_text import Sql
 from fairrec_spark.io.tables.names import quoted
@@ -48,14 +48,13 @@ class Findings:
     is_parsed: bool = True
     strays: list[Strays] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
-    _needed: set[tuple[str, str, Reading]] = field(default_factory=set)  # the columns that no try_cast excuses
+    unexcused: list[Strays] = field(default_factory=list)  # those that some place outside a try_cast reads
 
-    def insist(self, cells: Cells, reading: Reading) -> None:
-        self._needed.add((cells.name, cells.where, reading))
-
-    @property
-    def unexcused(self) -> list[Strays]:
-        return [each for each in self.strays if (each.column, each.where, each.reading) in self._needed]
+    def add(self, strays: Strays, is_excused: bool) -> None:
+        if strays not in self.strays:
+            self.strays.append(strays)
+        if not is_excused and strays not in self.unexcused:
+            self.unexcused.append(strays)
 
     @property
     def warnings(self) -> list[str]:
@@ -80,20 +79,22 @@ class Findings:
         for each in self.unexcused:
             self._refuse(each, "")
 
-    def _refuse(self, strays: Strays, more: str) -> None:
+    def refuse_in_window(self, strays: Strays) -> NoReturn:
+        """A window passes over a null, so an older row could stand in for the one with the stray."""
+        self._refuse(strays, ", since the window lets them decide about other rows")
+
+    def _refuse(self, strays: Strays, more: str) -> NoReturn:
         word = strays.found.examples[0].replace("\\", "\\\\").replace("'", "\\'")
         raise InputError(
             f"Under {self.sql}, {strays}. Correct them{more}. If the column is text, compare it with text in single "
-            f"quotes. If such a cell stands for a blank, put the column in nullif(), as in "
+            f"quotes, or put it in string(). If such a cell stands for a blank, put the column in nullif(), as in "
             f"nullif({quoted(strays.column)}, '{word}')."
         )
 
 
-def near_miss_warning(sql: Sql, cells: Cells, found: Examples) -> list[str]:
-    if not found.rows:
-        return []
-    return [
-        f"Under {sql}, {found.rows:,} cells in the column {cells.name!r} of {cells.where}, {_such_as(found)}, differ "
-        "only in letter case, width or spaces from what they are compared with, and count as different. If they are "
-        "the same, correct them or, for case, compare with lower()."
-    ]
+def near_miss_note(sql: Sql, column: TextColumn, found: Examples) -> str:
+    return (
+        f"Under {sql}, {found.rows:,} cells in {column}, {_such_as(found)}, differ only in letter case, width or "
+        "spaces from what they are compared with, and count as different. If they are the same, correct them or, for "
+        "case, compare with lower()."
+    )
