@@ -34,7 +34,7 @@ def after_a_year() -> None:
         timed("fairrec_spark", *run, "--out", folder / "one", "--run-date", NIGHT)
         add_earlier_nights(shutil.copytree(folder / "one", folder / "year"))
         for command in (
-            ["export", "--export", folder / "lists.csv"],
+            ["export", "--run-date", NIGHT, "--export", folder / "lists.csv"],
             ["report", "--report", folder / "report.html"],
             ["explain", "--customer", 7],
             [*run, "--run-date", NIGHT + datetime.timedelta(days=1)],

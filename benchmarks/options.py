@@ -42,7 +42,7 @@ def second_nights(m: int, n: int) -> None:
         timed(*run, "--out", folder / "first", "--run-date", FIRST)
         options: dict[str, list[Any]] = {
             "plain": [],
-            "--spares 3": ["--spares", 3],
+            "--spares 0": ["--spares", 0],
             "--preferred": ["--preferred", folder / "preferred.parquet"],
         }
         seconds: dict[str, list[float]] = {name: [] for name in options}

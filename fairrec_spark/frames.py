@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any, Literal, NoReturn, TypedDict
 
 from fairrec_spark.commands import lookups, making
 from fairrec_spark.commands.call import Call
+from fairrec_spark.commands.export import export as export_night
 from fairrec_spark.errors import FairRecError, FairRecWarning, InputError
 from fairrec_spark.extras import require_spark
 from fairrec_spark.io.session.kinds import active_session, launches_here
@@ -231,6 +232,7 @@ class FairRec:
         export_blank: str | None = None,
         export_max_mb: float | None = None,
         export_raw: bool = False,
+        recheck: bool = True,
         # Spark
         partitions: int | None = None,
         memory_budget: int = 512,
@@ -414,6 +416,8 @@ class FairRec:
         path: Place | None = None,
         *,
         recheck: bool | None = None,
+        interactions: InputSource = None,
+        orders: InputSource = None,
         catalog: InputSource = None,
         audience: InputSource = None,
         exclude: InputSource = None,
@@ -422,19 +426,22 @@ class FairRec:
         run_id: str | None = None,
         spark: SparkSession | None = None,
     ) -> Export:
-        """Write published lists as CSV or JSON lines, to `path` or else to the setting `export`.
+        """Write a published night, by default today's, as CSV or JSON lines: to `path`, or to the setting `export`.
 
-        It leaves out the customers of `suppress`, and those of the setting of that name, as they are now. With
-        `recheck` it does what `fairrec export --recheck` does. An input that is not given is that of the settings, or
-        else of the run.
+        The lists are first checked against the inputs as they are now, unless `recheck` is False. An input that is
+        not given is that of the settings, or else of the run, and `suppress` adds to theirs. Pass again what the run
+        had as DataFrames.
+
+        Raises:
+            InputError: The night is not published, an input cannot be read again, or a guard stopped the export.
         """
-        given = _named(None, {"suppress": suppress}, self._values).values()
-        sources = [os.fspath(self._values["suppress"]), *given] if self._values.get("suppress") else list(given)
-        now = _named(None, {"catalog": catalog, "audience": audience, "exclude": exclude}, self._values)
-        spark = _session_of([*given, *now.values()], spark)
+        more_suppress = list(_named(None, {"suppress": suppress}, self._values).values())
+        given = {"interactions": interactions, "orders": orders, "catalog": catalog, "audience": audience}
+        now = _named(None, given | {"exclude": exclude}, self._values)
+        spark = _session_of([*more_suppress, *now.values()], spark)
         call = self._lookup("export", spark, export=path, recheck=recheck, run_date=run_date, run_id=run_id, **now)
         with _in_keywords():
-            record, lines, files = lookups.export(call, sources)
+            record, lines, files = export_night(call, more_suppress)
         _warn(call.progress.warnings)
         return Export(record.as_json(), "\n".join(lines), files, record.left_out_of_export or 0)
 

@@ -7,6 +7,7 @@ from typing import Any
 from fairrec_spark.cli.opening import call_of
 from fairrec_spark.commands import lookups, making
 from fairrec_spark.commands.call import Values
+from fairrec_spark.commands.export import export as export_night
 from fairrec_spark.report import text
 from fairrec_spark.settings import make_settings
 
@@ -65,7 +66,7 @@ def report(values: Values, command: str) -> Outcome:
 
 
 def export(values: Values, command: str, suppress: list[str]) -> Outcome:
-    delivered = lookups.export(call_of(values, command), suppress)
+    delivered = export_night(call_of(values, command), suppress)
     return delivered.record.as_json(), "\n".join(delivered.lines)
 
 

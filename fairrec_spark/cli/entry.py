@@ -66,9 +66,9 @@ def _execute(command: str, flags: dict[str, Any]) -> int:
     in_file = read_config(flags.pop("config")) if "config" in flags else {}
     if command == "statement":  # The file's export and report are a run's, and must not be overwritten.
         in_file = {key: value for key, value in in_file.items() if key not in ("export", "report")}
+    if command == "export":  # The flag adds a list, since nobody who has left may be written to.
+        arguments.append([flags.pop("suppress")] if "suppress" in flags else [])
     values = merge(in_file, flags)
-    if command == "export":  # The flag adds to the file's list, since nobody who has left may be written to.
-        arguments.append(list(dict.fromkeys(filter(None, (in_file.get("suppress"), flags.get("suppress"))))))
     as_json = make_settings(values).output.print_json
     # NumPy asks for huge pages, which some virtual machines take twenty times as long to supply.
     os.environ.setdefault("NUMPY_MADVISE_HUGEPAGE", "0")

@@ -23,7 +23,8 @@ USUAL = ("out", "interactions", "customer_col", "product_col", "value_col", "tim
 COMMON = (*USUAL, "alpha", "export", "report")
 RUN = (*RECORDED, "output", "export", "spark")
 NIGHT = ("out", "campaign", "run_date")
-READ_AGAIN = ("catalog", "audience", "exclude", "eligible_where", "max_per_producer", "max_per_category")
+READ_AGAIN = ("interactions", "orders", "catalog", "audience", "exclude")
+RULES_AGAIN = ("eligible_where", "seen_where", "max_per_producer", "max_per_category")
 LOOKUP = ("print_json", "spark")
 
 
@@ -120,7 +121,7 @@ COMMANDS = {
         "write published lists as CSV or JSON lines",
         "--out lists --export lists.csv --export-layout wide",
         (*NIGHT, "export", "export_layout", "export_cols", "recheck", "suppress"),
-        ("export", "run_id", *READ_AGAIN, "columns", "files", "time_zone", *LOOKUP),
+        ("export", "run_id", "dry_run", "guards", *READ_AGAIN, *RULES_AGAIN, "columns", "files", "time_zone", *LOOKUP),
     ),
     "withdraw": Command(
         "withdraw",
@@ -187,7 +188,7 @@ def _key_value(text: str) -> tuple[str, str]:
 
 def _help(name: str, command: Command) -> str:
     field = OPTIONS[name].field
-    if name == "run_date" and "run_id" in (*command.common, *command.others):
+    if name == "run_date" and command.function in ("report", "explain"):
         return "YYYY-MM-DD (default: the latest published night)"
     if command.function == "statement" and name in OF_A_STATEMENT:
         return OF_A_STATEMENT[name]
@@ -201,8 +202,10 @@ def _help(name: str, command: Command) -> str:
         return "only say what would go"
     if name == "dry_run" and command.function == "explain":
         return "explain the latest dry run, in place of the published one"
+    if name == "dry_run" and command.function == "export":
+        return "refuse to export; --no-dry-run overrides a settings file"
     if name == "suppress" and command.function == "export":
-        return "leave these customers out, besides those of the settings file's suppress"
+        return "leave these customers out, besides those of the settings file or the run"
     if field.annotation is bool or field.default in (None, [], {}, ""):
         return str(field.description)
     usual = ",".join(map(str, field.default)) if isinstance(field.default, list) else field.default

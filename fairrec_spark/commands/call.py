@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 
 Values = dict[str, Any]  # options by their flat names
 A_FRAME = "a DataFrame"  # what the settings say in place of an input's path
+RECHECKED = ("interactions", "orders", "catalog", "audience", "exclude", "suppress")  # the inputs of a recheck
 
 
 class Host(Protocol):
@@ -66,19 +67,13 @@ class Call:
         return open_inputs(sources, settings, must_be_local)
 
     def for_export(self, settings: Settings) -> dict[str, str | DataFrame]:
-        """Name the inputs that an export reads again, apart from the suppression lists."""
-        export = settings.export
-        is_recheck = export.recheck and self.command == "export"
-        names = (
-            ("catalog", "audience", "exclude") if is_recheck else ("audience",) if export.export_audience_cols else ()
-        )
-        sources = {name: self.frames.get(name, path) for name, path in settings.sources.named.items() if name in names}
-        for name, source in sources.items():
-            if isinstance(source, str) and source == A_FRAME:
-                raise InputError(
-                    f"The run's {name} was a DataFrame, which the export cannot read again. Give --{name}."
-                )
-        return sources
+        """Name the inputs that an export reads again."""
+        names = set(RECHECKED) if settings.export.recheck else set()
+        if settings.export.export_audience_cols:
+            names.add("audience")
+        if self.command == "export":
+            names.add("suppress")
+        return {name: self.frames.get(name, path) for name, path in settings.sources.named.items() if name in names}
 
     def resolved(self, settings: Settings) -> Settings:
         """Check `out` and the files to write, and spell `out` as Spark needs it."""

@@ -133,17 +133,17 @@ def _finish(job: Job, call: Call, body: Callable[[Job], Tables | None], status: 
     """Execute the job, and write its files. Lists that fail their audit still get a report."""
     spark = job.steps.spark
     output = job.journal.output
-    settings = job.settings.replace(recheck=False)
-    sources = call.for_export(settings) if settings.export.export else {}
-    if sources:  # A column that the export lacks should not come to light only after publishing.
+    settings = job.settings
+    if settings.export.export and settings.export.export_audience_cols:
+        # A column that the export lacks should not come to light only after publishing.
         call.openers(replace(settings, command="export"))
     tracker = tracking.Tracker(settings)
     try:
         tables = job.execute(body, status)
-        delivered = deliver.write_files(spark, output, settings, job.journal.record, sources)
+        delivered = _write_files(job, call)
     except GuaranteeError as error:
         error.record = job.journal.record.as_json()
-        deliver.write_files(spark, output, settings, job.journal.record, sources)
+        _write_files(job, call)
         raise
     finally:
         warning = tracker.log(lambda: tracking.of_record(job.journal.record, output))
@@ -152,3 +152,14 @@ def _finish(job: Job, call: Call, body: Callable[[Job], Tables | None], status: 
     if warning:
         record = record.model_copy(update={"warnings": [*record.warnings, warning]})
     return Finished(record, delivered.lines, spark, output, tables)
+
+
+def _write_files(job: Job, call: Call) -> deliver.Delivered:
+    """The run has just read its inputs, so its export rechecks only if it set interactions aside as too late."""
+    from fairrec_spark.intake import FUTURE
+
+    record = job.journal.record
+    has_later_rows = any(FUTURE in each.rejected for each in record.inputs.values())
+    settings = job.settings.replace(recheck=job.settings.export.recheck and has_later_rows)
+    sources = deliver.Sources(call.for_export(settings))
+    return deliver.write_files(job.steps.spark, job.journal.output, settings, record, sources)

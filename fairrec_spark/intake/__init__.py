@@ -29,6 +29,7 @@ from fairrec_spark.intake.sql.scope import failure, refuse_quoted_names, type_co
 from fairrec_spark.intake.sql.sides import SqlInput
 from fairrec_spark.intake.sql.strays import Findings
 from fairrec_spark.intake.sql_text import Sql, without_alias
+from fairrec_spark.intake.unite.erased import with_id_hashes
 from fairrec_spark.intake.unite.near_misses import with_near_misses
 
 __all__ = [
@@ -80,6 +81,7 @@ __all__ = [
     "screen_inputs",
     "split_baskets",
     "type_columns",
+    "with_id_hashes",
     "with_near_misses",
     "with_products",
     "without_alias",

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 
-from pyspark.sql import SparkSession
+from pyspark.sql import DataFrame, SparkSession
 
 from fairrec_spark.errors import InputError
 from fairrec_spark.intake.columns import listing
@@ -13,6 +13,7 @@ from fairrec_spark.intake.locate import Opener
 from fairrec_spark.intake.screen.rows import screen
 from fairrec_spark.intake.screen.screened import Inputs, Screened
 from fairrec_spark.intake.screen.screening import Screening
+from fairrec_spark.intake.unite.erased import without_erased
 from fairrec_spark.intake.unite.ids import reconcile
 from fairrec_spark.intake.unite.variants import by_product
 from fairrec_spark.io.caches import Caches
@@ -51,13 +52,19 @@ def read_inputs(
     progress: Progress,
     caches: Caches,
     held: Mapping[str, str],
+    erasures: DataFrame | None = None,
+    is_partial: bool = False,
 ) -> Inputs:
-    """Check the inputs, and make their ids agree with each other and with the types that the output has `held`."""
+    """Check the inputs, and make their ids agree with each other and with the types that the output has `held`.
+
+    `erasures` are the hashes of erased ids. An export's reading `is_partial`, since it leaves out the scores.
+    """
     inputs = screen_inputs(spark, openers, screening, progress, caches)
     column = screening.columns.version_col
-    if column and not any(each.has_versions for each in inputs.values()):
+    if column and not is_partial and not any(each.has_versions for each in inputs.values()):
         names = listing([each.where for each in inputs.where(lambda kind: kind.has_versions)])
         raise InputError(f"--version-col is {column!r}, but none of {names} has such a column. Correct it, or drop it.")
     inputs = with_products(inputs, progress, caches)
     with progress.step("read"):
-        return reconcile(inputs, held)
+        inputs = reconcile(inputs, held)
+        return inputs if erasures is None else without_erased(inputs, erasures, screening)

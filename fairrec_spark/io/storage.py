@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import re
+import shutil
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext, suppress
@@ -133,6 +134,25 @@ def remove_file(spark: SparkSession, target: str) -> bool:
     return is_there
 
 
+def file_names(spark: SparkSession, folder: str) -> list[str]:
+    """List the files in a folder on this machine or at a URI that ends with a slash. A missing folder has none."""
+    if not has_scheme(folder):
+        return [each.name for each in os.scandir(folder) if each.is_file()] if os.path.isdir(folder) else []
+    try:
+        if context := classic_context(spark):
+            system, path = _hadoop(context, folder)
+            found = system.listStatus(path) if system.exists(path) else []
+            return [each.getPath().getName() for each in found if each.isFile()]
+        from pyarrow import fs
+
+        system, path = _arrow_system(folder)
+        found = system.get_file_info(fs.FileSelector(path, allow_not_found=True))
+        return [each.base_name for each in found if each.is_file]
+    except Exception as error:
+        check_connector(error, folder)
+        raise FairRecError(f"Cannot list {folder}: {first_line(error)}") from error
+
+
 def sync(*paths: Path) -> None:
     """Flush local files and folders to disk, in order. A new file outlives a power cut once its folder is flushed."""
     for path in paths:
@@ -162,7 +182,7 @@ def _rename_onto(system: Any, source: Any, target: Any) -> None:
         raise OSError("The storage refused to rename it.")
 
 
-def _put(spark: SparkSession, local: str, uri: str) -> None:
+def put(spark: SparkSession, local: str, uri: str) -> None:
     """Copy a local file to a URI so that it appears whole: under a hidden name, which is then changed."""
     folder, _, name = uri.rpartition("/")
     partial = f".{name}.{os.getpid()}.partial"
@@ -187,10 +207,32 @@ def _put(spark: SparkSession, local: str, uri: str) -> None:
             system.copyFromLocalFile(False, True, path(f"file:{local}"), path(uri))
         else:
             system.copyFromLocalFile(False, True, path(f"file:{local}"), path(f"{folder}/{partial}"))
+            if system.exists(path(uri)):
+                system.setPermission(path(f"{folder}/{partial}"), system.getFileStatus(path(uri)).getPermission())
             _rename_onto(system, path(f"{folder}/{partial}"), path(uri))
     except Exception as error:
         check_connector(error, uri)
         raise FairRecError(f"Cannot write {uri}: {first_line(error)}") from error
+
+
+@contextmanager
+def hidden_beside(target: Path, like: Path) -> Iterator[IO[bytes]]:
+    """Open a hidden local file that is to become `target`, with the permissions of `like` if that exists.
+
+    It is removed at the end, unless it has been renamed.
+    """
+    target.parent.mkdir(parents=True, exist_ok=True)
+    partial = target.with_name(f".{target.name}.{os.getpid()}.partial")
+    try:
+        with partial.open("wb") as file:
+            if like.exists():
+                with suppress(OSError, AttributeError):  # Only a member may give it that group, and Windows has none.
+                    os.chown(partial, -1, like.stat().st_gid)
+                with suppress(OSError):  # Not every mount keeps a mode.
+                    shutil.copymode(like, partial)
+            yield file
+    finally:
+        partial.unlink(missing_ok=True)
 
 
 @contextmanager
@@ -201,17 +243,13 @@ def replacing(spark: SparkSession | None, path: str) -> Iterator[IO[bytes]]:
         with tempfile.NamedTemporaryFile(prefix="fairrec-") as local:
             yield local
             local.flush()
-            _put(spark, local.name, path)
+            put(spark, local.name, path)
         return
     target = Path(path)
-    target.parent.mkdir(parents=True, exist_ok=True)
-    partial = target.with_name(f".{target.name}.{os.getpid()}.partial")
-    try:
-        with partial.open("wb") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(target)
-        sync(target.parent)
-    finally:
-        partial.unlink(missing_ok=True)
+    with hidden_beside(target, like=target) as file:
+        yield file
+        file.flush()
+        os.fsync(file.fileno())
+        file.close()
+        os.replace(file.name, target)
+    sync(target.parent)

@@ -7,6 +7,7 @@ from fairrec_spark.pipeline.holdout import measure_accuracy
 from fairrec_spark.pipeline.job import Job
 from fairrec_spark.pipeline.night import make_lists
 from fairrec_spark.pipeline.remedy import find_remedy
+from fairrec_spark.published.purchases import with_purchase_counts
 from fairrec_spark.record import RuleFacts
 from fairrec_spark.stages.prepare.stage import may_change_arms
 from fairrec_spark.stages.publish import Tables, fails, tables_of
@@ -48,6 +49,7 @@ def run(job: Job, until: str = "publish") -> Tables | None:
         journal.add(measure_accuracy(job, inputs, night.scores, night.allocation.making.alpha))
 
     tables = tables_of(night.market, night.allocation, evaluation, journal.record)
+    tables = with_purchase_counts(tables, night.scores, inputs, settings)
     customers = night.market.customers.stored.frame if may_change_arms(settings.slicing, inputs) else None
     job.publisher.publish(tables, customers, with_lists=until == "publish")  # the gate, then one commit
     return tables

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import logging
 import os
-import shutil
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -56,6 +55,13 @@ def in_full(path: str) -> str:
     return path if has_scheme(path) else os.path.abspath(path)
 
 
+class Sources(NamedTuple):
+    """What an export reads as it is now."""
+
+    named: Mapping[str, str | DataFrame]  # by the name of the input
+    more_suppress: Sequence[str | DataFrame] = ()  # beside the suppression list among those
+
+
 class Delivered(NamedTuple):
     record: Record  # with what the export adds to it
     lines: list[str]  # one for each file
@@ -67,13 +73,11 @@ def write_files(
     output: Output | None,
     settings: Settings,
     record: Record,
-    sources: Mapping[str, str | DataFrame],
-    suppress: Sequence[str | DataFrame] = (),
+    sources: Sources,
 ) -> Delivered:
     """Write the export, the report and the settings, where asked for and made.
 
-    A report on this machine needs no session. The export reads `sources` as they are now, and leaves out the
-    customers of each source in `suppress`.
+    A report on this machine needs no session.
     """
     lines = []
     files: list[str] = []
@@ -83,7 +87,7 @@ def write_files(
         lines.append(f"Settings: {_save(settings.tune.save, record.tuning.chosen, settings.columns.time_col)}")
     try:
         if settings.export.export and output and record.status == "published":
-            record, exported, files = _export(output, settings, record, sources, suppress)
+            record, exported, files = _export(output, settings, record, sources)
             lines += exported
     except InputError as error:
         raise InputError(f"The export failed, and what is published stays so. {error}") from error
@@ -111,27 +115,19 @@ def _save(path: str, chosen: Setting, time_col: str | None) -> str:
         values["time_col"] = time_col
     text = with_values(config_text(path) if is_there else "# Chosen by fairrec tune\n", values)
     with replacing(None, path) as file:
-        if is_there:  # It may hold a password.
-            shutil.copymode(path, file.name)
         file.write(text.encode())
     return path
 
 
-def _export(
-    output: Output,
-    settings: Settings,
-    record: Record,
-    sources: Mapping[str, str | DataFrame],
-    suppress: Sequence[str | DataFrame],
-) -> Delivered:
+def _export(output: Output, settings: Settings, record: Record, sources: Sources) -> Delivered:
     from fairrec_spark.progress.display import showing_progress
     from fairrec_spark.published.sending import Sending
 
     log.info("Exporting the lists")
     progress = Progress(as_keywords if settings.from_python else str)
     progress.warnings += record.warnings  # so that none is repeated
-    sending = Sending(output, record, settings, sources, suppress, progress)
+    sending = Sending(output, record, settings, progress)
     with showing_progress():
-        files = list(map(in_full, sending.write()))
+        files = list(map(in_full, sending.write(*sources)))
     record = Record.of(sending.record, State(status=record.status, warnings=progress.warnings))
     return Delivered(record, [*sending.lines, *(f"Export: {file}" for file in files)], files)

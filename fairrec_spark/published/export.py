@@ -4,10 +4,8 @@ from __future__ import annotations
 
 import csv
 import io
-import os
 import re
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import ExitStack
 from typing import IO, Any, NamedTuple
 
 import numpy as np
@@ -22,8 +20,8 @@ from fairrec_spark.errors import InputError
 from fairrec_spark.intake import export_columns, without_alias
 from fairrec_spark.io.ids.columns import WHOLE_NUMBERS, id_text
 from fairrec_spark.io.packing import unpack_runs
-from fairrec_spark.io.storage import remove_file, replacing
 from fairrec_spark.limits import MAX_KEPT_CELL
+from fairrec_spark.published.export_files import export_files
 from fairrec_spark.record import Record
 from fairrec_spark.settings import ExportSettings
 from fairrec_spark.settings.output import OF_THE_SLOT
@@ -240,19 +238,13 @@ def _encode(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         yield _piece(rest, np.zeros(1, np.int64))
 
 
-def part_name(path: str, number: int) -> str:
-    stem, suffix = os.path.splitext(path)
-    return f"{stem}-part-{number:03}{suffix}"
-
-
 def _write(spark: SparkSession, pieces: Iterable[Any], header: bytes, path: str, most: float | None) -> Written:
     """Write the pieces into files of at most `most` bytes. No file appears before all are written."""
-    files: list[str] = []
     guarded = 0
     joined = 0
     room = 0.0
     file: IO[bytes]
-    with ExitStack() as stack:
+    with export_files(spark, path, is_split=bool(most)) as files:
         for piece in pieces:
             ends = np.frombuffer(piece.ends, np.int64)
             done = 0
@@ -267,39 +259,23 @@ def _write(spark: SparkSession, pieces: Iterable[Any], header: bytes, path: str,
                         raise InputError(
                             f"The header and one customer take {len(header) + need:,} bytes. Raise --export-max-mb."
                         )
-                    files.append(part_name(path, len(files) + 1) if most else path)
-                    file = stack.enter_context(replacing(spark, files[-1]))
+                    file = files.open_next()
                     file.write(header)
                     continue
                 room -= file.write(piece.text[done : fitting[-1]])
                 done = fitting[-1]
-        if not files:
-            raise InputError(f"This run's lists are not the published ones, so {path} was not written. Drop --run-id.")
-    stale = len(files) + 1
-    while most and remove_file(spark, part_name(path, stale)):  # A part of an earlier export must not be sent again.
-        stale += 1
-    return Written(files, guarded, joined)
+        if not files.paths:
+            raise InputError(f"This run's lists are no longer the published ones, so {path} was not written.")
+    return Written(files.paths, guarded, joined)
 
 
-def export(rows: DataFrame, details: Details, record: Record, settings: ExportSettings) -> tuple[list[str], list[str]]:
-    """Write in order of customer and rank. The executors make the text, and the driver only appends it.
-
-    Returns the files, and warnings.
-    """
+def export(rows: DataFrame, details: Details, record: Record, settings: ExportSettings) -> Written:
+    """Write in order of customer and rank. The executors make the text, and the driver only appends it."""
     if settings.export_cols:
         rows = _with_asked(rows, details, record, settings)
     pieces, header = (_as_json if settings.is_json else _as_csv)(rows, details, record, settings)
     most = settings.export_max_mb and settings.export_max_mb * 1e6
-    written = _write(rows.sparkSession, _counted(pieces.toLocalIterator(), record), header, str(settings.export), most)
-    warnings = []
-    if written.guarded:
-        warnings.append(
-            "Cells of the export that a spreadsheet would run as formulas, and so gained an apostrophe: "
-            f"{written.guarded:,}. For a file that goes straight to a mail tool, give --export-raw."
-        )
-    if written.joined:
-        warnings.append(f"Cells of the export whose line breaks became spaces, as contacts need: {written.joined:,}.")
-    return written.files, warnings
+    return _write(rows.sparkSession, _counted(pieces.toLocalIterator(), record), header, str(settings.export), most)
 
 
 def _counted(pieces: Iterable[Any], record: Record) -> Iterator[Any]:

@@ -18,13 +18,15 @@ from fairrec_spark.io.tables.output import WORKING, Output, Stamp
 from fairrec_spark.io.transfer import Rows, stream, upload
 from fairrec_spark.progress.log import Progress
 from fairrec_spark.published import history
-from fairrec_spark.published.leavers import OF_THE_RUN
 from fairrec_spark.published.mentions import Mentions
 from fairrec_spark.record import RecordedOptions
 from fairrec_spark.settings import Settings
 from fairrec_spark.words import first_few
 
-ID_COLUMNS = {**dict.fromkeys(("recommendations", "spares", *WORKING), "customer_id"), "arms": "spelling"}
+WITH_CUSTOMERS = ("recommendations", "spares", "work_purchases", *WORKING)
+ID_COLUMNS = {**dict.fromkeys(WITH_CUSTOMERS, "customer_id"), "arms": "spelling"}
+# The options by which the latest run found and compared ids. They hold unless the command gives its own.
+OF_THE_RUN = {"ids", "customer_col", "audience_id_col", "suppress_id_col"}
 
 
 def forget(output: Output, source: str | DataFrame, settings: Settings, progress: Progress) -> dict[str, Any]:

@@ -96,6 +96,11 @@ def last_erasure(output: Output) -> str:
     return max((run_id for (run_id,) in output.slices("work_erasures", (), ["run_id"])), default="")
 
 
+def erasures(output: Output) -> DataFrame | None:
+    """Read the `salt`, the `hash` and the `erased_at` of each id that `forget` was given."""
+    return output.read("erasures").select("salt", "hash", "erased_at") if has_table(output, "erasures") else None
+
+
 def _latest_runs(output: Output, campaign: str, date: datetime.date | None) -> list[Record]:
     if not output.exists("runs"):
         return []
@@ -196,11 +201,6 @@ def is_withdrawn(output: Output, campaign: str, date: datetime.date) -> bool:
     """Tell, of a night that has no published lists, whether they were taken back."""
     runs = records(output, equals(campaign=campaign, run_date=date)) if output.exists("runs") else []
     return date in _withdrawn_dates(runs)
-
-
-def runs_after(output: Output, record: Identity) -> list[Record]:
-    """List the campaign's runs for later dates."""
-    return records(output, (*equals(campaign=record.campaign), ("run_date", ">=", days_from(record.run_date, 1))))
 
 
 def published_nights(output: Output, campaign: str, date: datetime.date, count: int) -> list[Record]:

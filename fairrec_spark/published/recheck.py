@@ -23,6 +23,7 @@ from fairrec_spark.io.tables.output import Output
 from fairrec_spark.io.transfer import download, stream, upload
 from fairrec_spark.progress.log import Progress
 from fairrec_spark.published import history
+from fairrec_spark.published.purchases import bought_since
 from fairrec_spark.record import MissedFloor, Recheck, Record
 from fairrec_spark.settings import Settings
 from fairrec_spark.sources.pairs import ScoredPairs
@@ -54,8 +55,14 @@ def recheck(
     )
     catalogue = _catalogue(stand_in, now, settings)
 
-    slots = _with_spares(output, record, lists)
-    marked = _marked(slots, now, stand_in, settings, progress)
+    options = record.options
+    has_limits = options.max_per_producer or options.max_per_category or options.max_exposure_col
+    is_fillable = catalogue is not None or not has_limits  # Only the catalog tells which spares keep the limits.
+    slots = _with_spares(output, record, lists) if is_fillable else lists
+    barred = [each.frame.select("customer", "product") for each in now.where(lambda kind: kind.bars == "pairs")]
+    if now.history:
+        barred += bought_since(output, record, slots, now.history.frame, settings)
+    marked = _marked(slots, barred, now, stand_in, settings, progress)
     offered = ids if catalogue is None else catalogue.ids
     numbers = pa.table({"product_id": offered, "index": np.arange(len(offered), dtype=np.int32)})
     numbered = F.broadcast(upload(output.spark, numbers, f"product_id {product_type}, index int"))
@@ -109,13 +116,19 @@ def _with_spares(output: Output, record: Record, lists: DataFrame) -> DataFrame:
     return lists.unionByName(spares, allowMissingColumns=True)
 
 
-def _marked(slots: DataFrame, now: Inputs, stand_in: ScoredPairs, settings: Settings, progress: Progress) -> DataFrame:
-    """Add `qualifies`: whether no exclusion bars the pair, and it meets the condition on who may see what."""
+def _marked(
+    slots: DataFrame,
+    barred: list[DataFrame],
+    now: Inputs,
+    stand_in: ScoredPairs,
+    settings: Settings,
+    progress: Progress,
+) -> DataFrame:
+    """Add `qualifies`: whether the pair is not `barred`, and meets the condition on who may see what."""
     pair = ["customer_id", "product_id"]
     rows = slots.select(*pair, "rank").withColumn("qualifies", F.lit(True))
-    for each in now.where(lambda kind: kind.bars == "pairs"):
-        barred = each.frame.select("customer", "product").distinct().toDF(*pair).withColumn("is_barred", F.lit(True))
-        rows = rows.join(barred, pair, "left")
+    for each in barred:
+        rows = rows.join(each.distinct().toDF(*pair).withColumn("is_barred", F.lit(True)), pair, "left")
         rows = rows.withColumn("qualifies", F.col("qualifies") & F.isnull("is_barred")).drop("is_barred")
     text = settings.columns.eligible_where
     if not text:

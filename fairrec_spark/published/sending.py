@@ -2,22 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import reduce
 
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from fairrec_spark.errors import InputError
-from fairrec_spark.intake import Screened, is_among
+from fairrec_spark.intake import Inputs, Screened, is_among
 from fairrec_spark.io.caches import Caches
 from fairrec_spark.io.tables.output import Output
 from fairrec_spark.progress.log import Progress
 from fairrec_spark.published import history
+from fairrec_spark.published.current_inputs import Reader
 from fairrec_spark.published.export import Details, export
-from fairrec_spark.published.leavers import without_leavers
+from fairrec_spark.published.guards import age_fault, input_faults
 from fairrec_spark.published.recheck import recheck
-from fairrec_spark.published.rosters import Sources, read_now
 from fairrec_spark.record import ExportFacts, Record
 from fairrec_spark.report import text
 from fairrec_spark.settings import Settings
@@ -26,59 +27,110 @@ from fairrec_spark.words import count
 
 @dataclass
 class Sending:
-    """One export. `sources` are the audience, and under --recheck the catalog and the exclusions."""
+    """One export."""
 
     output: Output
-    record: Record
+    record: Record  # which gains what the export finds
     settings: Settings
-    sources: Sources
-    suppress: Sequence[str | DataFrame]
     progress: Progress
-    lines: list[str] = field(default_factory=list)  # that say what was left out
+    lines: list[str] = field(default_factory=list)  # that say what was left out or changed
     _caches: Caches = field(default_factory=Caches)
 
-    def write(self) -> list[str]:
-        """Write the files. `record` gains what the export adds to it."""
-        try:
-            lists, details = self._lists()
-            files, warnings = export(lists, details, self.record, self.settings.export)
-        finally:
-            self._caches.release()
-        self.progress.warn(*warnings, _misnamed_ids(self.record, self.settings))
-        return files
-
-    def _lists(self) -> tuple[DataFrame, Details]:
-        settings = self.settings
-        published = history.lists_of(self.output, self.record)
+    def write(self, sources: Mapping[str, str | DataFrame], more_suppress: Sequence[str | DataFrame]) -> list[str]:
+        """Check the published lists against `sources`, which are inputs by name, and write the files."""
+        lists = history.lists_of(self.output, self.record)
         exposure = self.output.read("exposure", history.of_run(self.record))
         catalog = self.record.inputs.get("catalog")
         details = Details(exposure, None if catalog is None else catalog.columns or [])
-        lists = published
-        if self.suppress:
-            lists, left_out, warnings = without_leavers(lists, self.suppress, settings, self.record)
-            self.progress.warn(*warnings)
-            self._note_left_out(left_out, "by the suppression list")
-        if not (self.sources or settings.export.recheck):
-            return lists, details
-
-        ids = {
-            "customer": published.where(F.col("rank") == 1).select(F.col("customer_id").alias("customer")),
+        published = {
+            "customer": lists.where(F.col("rank") == 1).select(F.col("customer_id").alias("customer")),
             "product": exposure.select(F.col("product_id").alias("product")),
         }
-        now = read_now(self.sources, ids, settings, self.progress, self._caches)
+        try:
+            now = self._read(sources, published)
+            lists = self._without_suppressed(lists, now, more_suppress, published)
+            lists, details = self._within_audience(lists, details, now)
+            lists, details = self._rechecked(lists, details, now)
+            return self._export(lists, details)
+        finally:
+            self._caches.release()
+
+    @property
+    def _reader(self) -> Reader:
+        # These options shaped the lists and bar nothing, so their columns may have gone.
+        settings = self.settings.replace(floor_where=None, boost_col=None, text_cols=None)
+        return Reader(self.output, settings, self.progress, self._caches)
+
+    def _read(self, sources: Mapping[str, str | DataFrame], published: Mapping[str, DataFrame]) -> Inputs:
+        if not sources:
+            return Inputs()
+        try:
+            inputs = self._reader.read(sources)
+        except InputError as error:
+            raise InputError(
+                f"{error} An export reads the run's inputs again. If one has moved, name it with its option; "
+                "--no-recheck reads only the suppression list."
+            ) from error
+        self._guard(inputs)
+        return self._reader.as_published(inputs, published)
+
+    def _guard(self, inputs: Inputs) -> None:
+        """Compare the inputs with those that the run read."""
+        guards = self.settings.guards
+        faults = list(input_faults(self.record.inputs, inputs.summaries, guards.max_change))
+        stale = None if self.record.accepted_change else age_fault(inputs.history, self.settings)
+        found = " ".join(filter(None, (*faults, stale)))
+        if found and not guards.accept_change:
+            raise InputError(f"{found} Check the inputs. If they are right, export again with --accept-change.")
+        if found:
+            self.progress.warn(f"--accept-change let this export through the guards. {found}")
+
+    def _without_suppressed(
+        self, lists: DataFrame, now: Inputs, more: Sequence[str | DataFrame], published: Mapping[str, DataFrame]
+    ) -> DataFrame:
+        reader = self._reader
+        readings = [now, *(reader.as_published(reader.read({"suppress": each}), published) for each in more)]
+        named = [each["suppress"].frame.select("customer") for each in readings if "suppress" in each]
+        if not named:
+            return lists
+        suppressed = reduce(lambda a, b: a.union(b), named).distinct().toDF("customer_id")
+        left_out = suppressed.count()
+        if left_out and left_out == published["customer"].count():
+            raise InputError(f"--suppress names all {left_out:,} customers who have a list. Give only those who left.")
+        self._note_left_out(left_out, "by the suppression list")
+        return lists.join(suppressed, "customer_id", "anti").select(*lists.columns) if left_out else lists
+
+    def _within_audience(self, lists: DataFrame, details: Details, now: Inputs) -> tuple[DataFrame, Details]:
         audience = now.roster("customer")
-        if audience:
-            people = self._people(audience, lists)
-            lists = lists.join(people.select("customer_id"), "customer_id", "semi").select(*lists.columns)
-            details = details._replace(people=people if settings.export.export_audience_cols else None)
-        if settings.export.recheck:
-            lists, found, cells = recheck(self.output, self.record, lists, now, settings, self.progress)
-            self.record = Record.of(self.record, ExportFacts(recheck=found))
-            self.lines += text.rechecking(found, has_spares=bool(self.record.options.spares))
-            if cells is not None:
-                current = exposure.drop("catalog_row").join(cells, "product_id")
-                details = details._replace(products=current, columns=now["catalog"].summary.columns)
-        return lists, details
+        if not audience:
+            return lists, details
+        people = self._people(audience, lists)
+        lists = lists.join(people.select("customer_id"), "customer_id", "semi").select(*lists.columns)
+        return lists, details._replace(people=people if self.settings.export.export_audience_cols else None)
+
+    def _rechecked(self, lists: DataFrame, details: Details, now: Inputs) -> tuple[DataFrame, Details]:
+        """Drop the slots that no longer qualify, and fill in from the spares."""
+        if not (now and self.settings.export.recheck):
+            return lists, details
+        lists, found, cells = recheck(self.output, self.record, lists, now, self._reader.settings, self.progress)
+        self.record = Record.of(self.record, ExportFacts(recheck=found))
+        self.lines += text.rechecking(found, has_spares=bool(self.record.options.spares))
+        if cells is None:
+            return lists, details
+        current = details.products.drop("catalog_row").join(cells, "product_id")
+        return lists, details._replace(products=current, columns=now["catalog"].summary.columns)
+
+    def _export(self, lists: DataFrame, details: Details) -> list[str]:
+        written = export(lists, details, self.record, self.settings.export)
+        if written.joined:
+            self.lines.append(f"Line breaks became spaces, as contacts need, in {count(written.joined, 'cell')}.")
+        if written.guarded:
+            self.progress.warn(
+                "Cells of the export that a spreadsheet would run as formulas, and so gained an apostrophe: "
+                f"{written.guarded:,}. For a file that goes straight to a mail tool, give --export-raw."
+            )
+        self.progress.warn(_misnamed_ids(self.record, self.settings))
+        return written.files
 
     def _people(self, audience: Screened, lists: DataFrame) -> DataFrame:
         """Make a row of details for each customer who is still in the audience, and count the others."""
@@ -95,17 +147,14 @@ class Sending:
         if everyone > known:
             self._note_left_out(everyone - known, "as they are no longer in the audience")
         if doubtful:
-            self._note_left_out(doubtful, "as their rows in the audience differ")
-            self.progress.warn(
-                f"{count(doubtful, 'customer')} have rows in {audience.where} that differ in --export-audience-cols, "
-                "and were left out. Keep one row of each or, if they are versions of one row, give --version-col."
-            )
+            self._note_left_out(doubtful, "as their rows in the audience differ in --export-audience-cols")
         return people.where(F.col("rows") == 1).select("customer_id", *(f"row.{role}" for role in asked))
 
     def _note_left_out(self, customers: int, why: str) -> None:
         so_far = self.record.left_out_of_export or 0
         self.record = Record.of(self.record, ExportFacts(left_out_of_export=so_far + customers))
-        self.lines.append(f"Left out of the export {why}: {count(customers, 'customer')}.")
+        if customers:
+            self.lines.append(f"Left out of the export {why}: {count(customers, 'customer')}.")
 
 
 def _misnamed_ids(record: Record, settings: Settings) -> str | None:

@@ -313,6 +313,8 @@ def erasure(done: dict[str, Any]) -> str:
 
 
 def rechecking(found: Recheck, has_spares: bool) -> list[str]:
+    if not (found.customers_dropped or found.slots_dropped or found.floors_missed):
+        return ["Rechecked: every list is as it was published."]
     lines = [
         f"Rechecked: {count(found.customers_dropped, 'customer')} dropped and {count(found.lists_changed, 'list')} "
         f"changed, with {count(found.slots_dropped, 'recommendation')} taken out and {found.slots_filled:,} filled "

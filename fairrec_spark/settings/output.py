@@ -48,9 +48,7 @@ class ExportSettings(Concern):
     export_blank: Text | None = option(None, "the text of cells that would be blank", EXPORT)
     export_max_mb: Number | None = option(None, "split the file between customers at this size", EXPORT, gt=0)
     export_raw: bool = option(False, "for a mail tool: no apostrophe before cells that look like formulas", EXPORT)
-    recheck: bool = option(
-        False, "drop who and what no longer qualifies, and fill in from the spares", command("export"), group="recheck"
-    )
+    recheck: bool = option(True, "export the lists as published, less only the suppressed", EXPORT)
 
     @property
     def is_json(self) -> bool:

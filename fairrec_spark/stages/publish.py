@@ -30,6 +30,7 @@ class Tables(NamedTuple):
     floored: Rows | None
     boosts: Rows | None
     spares: Rows | None
+    work_purchases: Rows | None = None
 
 
 def tables_of(market: Market, allocation: StoredLists, found: Evaluation, record: Record) -> Tables:

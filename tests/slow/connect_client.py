@@ -133,12 +133,12 @@ def from_two_tables_to_erasure():
     lines = spark.createDataFrame(rows[["order_id", "product_id"]])
     record = FairRec(**options, run_date=DATE).publish(lines, **inputs).record
     assert record["inputs"]["interactions"]["used"] == len(rows) and record["slots_by_source"]["again"]
-    with pytest.raises(InputError, match="products went from 40 to 9"):
+    with pytest.raises(InputError, match="went from 40 rows to 9"):
         FairRec(**options, run_date="2026-03-02").publish(lines, **inputs | {"catalog": inputs["catalog"].limit(9)})
 
     night = FairRec(out=out, run_date=DATE)
     now = spark.createDataFrame(catalog[1:])
-    found = night.export(folder / "now.jsonl", recheck=True, catalog=now).record["recheck"]
+    found = night.export(folder / "now.jsonl", catalog=now).record["recheck"]
     assert found["slots_filled"] == found["slots_dropped"] > 0 and '"p00"' not in (folder / "now.jsonl").read_text()
     assert night.statement(by="producer", spark=spark).table.exposure.sum() == record["recommendations"]
     assert night.forget(spark.createDataFrame([("c007",)], ["id"])).found == 1 and not holding(out, "'c007'")

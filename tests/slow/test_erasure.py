@@ -60,7 +60,7 @@ def test_the_outputs_of_earlier_releases(spark, tmp_path, monkeypatch, archive):
     fairrec("forget", "--out", "out", "--customers", "erased.csv")
     assert not holding("out", f"'{erased}'") | holding("out", f'"{erased}')
     fairrec("report", "--out", "out")
-    assert not record_of("export", "--out", "out", "--recheck")["recheck"]["lists_changed"]
+    assert not record_of("export", "--out", "out", "--run-date", DATE)["recheck"]["lists_changed"]
     assert lists_of(pd.read_csv("recommendations.csv")) == {u: row for u, row in lists.items() if u != erased}
     fairrec("withdraw", "--out", "out", "--run-date", DATE)
     assert "was withdrawn" in fairrec("status", "--out", "out", "--run-date", DATE, status=1).out

@@ -256,9 +256,10 @@ def test_a_condition_keeps_the_products_on_offer(night):
 
 
 def test_a_later_export_has_that_nights_columns_in_parts_for_a_mail_tool(night, tmp_path):
-    folder, _, catalog = night
+    folder, record, catalog = night
     (tmp_path / "out-part-009.csv").touch()
     export = ["export", "--out", folder, "--export", tmp_path / "out.csv", "--export-id-col", "external_id"]
+    export += ["--run-date", record["run_date"], "--no-recheck"]
     said = fairrec(*export, "--export-cols", "name,URL", "--export-max-mb", 0.003)
     parts = [pd.read_csv(path, dtype=str) for path in sorted(tmp_path.iterdir())]
     assert len(parts) > 9 and all(0 < path.stat().st_size <= 3_000 for path in tmp_path.iterdir())

@@ -33,7 +33,7 @@ def test_an_earlier_output_opens_whole(spark, old, version):
         assert all(loaded[key] == written[key] for key in written.keys() - {"work", "view"})
     exported = pd.read_csv("lists.csv")
     assert record_of("status", "--out", old, "--run-date", DATE)["run_id"] == exported.run_id[0]
-    fairrec("export", "--out", old, "--export", "again.csv")
+    fairrec("export", "--out", old, "--run-date", DATE, "--export", "again.csv")
     assert (old.parent / "again.csv").read_text() == (old.parent / "lists.csv").read_text()
     fairrec("report", "--out", old)
     assert (old.parent / "report.html").read_text().count("<svg") == 4

@@ -79,7 +79,7 @@ def test_an_export_leaves_out_those_who_have_left_since_and_explain_says_what_th
     (tmp_path / "left.csv").write_text("customer_id\n+447700900001\n447700900002\n")
     printed = fairrec("export", "--config", "f.toml", "--export", "again.csv").out
     assert set(pd.read_csv("again.csv", dtype=str).customer_id) == {"+447700900003"} and ": 1 customer." in printed
-    for cell, message in (("+447700900003", "names all 2 customers"), ("a@example.com", "the same kind of id")):
+    for cell, message in (("+447700900003", "names all 2 customers"), ("a@example.com", "same kind of id")):
         (tmp_path / "more.csv").write_text(f"id\n{cell}\n")
         assert message in fairrec("export", "--config", "f.toml", "--suppress", "more.csv", status=2).err
 

@@ -60,7 +60,7 @@ def test_text_ids_come_back_unchanged(published):
 
 def test_exports_hold_the_lists_and_no_formula(published):
     folder, _ = published
-    fairrec("export", "--out", folder, "--export", folder / "wide.csv", "--export-layout", "wide")
+    fairrec("export", "--out", folder, "--run-date", DATE, "--export", folder / "wide.csv", "--export-layout", "wide")
     long, wide = (list(csv.DictReader((folder / name).read_text().splitlines())) for name in ("long.csv", "wide.csv"))
     guarded = {"=1+1": "'=1+1", "@SUM(A1)": "'@SUM(A1)"}
     expected = {

@@ -28,7 +28,7 @@ BASES = {
 BASES["limited"] = BASES["listed"] | {"max_per_category": 1, "max_per_producer": 1}
 BASES["fading"] = BASES["trained"] | {"half_life_days": 8}
 BASES["repeating"] = BASES["trained"] | {"buy_again": 1}
-COMMON = {"k": 2, "run_date": "2026-03-01", "out": "out"}
+COMMON = {"k": 2, "run_date": "2026-03-01", "out": "out", "accept_change": True}  # The orders are old.
 
 FIRST_MADE = {
     ("trained", "factors"): {

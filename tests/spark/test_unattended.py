@@ -95,7 +95,7 @@ def test_a_bad_night_stops_before_training_until_it_is_accepted(first):
     moved = "went from 1 usable row to 0"
     assert moved in stopped and "Collecting" not in stopped
     assert "--accept-change" in fairrec("status", "--out", "out", "--run-date", NEXT, status=1).out
-    assert "older lists" in fairrec("export", "--out", "out").err
+    assert "no published lists" in fairrec("export", "--out", "out", "--run-date", NEXT, status=2).err
 
     accepted = fairrec(*run, NEXT, "--accept-change", "--report", "r.html", "--json")
     record = json.loads(accepted.out)
@@ -126,7 +126,7 @@ def test_an_export_is_mended_from_the_inputs_as_they_are_now(first):
     pd.DataFrame({"customer_id": [ids[4].upper()], "product_id": lists[ids[4]][:1]}).to_csv("no.csv", index=False)
 
     flags = ["--exclude", "no.csv", "--export-audience-cols", "first_name", "--export-cols", "price"]
-    found = record_of("export", "--out", "out", "--recheck", "--export", "now.jsonl", *flags)["recheck"]
+    found = record_of("export", "--out", "out", "--run-date", DATE, "--export", "now.jsonl", *flags)["recheck"]
     with open("now.jsonl") as file:
         lines = [json.loads(line) for line in file]
     sent = {line["customer_id"]: [int(each["product_id"]) for each in line["products"]] for line in lines}
@@ -154,7 +154,7 @@ def test_contacts_get_the_audiences_columns_on_one_line(spark, first):
     people = spark.createDataFrame(pd.concat([people, people[-1:].assign(email="other")]))
     exporter = FairRec(out="out", export_layout="contacts", export_audience_cols="email", export_id_col="first_name")
     with pytest.warns() as caught:
-        done = exporter.export("contacts.csv", audience=people)
+        done = exporter.export("contacts.csv", audience=people, run_date=DATE)
     rows = pd.read_csv("contacts.csv")
     assert list(rows)[:3] == ["first_name", "email", "product_1"] and set(rows.email) == {"a b"}
     assert (len(rows), done.left_out) == (28, 2)
@@ -167,7 +167,7 @@ def test_a_withdrawn_night_is_not_sent_or_counted_until_it_is_run_again(shop, ou
     fairrec("run", *shop.flags, *night, "--k", 2)
     assert "Withdrew 600 recommendations" in fairrec("withdraw", *night).out
     assert "was withdrawn" in fairrec("status", *night, status=1).out
-    assert "was withdrawn" in fairrec("export", "--out", out, "--export", out.parent / "e.csv", status=2).err
+    assert "was withdrawn" in fairrec("export", *night, "--export", out.parent / "e.csv", status=2).err
     if "%" not in out.name:
         later = record_of("run", *shop.flags, "--out", out, "--run-date", "2026-03-03", "--no-repeat-days", 1)
         assert (later["last_night"]["run_date"], later["recently_published"]) == (DATE, 0)

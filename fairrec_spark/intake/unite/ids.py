@@ -49,6 +49,8 @@ def _published_type(side: str, inputs: Inputs, held: str | None) -> str:
     In a new output it is the scores' own, but bytes become text, and whole numbers stored as floats become integers if
     the audience or catalogue has such.
     """
+    if not inputs.where(lambda kind: side in kind.gives_ids):  # as for the export of given scores
+        return held or "string"
     main = inputs.main(side)
     own = inputs.id_type(side)
     if main.kind.is_matrix:
@@ -107,7 +109,8 @@ def reconcile(inputs: Inputs, held: Mapping[str, str]) -> Inputs:
         for each in given:
             own = each.id_type(side)
             becomes_text = published == "string" and (is_float(own) or _is_whole(own) or own == "binary")
-            if own != published and (each is inputs.main(side) or becomes_text):
+            is_main = side in each.kind.gives_ids and each is inputs.main(side)
+            if own != published and (is_main or becomes_text):
                 inputs = inputs.updated(retyped(each, side, published))
         if any(side in each.odd_sides and each.id_type(side) == "string" for each in inputs.values()):
             # A float has no spelling, what we derived has no say, and nobody has if the ids become numbers.

@@ -36,7 +36,9 @@ PARTITIONS = {
     "boosts": (*SLICE, "run_id"),
     "arms": (*SLICE, "run_id"),
     "spares": (*SLICE, "run_id"),
+    "erasures": (*SLICE, "run_id"),
     "work_erasures": (*SLICE, "run_id"),
+    "work_purchases": (*SLICE, "run_id"),
     "metrics": (*SLICE, "run_id"),
     "sweeps": (*SLICE, "run_id"),
     "runs": (*SLICE, "run_id"),
@@ -58,10 +60,12 @@ OPTIONAL = {
     "boosts": "boost_col",
     "arms": "slice",
     "spares": "spares",
+    "work_purchases": "preferred",  # or --buy-again
+    "erasures": "customers",  # of `forget`
 }
 USUAL = tuple(name for name in PARTITIONS if name not in OPTIONAL)
 KEPT = tuple(name for name in USUAL if name not in REMADE)
-WITHOUT_IDS = ("metrics", "sweeps", "runs", "work_erasures")  # of customers, products or producers
+WITHOUT_IDS = ("metrics", "sweeps", "runs", "erasures", "work_erasures")  # of customers, products or producers
 LOCKS = ".locks"  # the folder of a local output that has an empty file for each table
 
 
