@@ -35,7 +35,7 @@ from fairrec_spark.results import (
     Tuning,
     Withdrawal,
 )
-from fairrec_spark.settings import OPTIONS, SOURCES, Settings, make_settings, merge, read_config
+from fairrec_spark.settings import OPTIONS, SOURCES, Settings, make_settings, merge, read_config, refuse_open_questions
 from fairrec_spark.settings.keywords import as_keywords
 
 if TYPE_CHECKING:
@@ -137,6 +137,7 @@ class FairRec:
         catalog_where: str | None = None,
         audience_id_col: ColumnName | None = None,
         audience_where: str | None = None,
+        address_col: ColumnName | None = None,
         suppress_id_col: ColumnName | None = None,
         # Files
         sheet: str | None = None,
@@ -239,6 +240,7 @@ class FairRec:
         **others: NoReturn,  # so that a misspelt keyword fails a type check, and gets a suggestion at run time
     ) -> None:
         passed = locals()
+        self._config: str | None = None
         defaults = {"k": 10, "alpha": None, **(FairRec.__init__.__kwdefaults__ or {})}
         self._values: dict[str, Any] = {**others} | {
             name: passed[name]
@@ -256,6 +258,7 @@ class FairRec:
             values = {key: value for key, value in merge(in_file, overrides).items() if value is not None}
             make_settings(values)
         made = cls()
+        made._config = os.fspath(path)
         made._values = values
         return made
 
@@ -441,6 +444,7 @@ class FairRec:
         spark = _session_of([*more_suppress, *now.values()], spark)
         call = self._lookup("export", spark, export=path, recheck=recheck, run_date=run_date, run_id=run_id, **now)
         with _in_keywords():
+            self._refuse_open_questions()
             record, lines, files = export_night(call, more_suppress)
         _warn(call.progress.warnings)
         return Export(record.as_json(), "\n".join(lines), files, record.left_out_of_export or 0)
@@ -495,10 +499,15 @@ class FairRec:
 
     def _call(self, command: str, spark: SparkSession | None, data: Any, inputs: Mapping[str, Any]) -> Call:
         require_spark()
+        self._refuse_open_questions()
         given = _named(data, inputs, self._values)
         paths = {name: source for name, source in given.items() if isinstance(source, str)}
         frames = {name: source for name, source in given.items() if name not in paths}
         return Call(command, self._values | paths, _CallersSession(_session_of(frames.values(), spark)), frames)
+
+    def _refuse_open_questions(self) -> None:
+        if self._config:
+            refuse_open_questions(self._config)
 
     def _lookup(self, command: str, spark: SparkSession | None, **asked: Any) -> Call:
         frames = {name: value for name, value in asked.items() if hasattr(type(value), "sparkSession")}

@@ -46,6 +46,7 @@ class InputSummary(BaseModel):
     always_seen: int | None = None  # rows that meet --seen-where
     unmatched: Examples | None = None
     respelt: Examples | None = None  # `rows` counts ids here
+    lost_ids: Examples | None = None  # of products that are on offer under another id; `rows` counts ids here too
     columns: list[str] | None = None  # of a catalog or an audience
     products: int | None = None  # that a catalog's variants make
     hint: str | None = None  # of an option that would suit this input
@@ -349,6 +350,7 @@ class Identity(Facts, frozen=True):
 class State(Facts, frozen=True):
     status: str
     finished_at: str | None = None
+    alive_at: str | None = None  # when an unfinished run last gave a sign of life
     withdrawn_at: str | None = None
     error: str | None = None
     warnings: list[str] = []

@@ -7,9 +7,14 @@ from chispa import assert_df_equality
 
 from fairrec_spark import FairRec
 from fairrec_spark.intake.locate import open_inputs
+from fairrec_spark.intake.read import read_inputs
 from fairrec_spark.intake.screen.rows import screen
 from fairrec_spark.intake.screen.screening import Screening
-from fairrec_spark.settings import make_settings
+from fairrec_spark.io.caches import Caches
+from fairrec_spark.io.tables.opening import open_output
+from fairrec_spark.progress.log import Progress
+from fairrec_spark.published import history
+from fairrec_spark.settings import make_settings, read_config
 
 
 def read(spark, source, name="interactions", command="run", orders=None, **options):
@@ -30,3 +35,13 @@ def assert_rows(found, rows):
     """Compare a frame with the rows that are expected in its own columns, in any order."""
     expected = found.sparkSession.createDataFrame(rows, ", ".join(f"`{name}` {kind}" for name, kind in found.dtypes))
     assert_df_equality(found, expected, ignore_row_order=True, ignore_nullable=True)
+
+
+def read_all(spark, config="fairrec.toml", only=None, with_erasures=False, **options):
+    """Read the inputs of a settings file, or the one named, as a run does. An option of None is taken out."""
+    values = {key: value for key, value in ((read_config(config) if config else {}) | options).items() if value}
+    settings = make_settings(values)
+    sources = {name: source for name, source in settings.sources.named.items() if only in (None, name)}
+    erasures = history.erasures(open_output(spark, os.path.abspath(values["out"]))) if with_erasures else None
+    openers = open_inputs(sources, settings, True)
+    return read_inputs(spark, openers, Screening.of(settings), Progress(is_silent=True), Caches(), {}, erasures)

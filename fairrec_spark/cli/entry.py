@@ -17,7 +17,7 @@ from typing import Any
 from fairrec_spark.cli.parser import COMMANDS, make_parser
 from fairrec_spark.errors import FairRecError, GuaranteeError, first_line
 from fairrec_spark.extras import require_spark
-from fairrec_spark.settings import make_settings, merge, read_config
+from fairrec_spark.settings import make_settings, merge, read_config, refuse_open_questions
 
 log = logging.getLogger(__name__)
 
@@ -28,6 +28,7 @@ WITHOUT_SPARK = (
     "export",
     "statement",
 )  # These ask for it themselves, once they need it.
+DESPITE_QUESTIONS = ("status", "explain", "report", "withdraw", "forget", "prune", "jars")
 
 atexit.register(gc.freeze)  # Python would take most of a second to collect what Numba and pandas leave behind.
 
@@ -63,6 +64,8 @@ def _execute(command: str, flags: dict[str, Any]) -> int:
     if "spark_conf" in flags:
         flags["spark_conf"] = dict(flags["spark_conf"])
     arguments = [flags.pop(name) for name in ("part", "sources", "target") if name in flags]
+    if "config" in flags and command not in DESPITE_QUESTIONS:
+        refuse_open_questions(flags["config"])
     in_file = read_config(flags.pop("config")) if "config" in flags else {}
     if command == "statement":  # The file's export and report are a run's, and must not be overwritten.
         in_file = {key: value for key, value in in_file.items() if key not in ("export", "report")}

@@ -43,9 +43,9 @@ COMMANDS = {
     "init": Command(
         "init.init",
         "look at your files, and write the settings that read them",
-        "orders.csv products.csv",
-        ("encoding", "delimiter", "decimal"),
-        LOOKUP,
+        "orders.csv products.csv --audience customers.csv --suppress unsubscribed/",
+        ("audience", "suppress", "catalog", "exclude"),
+        ("encoding", "delimiter", "decimal", *LOOKUP),
     ),
     "run": Command("run", "make, audit and publish the lists", f"{TRAINING} --out lists", COMMON, RUN),
     "train": Command(
@@ -257,7 +257,7 @@ def _add_command(subparsers: Any, name: str, command: Command) -> None:
     if name == "demo":
         parser.add_argument("part", nargs="?", choices=DEMOS, default="night", metavar="PART", help=DEMO_HELP)
     if name == "init":
-        parser.add_argument("sources", nargs="+", metavar="FILE", help="orders, and any catalogue or lists of people.")
+        parser.add_argument("sources", nargs="+", metavar="FILE", help="the orders, and any catalogue")
     common = parser.add_argument_group("most used")
     for option in command.common:
         _add_option(common, option, command)

@@ -34,6 +34,8 @@ def export(call: Call, more_suppress: Sequence[str | DataFrame]) -> deliver.Deli
         more = [each for each in more_suppress if not (isinstance(each, str) and each == settings.sources.suppress)]
         if more and _needs_another_list(call, settings):
             named["suppress"] = more.pop(0)
+        if ("suppress" in named or more) and _needs_addresses(record, settings):
+            named["audience"] = call.frames.get("audience", str(settings.sources.audience))
         sources = deliver.Sources(_readable(named, settings, call), more)
         delivered = deliver.write_files(output.spark, output, settings, record, sources)
         call.progress.warnings += delivered.record.warnings[len(record.warnings) :]
@@ -63,6 +65,17 @@ def _over_the_runs(record: Record, call: Call, asked: Settings) -> Settings:
     settings = make_settings(values, command="export", from_python=asked.from_python)
     check_needs(settings, ("export_audience_cols", "catalog_where", "audience_where", "eligible_where"))
     return replace(settings, given=asked.given)
+
+
+def _needs_addresses(record: Record, settings: Settings) -> bool:
+    """Tell whether the audience has addresses beside its ids. A suppression then bars the whole mailbox."""
+    from fairrec_spark.intake import known
+
+    audience = record.inputs.get("audience")
+    if not (audience and settings.sources.audience and settings.columns.reads_addresses):
+        return False
+    addresses = {settings.columns.address_col, *known.named("address", audience.columns or [])}
+    return bool(addresses - {None, settings.columns.audience_id_col or settings.columns.customer_col})
 
 
 def _needs_another_list(call: Call, settings: Settings) -> bool:

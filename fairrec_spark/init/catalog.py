@@ -6,12 +6,11 @@ from dataclasses import replace
 
 import pandas as pd
 
-from fairrec_spark.init import columns, gates, warehouse
-from fairrec_spark.init.choices import Choices, sql_text
+from fairrec_spark.init import columns, conditions, warehouse
+from fairrec_spark.init.choices import Choices
 from fairrec_spark.init.sides import Link
-from fairrec_spark.intake import Preview, ids_of, known, listing
+from fairrec_spark.intake import Preview, ids_of, known, known_columns, listing
 from fairrec_spark.io.tables.names import quoted
-from fairrec_spark.words import count
 
 MOST_NAMED = 40
 LISTED_SKU = "sku=([^,|]+)"
@@ -52,7 +51,10 @@ def describe_catalog(found: Link, choices: Choices) -> int:
         choices.offer(
             "category_col", "with max_per_category = 2, no list holds more than two of one kind", categories[0]
         )
-    kept = _on_sale(sample, found.own, parents, choices)
+    rules = conditions.rules_of("catalog", sample, [found.own], parents)
+    kept = conditions.write_condition(rules, choices, warehouse.latest_day(sample, found.own, "catalog", choices))
+    if not lists_variants:
+        _ask_of_missing_ids(found, family, kept, choices)
     _note_no_products(replace(sample, rows=sample.rows[kept & (rows[found.own] != "")]), found.own, choices)
     return len(ids_of(family[kept & (rows[found.own] != "")]))
 
@@ -66,7 +68,7 @@ def _with_listed_variants(found: Link, choices: Choices) -> bool:
         return False
     own = quoted(found.own)
     is_shown = f"lower({quoted(visibility[0])}) != 'not visible individually'"
-    listed = f"regexp_extract_all({quoted(column)}, {sql_text(LISTED_SKU)}, 1)"
+    listed = f"regexp_extract_all({quoted(column)}, {known_columns.sql_text(LISTED_SKU)}, 1)"
     ids = f"=CASE WHEN {is_shown} THEN coalesce({listed}, array({own})) END"
     choices.change("catalog_id_col", ids, f"a product's variants stand in its {column}")
     choices.set("parent_col", f"=CASE WHEN {is_shown} THEN {own} END", "a variant counts for the product that lists it")
@@ -74,19 +76,19 @@ def _with_listed_variants(found: Link, choices: Choices) -> bool:
 
 
 def _note_no_products(sample: Preview, own: str, choices: Choices) -> None:
-    """Name the rows on sale that look like a gift card, a fee or a free sample. Each would get its floor."""
+    """Name the rows on sale that look like a gift card or a free sample. Each would get its floor."""
     rows = sample.rows
     is_odd = pd.Series(False, rows.index)
     names = known.named("name", sample.columns)[:1]
     for column in (*names, *known.named("category", sample.columns)):
-        is_odd |= gates.words_of(rows[column]).str.count(known.KNOWN["files"]["no_product"]) > 0
+        is_odd |= conditions.words_of(rows[column]).str.count(known.KNOWN["files"]["no_product"]) > 0
     for column in known.named("gift_card", sample.columns):
-        is_odd |= gates.words_of(rows[column]).isin(known.KNOWN["marks"]["current"])
+        is_odd |= conditions.matches(rows[column], known.CELLS["yes"])
     for column in known.named("price", sample.columns)[:1]:
         is_odd |= rows[column].str.fullmatch(r"0+([.,]0+)?")
     odd = rows[is_odd]
     if 0 < len(odd) < len(rows) / 2:
-        ids = ", ".join(map(sql_text, odd[own].unique()[:MOST_NAMED]))
+        ids = ", ".join(map(known_columns.sql_text, odd[own].unique()[:MOST_NAMED]))
         choices.doubts.append(
             f"These may be no products to recommend, and each would be put on lists: "
             f"{listing(list(odd[[*names, own][0]].unique()))}. To leave them out, add to catalog_where: "
@@ -111,68 +113,28 @@ def _with_unnamed_parents(found: Link, parent: str, choices: Choices) -> pd.Seri
     if not prefix or not rows[parent].str.startswith(prefix).any():
         return own
     number = known.named("id", found.sample.columns)[0]
-    sql = f"=coalesce({quoted(found.own)}, concat({sql_text(prefix)}, {quoted(number)}))"
+    sql = f"=coalesce({quoted(found.own)}, concat({known_columns.sql_text(prefix)}, {quoted(number)}))"
     choices.change("catalog_id_col", sql, f"a parent with no {found.own} is known to its variants by its {number}")
     return own.where(own != "", prefix + rows[number])
 
 
-def _on_sale(sample: Preview, own: str, parents: pd.DataFrame | None, choices: Choices) -> pd.Series:
-    conditions, kept = gates.keeping(sample, known.PRODUCT_GATES, "catalog_where", choices, parents)
-    for more, meets in (warehouse.live_rows(sample), warehouse.latest_day(sample, own, choices)):
-        conditions += more
-        kept &= meets
-    counts = (
-        each for each in known.named("stock", sample.columns) if columns.looks_like(sample.rows[each], r"-?\d+(\.0+)?")
+def _ask_of_missing_ids(found: Link, family: pd.Series, kept: pd.Series, choices: Choices) -> None:
+    """Ask about the products on sale that lack the chosen id. Other rows without one hold an image or the like."""
+    rows = found.sample.rows
+    names = known.named("name", found.sample.columns)[:1]
+    if not names:
+        return
+    has_id = rows[found.own] != ""
+    lacking = rows[names[0]][kept & ~has_id & (rows[names[0]] != "") & ((family == "") | ~family.isin(family[has_id]))]
+    if not len(lacking):
+        return
+    so_far = choices.values.get("catalog_where")
+    has_one = f"{quoted(found.own)} IS NOT NULL"
+    parents = known.named("parent", found.sample.columns)[:1]
+    choices.ask(
+        f"These products of {found.sample.source} have no {found.own!r}: {listing(list(lacking.unique()))}. Their "
+        "purchases cannot be matched, so their buyers may be offered them again. Give each an id in the shop. Until "
+        "then, are they left out" + (f", or known by their {parents[0]!r}?" if parents else "?"),
+        {"catalog_where": f"{so_far} AND {has_one}" if so_far else has_one},
+        *({"parent_col": parent} for parent in parents),
     )
-    stock = next(counts, None)
-    # Magento's parents have no stock of their own, and its flag says whether any variant has.
-    if stock and "lists_variants" not in known.export_of(sample.columns):
-        tests, has_some = _in_stock(sample, stock, parents, choices)
-        has_some &= kept
-        if has_some.sum() > kept.sum() / 2:
-            conditions.append(f"({' OR '.join(tests)})")
-            kept = has_some
-        else:  # Shops write 0 for a stock that they do not track.
-            choices.doubts.append(f"{stock!r} is 0 for most products, so it may not be tracked, and is not used.")
-        choices.offer("max_exposure_col", "puts no product on more lists than there is stock", stock)
-    if conditions:
-        why = f"keeps what is on sale, and so leaves out {count(int((~kept).sum()), 'row')} today"
-        choices.set("catalog_where", " AND ".join(conditions), why)
-    return kept
-
-
-def _in_stock(
-    sample: Preview, stock: str, parents: pd.DataFrame | None, choices: Choices
-) -> tuple[list[str], pd.Series]:
-    """List the tests of which a row must meet one: its stock is not counted, is above 0, or is on its way."""
-
-    def is_left(cells: pd.Series) -> pd.Series:
-        return (cells == "") | (pd.to_numeric(cells, errors="coerce") > 0)
-
-    name = quoted(stock)
-    cells = gates.words_of(sample.rows[stock])
-    tests = [f"{name} IS NULL", f"{name} > 0"]
-    has_some = is_left(cells)
-    words = set(cells[pd.to_numeric(cells, errors="coerce").isna()]) - {""}
-    if parents is not None and "parent" in words:  # WooCommerce's word for a stock that variants share
-        tests.append(f"({gates.is_one_of(name, ['parent'])} AND (parent.{name} IS NULL OR parent.{name} > 0))")
-        has_some |= (cells == "parent") & is_left(parents[stock])
-        words.remove("parent")
-    gates.note_unknown(sample, stock, sorted(words), "catalog_where", choices)
-    for role in ("tracker", "oversells"):
-        for column in known.named(role, sample.columns):
-            states = gates.words_of(sample.rows[column])
-            exempt = known.KNOWN["marks"][role]
-            tests.append(gates.is_one_of(quoted(column), exempt))
-            has_some |= states.isin(exempt)
-            if role == "tracker":
-                tests.append(f"{quoted(column)} IS NULL")
-                has_some |= states == ""
-    flags = known.named("in_stock", sample.columns)
-    for column in (*flags, *known.named("product_status", sample.columns)):
-        states = gates.words_of(sample.rows[column])
-        awaited = {*states[states.str.contains("(?:back|pre).?order")], *(["backorder"] if column in flags else [])}
-        if awaited:
-            tests.append(gates.is_one_of(quoted(column), sorted(awaited)))
-            has_some |= states.isin(awaited)
-    return tests, has_some

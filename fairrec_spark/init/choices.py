@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
+import datetime
 import textwrap
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-import tomlkit
-
 from fairrec_spark.report import text
+from fairrec_spark.settings.questions import KEY, Question, as_entry, toml_line
 
 
 class Decision(NamedTuple):
@@ -23,7 +23,8 @@ class Decision(NamedTuple):
 class Choices:
     sections: dict[str, list[Decision]] = field(default_factory=dict)
     doubts: list[str] = field(default_factory=list)  # that the user should look at
-    open: list[str] = field(default_factory=list)  # that a run needs settled
+    open: list[Question] = field(default_factory=list)  # nothing is published until they are settled
+    newest_order: datetime.date | None = None
     counts: list[str] = field(default_factory=list)
 
     def begin(self, title: str) -> None:
@@ -45,50 +46,42 @@ class Choices:
         """Write a setting as comments alone."""
         self.set(key, None, why, candidates)
 
+    def ask(self, text: str, *answers: Mapping[str, Any]) -> None:
+        self.open.append(Question(text, answers))
+
     @property
     def values(self) -> dict[str, Any]:
         return {each.key: each.value for own in self.sections.values() for each in own if each.value is not None}
 
     def as_toml(self) -> str:
         lines = ["# Written by fairrec init. A setting behind a # is off. `fairrec run --help` lists them all."]
-        for note in (*self.open, *self.doubts):
+        if self.open:
+            lines += ["", f"# Nothing is published or exported until each {KEY} entry is settled, and then deleted."]
+            lines += [*(as_entry(number, each) for number, each in enumerate(self.open, 1)), ""]
+        for note in self.doubts:
             lines += _comment(f"Unsure: {note}")
         for title, own in self.sections.items():
             lines += ["", *_comment(f"--- {title}")]
             for each in own:
                 lines += ["", *_comment(each.why[:1].upper() + each.why[1:])]
-                lines += [f"{each.key} = {_toml(each.value)}"] if each.value is not None else []
-                lines += [f"# {each.key} = {_toml(other)}" for other in each.others]
+                lines += [toml_line(each.key, each.value)] if each.value is not None else []
+                lines += [f"# {toml_line(each.key, other)}" for other in each.others]
         return "\n".join([*lines, ""])
 
     def as_lines(self) -> list[str]:
         lines = []
         for title, own in self.sections.items():
-            settings = {f"{each.key} = {_toml(each.value)}": each.why for each in own if each.value is not None}
+            settings = {toml_line(each.key, each.value): each.why for each in own if each.value is not None}
             lines += [title] if settings else []
             for setting, why in settings.items():
                 lines += [f"  {setting:<40}  {why}"] if len(setting) <= 40 else [f"  {setting}", f"{'':<44}{why}"]
         lines += ["", *map(text.paragraph, self.counts)] if self.counts else []
-        notes = [text.wrapped("unsure", each) for each in self.doubts] + [
-            text.wrapped("CHOOSE", each) for each in self.open
-        ]
+        notes = [text.wrapped("unsure", each) for each in self.doubts]
+        notes += [f"  {KEY}  {textwrap.indent(str(each), ' ' * 10).lstrip()}" for each in self.open]
         return [*lines, *([""] if notes else []), *notes]
-
-
-def _toml(value: Any) -> str:
-    if isinstance(value, dict):
-        table = tomlkit.inline_table()
-        table.update(value)
-        return table.as_string()
-    return str(tomlkit.item(value).as_string())
 
 
 def _comment(words: str) -> list[str]:
     return [
         f"# {line}" for line in textwrap.wrap(text.cell(words), 110, break_long_words=False, break_on_hyphens=False)
     ]
-
-
-def sql_text(cell: str) -> str:
-    """Quote a cell for Spark SQL, so that it stays text."""
-    return "'" + cell.replace("\\", "\\\\").replace("'", "\\'") + "'"

@@ -11,38 +11,49 @@ from fairrec_spark.core.allocation.floors import floor_for
 from fairrec_spark.errors import InputError
 from fairrec_spark.init import catalog, columns, orders, sides, warehouse
 from fairrec_spark.init.choices import Choices
-from fairrec_spark.intake import FATAL, ROUNDED_TEXT, Preview, known, listing, open_input
-from fairrec_spark.limits import MAX_NIGHTS
+from fairrec_spark.intake import FATAL, ROUNDED_TEXT, Preview, ids_of, known, known_columns, listing, open_input
 from fairrec_spark.settings import checked, make_settings
 from fairrec_spark.settings.training import suited_rank
 from fairrec_spark.words import count
 
 K, ALPHA = 10, 0.5
 USUAL_RANK = 32
-MAX_CHANGE = 0.3
-MAX_AGE_DAYS = 3
+UNDOING = r"(?i)return|refund|dislike|retour"  # in the name of a file
 TITLES = {"catalog": "The catalogue", "audience": "Who gets a list", "suppress": "Who must get none"}
 
 
-def draft(samples: Sequence[Preview], given: Mapping[str, object]) -> Choices:
-    """Choose the settings for these inputs. Those that were `given` say how the files are written."""
+def draft(samples: Sequence[Preview], given: Mapping[str, object], roles: Mapping[str, str]) -> Choices:
+    """Choose the settings for these inputs.
+
+    Args:
+        given: The settings that say how the files are written.
+        roles: The input that the user has made of each of some sources, such as "audience".
+    """
     choices = Choices()
     if given:
         choices.begin("The files")
     for key, value in given.items():
         choices.set(key, value, "as you gave it")
-    exclusions = [each for each in samples if samples[1:] and _is_exclusions(each)][:1]
-    rest = [each for each in samples if each not in exclusions]
+    named = [each for each in samples if roles.get(each.source) in sides.KINDS]
+    exclusions = [each for each in samples if roles.get(each.source) == "exclude"]
+    exclusions += [each for each in samples if samples[1:] and each.source not in roles and _is_exclusions(each)]
+    rest = [each for each in samples if each not in (*exclusions, *named)]
     tables = warehouse.two_tables(rest)
     of_orders = warehouse.version_of(tables.orders, [tables.id_col]) if tables else None
     if tables:
         joined = tables.joined([of_orders] if of_orders else [])
-        rest = [joined, *(each for each in rest if each not in (tables.lines, tables.orders))]
+        rest = [joined, *(each for each in rest if each.source not in (tables.lines.source, tables.orders.source))]
     history, rivals, others = _tell_apart(rest)
     if tables and history.source != tables.lines.source:
         tables = of_orders = None
     ids = _id_candidates(history)
-    links = _links(history, ids, others, choices)
+    links = sides.sort_out([*named, *others], roles, history, ids, choices)
+    for each in (*exclusions[1:], *(rival for rival in rivals if re.search(UNDOING, sides.file_name(rival)))):
+        choices.ask(
+            f"{each.source} is not used, but its name says that its pairs should not be offered. Make it one file with "
+            "any other such pairs.",
+            {"exclude": each.source},
+        )
 
     choices.begin("The orders")
     choices.set(
@@ -59,14 +70,18 @@ def draft(samples: Sequence[Preview], given: Mapping[str, object]) -> Choices:
     versions = _versions(lines, line_ids, of_orders, links)
     history = warehouse.latest(history, line_ids, [each for each in versions if each in lines.columns])
     links = {
-        kind: each._replace(sample=warehouse.latest(each.sample, [each.own], versions)) for kind, each in links.items()
+        kind: each if kind == "suppress" else each._replace(sample=_latest_of(kind, each, versions))
+        for kind, each in links.items()
     }
+    refusing: set[str] = set()
     if customer and product:
+        everything = history
         history = orders.describe(history, customer, product, choices)
         used = Preview(
             history.source, history.rows[(history.rows[[customer, product]] != "").all(axis=1)], history.is_whole
         )
         people = used.ids(customer)
+        refusing = set() if "audience" in links else orders.refusing(everything, customer, choices) & people
         products = len(used.ids(product))
         choices.counts.append(
             f"The {'' if used.is_whole else 'sample of the '}orders: {count(len(used.rows), 'row')} to learn from, "
@@ -78,36 +93,38 @@ def draft(samples: Sequence[Preview], given: Mapping[str, object]) -> Choices:
 
     ordered = products
     for kind, found in links.items():
-        _begin_side(kind, found, history, choices)
+        _begin_side(kind, links, history, roles, choices)
         if kind == "catalog":
             products = catalog.describe_catalog(found, choices)
             ordered = min(ordered, products) if "parent_col" in choices.values else ordered
         elif kind == "audience":
-            people = sides.describe_audience(found, choices)
+            mailed = sides.describe_audience(found, choices)
+            people = ids_of(mailed[found.own])
+        elif sides.is_by_address(found, links):
+            addresses = mailed[str(sides.address_of(links["audience"].sample))].str.strip().str.lower()
+            people -= ids_of(mailed[links["audience"].own][addresses.isin(found.sample.ids(found.own))])
         else:
-            people = people - found.sample.ids(found.own)
-    for each in exclusions:
+            people -= found.sample.ids(found.own)
+    for each in exclusions[:1]:
         choices.begin("Pairs never to show")
-        choices.set("exclude", each.source, "by the file's name")
+        choices.set("exclude", each.source, "as you gave it" if each.source in roles else "by the file's name")
     if versions:
         warehouse.describe_versions(versions, lines, line_ids, choices)
-    for kind, sample in (("interactions", history), *((kind, each.sample) for kind, each in links.items())):
-        if kind != "suppress":
-            warehouse.note_flags(sample, f"{kind}_where", choices)
+    if "audience" in links:
+        warehouse.note_merged(links["audience"].sample, "audience_where", choices)
 
-    _campaign(
-        len(people),
-        products,
-        ordered,
-        all(each.is_whole for each in (history, *(x.sample for x in links.values()))),
-        choices,
-    )
+    is_exact = all(each.is_whole for each in (history, *(link.sample for link in links.values())))
+    _campaign(len(people), len(refusing & people), products, ordered, is_exact, choices)
     for sample, column in ((history, customer), (history, product), *((x.sample, x.own) for x in links.values())):
         if column and (example := sample.rounded_id(column)):
-            choices.open.append(f"{sample.source} has {FATAL[ROUNDED_TEXT]}. One is {example!r} in {column!r}.")
+            choices.ask(f"{sample.source} has {FATAL[ROUNDED_TEXT]}. One is {example!r} in {column!r}.")
     if not choices.open:
         _try_opening(choices, samples)
     return choices
+
+
+def _latest_of(kind: str, found: sides.Link, versions: Sequence[str]) -> Preview:
+    return warehouse.latest(found.sample, [found.own, *warehouse.about_of(found.sample, kind)], versions)
 
 
 def _versions(lines: Preview, line_ids: list[str], of_orders: str | None, links: dict[str, sides.Link]) -> list[str]:
@@ -115,14 +132,16 @@ def _versions(lines: Preview, line_ids: list[str], of_orders: str | None, links:
     of_lines = (
         warehouse.version_of(lines, line_ids) if line_ids else next(iter(known.named("appended", lines.columns)), None)
     )
-    rosters = (warehouse.roster_version(each.sample, each.own) for kind, each in links.items() if kind != "suppress")
+    rosters = (
+        warehouse.roster_version(each.sample, each.own, kind) for kind, each in links.items() if kind != "suppress"
+    )
     found = list(dict.fromkeys(filter(None, (of_lines, of_orders, *rosters))))
-    usual = known.named("version", found)
+    usual = known_columns.version_columns(found, is_roster=False)
     return [*(each for each in found if each not in usual), *usual]
 
 
 def _is_exclusions(sample: Preview) -> bool:
-    is_named_so = re.search(known.KNOWN["files"]["exclude"], sample.source.rpartition("/")[2].lower())
+    is_named_so = re.search(known.KNOWN["files"]["exclude"], sides.file_name(sample).lower())
     return bool(is_named_so and known.named("product", sample.columns) and known.named("customer", sample.columns))
 
 
@@ -166,39 +185,6 @@ def _tell_apart(samples: Sequence[Preview]) -> tuple[Preview, list[Preview], lis
     return best, [each for each in alike if each is not best], others
 
 
-def _links(
-    history: Preview, ids: dict[str, list[str]], others: list[Preview], choices: Choices
-) -> dict[str, sides.Link]:
-    """Give each other file its part. One that cannot have any is named."""
-    found: dict[str, list[sides.Link]] = {kind: [] for kind in TITLES}
-    for sample in others:
-        link = sides.link(sample, history, ids)
-        if not link:
-            choices.doubts.append(f"{sample.source} is not used: it has no ids in common with {history.source}.")
-        elif link.is_match or not (sample.is_whole and history.is_whole):
-            found[link.kind].append(link)
-        else:
-            ours, theirs = (min(each, default="") for each in (sample.ids(link.own), history.ids(link.theirs)))
-            (choices.open if link.kind == "suppress" else choices.doubts).append(
-                f"{sample.source} is not used, since its {link.own!r} has ids such as {ours!r}, and "
-                f"{link.theirs!r} of the orders such as {theirs!r}. Export both with the same kind of id."
-            )
-    for own in found.values():
-        own.sort(key=lambda link: -link.shared)
-    for kind, own in found.items():
-        for link in own[1:]:
-            mailed = found["audience"][0].sample.ids(found["audience"][0].own) if found["audience"] else None
-            missed = link.sample.ids(link.own) - own[0].sample.ids(own[0].own)
-            if kind == "suppress" and (missed if mailed is None else missed & mailed):
-                both = f"{link.sample.source} and {own[0].sample.source}"
-                choices.open.append(
-                    f"{both} both name people who left. Put them into one folder, and give that as suppress."
-                )
-            else:
-                choices.doubts.append(f"{link.sample.source} is not used, since {own[0].sample.source} does its job.")
-    return {kind: own[0] for kind, own in found.items() if own}
-
-
 def _what_it_is(sample: Preview, otherwise: str) -> str:
     export = known.export_of(sample.columns)
     return f"an export of {export['name']}" if export else otherwise
@@ -217,13 +203,13 @@ def _choose_id(
         candidates = [each for each in candidates if each != taken]
     if side == "customer" and candidates and _are_names(sample, linked[0].theirs if linked else candidates[0]):
         choices.offer(key, "these are names, not ids", *candidates)
-        choices.open.append(
+        choices.ask(
             f"{candidates[0]!r} of {sample.source} holds first and last names. Namesakes would merge into one "
             "customer, and nothing can be sent to a name. Export the orders with each customer's id or e-mail address."
         )
     elif candidates and not any(map(sample.ids, candidates)):
         choices.offer(key, "blank in every row", *candidates)
-        choices.open.append(
+        choices.ask(
             f"{sample.source} has no {side}s: {candidates[0]!r} is blank in every row. Export it with an id for each."
         )
     elif linked and _is_telling(linked[0], sample):
@@ -242,15 +228,15 @@ def _choose_id(
             for each in candidates
         )
         if len(candidates) == 1:
-            choices.open.append(
+            choices.ask(
                 f"No column of {sample.source} is named as {side}s are, and only {sizes} could hold them. If it does, "
                 f"take the # off {key}. If they stand in a table of the orders, give that file too."
             )
-        elif not any("customer_col" in each for each in choices.open):
+        elif not any("customer_col" in each.text for each in choices.open):
             is_of_lines = side == "customer" and known.named("order", sample.columns) and not columns.customers(sample)
             join = " If the customers stand in a table of the orders, give that file too." if is_of_lines else ""
             both = " Then set product_col to the other." if side == "customer" and len(ids["product"]) > 1 else ""
-            choices.open.append(f"Which column holds the {side}s: {sizes}? Take the # off that {key}.{both}{join}")
+            choices.ask(f"Which column holds the {side}s: {sizes}? Take the # off that {key}.{both}{join}")
     return choices.values.get(key)
 
 
@@ -262,7 +248,7 @@ def _is_telling(link: sides.Link, history: Preview) -> bool:
         or link.theirs.startswith("=")
         or link.own in known.named(link.side, link.sample.columns)
     )
-    file = re.split("[/#]", link.sample.source.rstrip("/"))[-1].lower()
+    file = sides.file_name(link.sample).lower()
     return is_named or bool(re.search(known.KNOWN["files"][link.side], file))
 
 
@@ -271,56 +257,60 @@ def _are_names(sample: Preview, column: str) -> bool:
     return may_be_names and columns.look_like_names(sample.rows[column])
 
 
-def _begin_side(kind: str, found: sides.Link, history: Preview, choices: Choices) -> None:
+def _begin_side(
+    kind: str, links: dict[str, sides.Link], history: Preview, roles: Mapping[str, str], choices: Choices
+) -> None:
+    found = links[kind]
     sample = found.sample
     theirs = history.ids(found.theirs)
     ours = sample.ids(found.own)
     choices.begin(TITLES[kind])
-    why = {"catalog": "it lists products", "audience": "it lists customers", "suppress": "by the file's name"}[kind]
-    choices.set(kind, sample.source, _what_it_is(sample, why))
+    why = {
+        "catalog": "it lists products",
+        "audience": "it holds consent, or nearly all buyers",
+        "suppress": "by its name",
+    }
+    choices.set(kind, sample.source, "as you gave it" if sample.source in roles else _what_it_is(sample, why[kind]))
+    is_chosen = found.theirs == choices.values.get(f"{found.side}_col", found.theirs)
+    if kind == "suppress" and not (found.is_match and is_chosen) and sides.is_by_address(found, links):
+        choices.set("suppress_id_col", found.own, f"addresses, which are found in {links['audience'].sample.source}")
+        return
     shared = (
         f"has {len(ours & theirs):,} of the orders' {count(len(theirs), found.side)}, and {len(ours - theirs):,} others"
     )
     choices.set(f"{kind}_id_col", found.own, shared)
-    if found.theirs != choices.values.get(f"{found.side}_col", found.theirs):
-        choices.open.append(
-            f"{sample.source} names its {found.side}s as {found.theirs!r} does, and the other files do not."
-        )
-    elif not found.is_match:
+    if not is_chosen:
+        choices.ask(f"{sample.source} names its {found.side}s as {found.theirs!r} does, and the other files do not.")
+    elif not found.is_match and len(sample.rows):
         choices.doubts.append(
             f"The samples of {sample.source} and the orders share no ids. A run checks the whole files."
         )
-    elif kind == "audience" and not re.search(known.KNOWN["files"]["customer"], sample.source.lower()):
-        choices.doubts.append(
-            f"{sample.source} is taken for those who get a list. If they must get none, make it suppress."
-        )
+    elif found.side == "customer":
+        sides.ask_of_running_numbers(kind, found, choices)
 
 
-def _campaign(customers: int, products: int, ordered: int, is_exact: bool, choices: Choices) -> None:
+def _campaign(customers: int, refusing: int, products: int, ordered: int, is_exact: bool, choices: Choices) -> None:
     k = min(K, max(products // 3, 1)) if products and is_exact else K
     choices.begin("The campaign")
     choices.set("k", k, "products on each list" + (", a third of so small a range" if k < K else ""))
     choices.set("alpha", ALPHA, "each product gets at least half of an even share of the slots")
-    if customers and products:
-        floor = floor_for(ALPHA, customers * k, products)
+    if customers > refusing and products:
+        slots = (customers - refusing) * k
+        floor = floor_for(ALPHA, slots, products)
         about = "" if is_exact else "By the first rows alone, "
-        outcome = f"{about}{count(customers, 'customer')} and {count(products, 'product')} give a floor of {floor:,}"
-        nights = math.ceil(products / (ALPHA * customers * k))
+        less = f", less {refusing:,} whose latest order refuses marketing," if refusing else ""
+        outcome = (
+            f"{about}{count(customers, 'customer')} and {count(products, 'product')}{less} give a floor of {floor:,}"
+        )
         if floor:
             choices.counts.append(f"{outcome}: every product goes on at least {count(floor, 'list')} each night.")
-        elif is_exact and nights <= MAX_NIGHTS:
-            choices.set("floor_nights", nights, "one night has too few slots for a floor")
-            choices.counts.append(f"{outcome}. With floor_nights, every product is on a list once in {nights} nights.")
         else:
-            choices.offer("floor_nights", "if one night has too few slots for a floor", min(nights, MAX_NIGHTS))
-            choices.counts.append(f"{outcome}. If the run agrees, set floor_nights, or raise k or alpha.")
+            nights = math.ceil(products / (ALPHA * slots))
+            choices.counts.append(f"{outcome} in one night. A run spreads it, to one list in about {nights} nights.")
     if is_exact and ordered > 0 and suited_rank(ordered) < USUAL_RANK:
         choices.set(
             "rank", suited_rank(ordered), f"suits {count(ordered, 'product')}; more would learn baskets by heart"
         )
-    choices.set("max_change", MAX_CHANGE, "stop a night whose inputs differ this much from the last one's")
-    needs = "" if choices.values.get("time_col") else "with time_col, "
-    choices.offer("max_age_days", f"{needs}stop a night whose newest order is more days old", MAX_AGE_DAYS)
     choices.set("out", "lists", "a folder for the tables")
     choices.set("report", "report.html", "a page for managers")
     choices.offer("export", "a file for the mail tool", "lists.csv")
@@ -332,8 +322,8 @@ def _try_opening(choices: Choices, samples: Sequence[Preview]) -> None:
     try:
         settings = checked(make_settings(choices.values))
         for name, source in settings.sources.named.items():
-            part = first[source]
+            part = first.get(source)
             if part:
                 open_input(name, part, settings, must_be_local=True)
     except InputError as error:
-        choices.open.append(str(error))
+        choices.ask(str(error))

@@ -5,10 +5,22 @@ from __future__ import annotations
 import datetime
 from dataclasses import replace
 
+import pandas as pd
+
 from fairrec_spark.errors import InputError
-from fairrec_spark.init import columns, gates, warehouse
-from fairrec_spark.init.choices import Choices, sql_text
-from fairrec_spark.intake import Preview, date_order, find_orders, known, split_baskets, zones
+from fairrec_spark.init import columns, conditions, warehouse
+from fairrec_spark.init.choices import Choices
+from fairrec_spark.intake import (
+    Preview,
+    date_order,
+    find_orders,
+    ids_of,
+    known,
+    known_columns,
+    listing,
+    split_baskets,
+    zones,
+)
 from fairrec_spark.io.tables.names import quoted
 from fairrec_spark.record import IDLE_DAYS, STILL_SOLD
 from fairrec_spark.words import count
@@ -41,7 +53,9 @@ def unfolded(sample: Preview) -> Preview:
 
 
 def product_candidates(sample: Preview) -> list[str]:
-    return [column for column in sample.columns if column.startswith("=")] or columns.products(sample)
+    """List the columns that may name the product. An expression that unfolds baskets beats all others."""
+    unfolding = [each for each in sample.columns if each.startswith("=") and not each.startswith(warehouse.JOINING)]
+    return unfolding or columns.products(sample)
 
 
 def describe(sample: Preview, customer: str, product: str, choices: Choices) -> Preview:
@@ -54,7 +68,7 @@ def describe(sample: Preview, customer: str, product: str, choices: Choices) -> 
     revenue = [each for each in known.named("revenue", sample.columns) if columns.are_numbers(sample.rows[each])]
     if revenue:
         choices.offer("revenue_col", "for `fairrec measure`", *revenue)
-    used = _conditions(sample, customer, barring, choices)
+    used = _conditions(sample, customer, product, barring, choices)
     _idle_products(used, product, choices)
     return used
 
@@ -66,10 +80,11 @@ def _idle_products(sample: Preview, product: str, choices: Choices) -> None:
         return
     rows = sample.rows[sample.rows[product] != ""]
     if "seen_events" in choices.values:
-        rows = rows[gates.words_of(rows[choices.values["event_col"]]).isin(choices.values["seen_events"])]
+        rows = rows[conditions.words_of(rows[choices.values["event_col"]]).isin(choices.values["seen_events"])]
     last_sold = columns.as_times(rows[column]).groupby(rows[product]).max().dropna()
     why = "keeps the floor for what is new or still sold"
     if len(last_sold):
+        choices.newest_order = last_sold.max().date() if sample.is_whole else None
         idle = ((last_sold.max() - last_sold).dt.days >= IDLE_DAYS).sum()
         of = f"the {'' if sample.is_whole else 'sampled '}orders' {count(len(last_sold), 'product')}"
         why += f": {idle:,} of {of} did not sell in their last {IDLE_DAYS} days"
@@ -110,7 +125,7 @@ def _events(sample: Preview, product: str, choices: Choices) -> tuple[bool, list
         return False, []
     column = named[0]
     rows = sample.rows
-    kinds = gates.words_of(rows[column])
+    kinds = conditions.words_of(rows[column])
     has_product = (rows[product] != "").groupby(kinds).any()
     if not 1 < len(has_product) <= MOST_TYPES:
         choices.offer("event_col", f"it has {len(has_product):,} type(s) of event, so every row counts alike", column)
@@ -123,7 +138,14 @@ def _events(sample: Preview, product: str, choices: Choices) -> tuple[bool, list
     weights = dict.fromkeys(map(str, has_product.index), 0)
     weights |= {kind: event.weight for kind, event in events.items() if event}
     if not any(weights.values()):
-        weights |= dict.fromkeys(unknown, 1)
+        weights |= {kind: 1 for kind, event in events.items() if not (event and event.bars_product)}
+    if not any(event and event.weight for event in events.values()):
+        choices.ask(
+            f"No type in {column!r} of {sample.source} is known as a purchase or a view: {listing(list(events))}. Give "
+            "a weight above 0 to those to learn from.",
+            {"event_weights": weights},
+        )
+        unknown = []
     choices.set("event_col", column, "by its name")
     choices.set("event_weights", weights, "a purchase counts 10, a cart 3 and a view 1; 0 ignores a type")
     bought = [kind for kind, event in events.items() if event and event.is_purchase]
@@ -134,7 +156,7 @@ def _events(sample: Preview, product: str, choices: Choices) -> tuple[bool, list
     if not sample.is_whole:
         choices.doubts.append("Later rows may have other types of event. A run names any that lack a weight.")
     barring = {*USUAL_BARS, *(kind for kind, event in events.items() if event and event.bars_product)}
-    return True, [gates.is_one_of(quoted(column), sorted(barring))]
+    return True, [known_columns.is_one_of(quoted(column), sorted(barring))]
 
 
 def _value(sample: Preview, product: str, has_events: bool, choices: Choices) -> None:
@@ -185,36 +207,39 @@ def _time(sample: Preview, choices: Choices) -> None:
         choices.set("time_col", found[0], f"it holds times, such as {distinct[distinct != ''].iloc[0]!r}", found[:3])
 
 
-def _conditions(sample: Preview, customer: str, barring: list[str], choices: Choices) -> Preview:
+def _conditions(sample: Preview, customer: str, product: str, barring: list[str], choices: Choices) -> Preview:
     """Leave out the rows that teach nothing, and keep what was returned or disliked from being offered again."""
-    conditions, kept = warehouse.live_rows(sample)
-    reasons = ["rows that were deleted"] if conditions else []
-    for column in known.named("second_line", sample.columns):
-        conditions.append(f"{quoted(column)} IS NULL")
-        reasons.append("the second line of one purchase")
-        kept &= sample.rows[column] == ""
-    for column in known.named("status", sample.columns)[:1]:
-        cells = gates.words_of(sample.rows[column])
-        cancelled, returned = (known.statuses(kind, cells.unique()[:FIRST_LINES]) for kind in ("cancelled", "returned"))
-        barring = [*barring, gates.is_one_of(quoted(column), returned)]
-        if not cells.isin([*cancelled, *returned]).all():
-            undone = ", ".join(map(sql_text, sorted([*cancelled, *returned])))
-            conditions.append(f"lower(coalesce(string({quoted(column)}), '')) NOT IN ({undone})")
-            reasons.append("orders that were undone")
-            kept &= ~cells.isin([*cancelled, *returned])
+    roles = [choices.values.get(f"{role}_col", "") for role in ("customer", "value", "time", "event")]
+    rules = conditions.rules_of("interactions", sample, roles)
     is_guest = sample.rows[customer].isin(["0", "0.0"])
+    guests = []
     if is_guest.sum() > max(10, 5 * len(sample.rows) / max(len(sample.ids(customer)), 1)):
-        conditions.append(f"coalesce(string({quoted(customer)}), '') NOT IN ('0', '0.0')")
-        reasons.append("guests, whose id is 0")
-        kept &= ~is_guest
-    if conditions and kept.any():
-        choices.set("interactions_where", " AND ".join(conditions), f"leaves out {' and '.join(reasons)}")
+        sql = f"coalesce(string({quoted(customer)}), '') NOT IN ('0', '0.0')"
+        guests.append((sql, is_guest, "guests, whose id is 0"))
+    kept = conditions.write_condition(rules, choices, guests)
+    kept &= ~conditions.matches(sample.rows[customer], known.CELLS["no_mailbox"])
+    kept &= ~conditions.matches(sample.rows[product], known.CELLS["fee"])
+
     value = choices.values.get("value_col")
     if value in sample.columns:
-        is_return = sample.rows[value].str.startswith("-")  # A run sets these aside.
-        kept &= ~is_return
-        if is_return.any():
-            barring = [*barring, f"startswith(string({quoted(value)}), '-')"]
+        kept &= ~sample.rows[value].str.startswith("-")  # A run nets these.
+        if not (kept & ~conditions.matches(sample.rows[value], known.CELLS["no_stock"])).any():
+            choices.ask(
+                f"{value!r} of {sample.source} is never above 0, so nothing would be learnt. Correct value_col."
+            )
     if barring:
         choices.set("seen_where", " OR ".join(barring), "what was returned or disliked is never offered again")
     return replace(sample, rows=sample.rows[kept] if kept.any() else sample.rows)
+
+
+def refusing(sample: Preview, customer: str, choices: Choices) -> set[str]:
+    """Find the customers whose latest order refuses marketing. With no audience, a run gives them no list."""
+    column = known_columns.consent_of_orders(sample.columns)
+    if not column:
+        return set()
+    rows = sample.rows[sample.rows[column].str.strip() != ""]
+    time = choices.values.get("time_col")
+    answers = pd.DataFrame({"who": rows[customer], "when": columns.as_times(rows[time]) if time else 0})
+    answers["refuses"] = ~conditions.matches(rows[column], known.gate_of("consent").kept)
+    latest = answers.sort_values(["when", "refuses"], na_position="first").drop_duplicates("who", keep="last")
+    return ids_of(latest.who[latest.refuses])

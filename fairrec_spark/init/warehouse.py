@@ -9,12 +9,14 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from fairrec_spark.init import columns, gates
+from fairrec_spark.init import columns, conditions
 from fairrec_spark.init.choices import Choices
-from fairrec_spark.intake import Preview, Sql, keeps_live, known, listing
+from fairrec_spark.intake import Preview, known, known_columns, listing
 from fairrec_spark.io.tables.names import quoted
 
+JOINING = "=concat_ws('|', "  # begins the expression for an id of several columns
 MOST = 0.5
+MOST_OF_ANOTHER = 0.25  # of the orders; guests' orders do move to their new accounts
 ISO_DAY = r"\d{4}-?\d\d-?\d\d([T _-]?[\d:-]+)?"  # which sorts as text
 
 
@@ -23,6 +25,16 @@ class TwoTables(NamedTuple):
     orders: Preview
     order_col: str  # of the lines
     id_col: str  # of the orders
+
+    def by_store(self) -> TwoTables:
+        """Know an order by its store too, if each store numbers its own."""
+        theirs = {known.folded(column): column for column in self.lines.columns}
+        for store in known.named("store", self.orders.columns):
+            if known.folded(store) in theirs and self.orders.rows.groupby(self.id_col)[store].nunique().max() > 1:
+                lines, order_col = _with_joined(self.lines, [theirs[known.folded(store)], self.order_col])
+                orders, id_col = _with_joined(self.orders, [store, self.id_col])
+                return TwoTables(lines, orders, order_col, id_col)
+        return self
 
     def joined(self, versions: Sequence[str]) -> Preview:
         """Give each line the columns that it lacks, as a run would."""
@@ -35,6 +47,16 @@ class TwoTables(NamedTuple):
         if not self.orders.is_whole and theirs.index.isin(lent.index).any():
             rows = rows[theirs.index.isin(lent.index)]
         return replace(self.lines, rows=rows, is_whole=self.lines.is_whole and self.orders.is_whole)
+
+
+def _joining(names: Sequence[str]) -> str:
+    return f"{JOINING}{', '.join(map(quoted, names))})"
+
+
+def _with_joined(sample: Preview, names: Sequence[str]) -> tuple[Preview, str]:
+    """Add the column of an expression that joins two others. Also returns its name."""
+    first, second = (sample.rows[name] for name in names)
+    return replace(sample, rows=sample.rows.assign(**{_joining(names): first + "|" + second})), _joining(names)
 
 
 def _plain_ids(cells: pd.Series) -> pd.Series:
@@ -57,7 +79,7 @@ def two_tables(samples: Sequence[Preview]) -> TwoTables | None:
                     are_whole = lines.is_whole and orders.is_whole
                     if shared > MOST or (is_named_so and (shared or not are_whole)):
                         found.append(((is_named_so, shared), TwoTables(lines, orders, order_col, id_col)))
-    return max(found, key=lambda each: each[0])[1] if found else None
+    return max(found, key=lambda each: each[0])[1].by_store() if found else None
 
 
 def describe_two_tables(tables: TwoTables, choices: Choices) -> None:
@@ -65,37 +87,75 @@ def describe_two_tables(tables: TwoTables, choices: Choices) -> None:
     choices.set("orders", orders.source, "it has the customer of each order, which the lines lack")
     choices.set("order_col", tables.order_col, "names the order of each line")
     choices.set("orders_id_col", tables.id_col, f"its ids match those of {tables.order_col!r}")
-    if orders.rows[tables.id_col].duplicated().any() and not version_of(orders, [tables.id_col]):
-        choices.open.append(f"{orders.source} has orders that stand twice. Name the column of versions as version_col.")
-    telling = (column for role in (*known.MARKS, "status") for column in known.named(role, orders.columns))
-    hidden = [column for column in telling if known.folded(column) in map(known.folded, tables.lines.columns)]
-    if hidden:
-        choices.doubts.append(f"Both tables of the orders have {listing(hidden)}. Only those of the lines are read.")
+    if not orders.rows[tables.id_col].duplicated().any():
+        return
+    buyers = orders.rows.groupby(tables.id_col)[columns.customers(orders)[0]].nunique()
+    if (buyers > 1).mean() > MOST_OF_ANOTHER:
+        choices.ask(
+            f"Rows of {orders.source} with one {tables.id_col!r} name different customers, so they are no versions of "
+            "one order. Name all that tells the orders apart, as order_col and orders_id_col."
+        )
+    elif not version_of(orders, [tables.id_col]):
+        choices.ask(f"{orders.source} has orders that stand twice. Name the column of versions as version_col.")
 
 
-def _day_of(sample: Preview) -> str | None:
-    """Find the key of a folder that has a part for each day."""
-    return next((key for key in sample.keys if columns.looks_like(sample.rows[key], ISO_DAY)), None)
+def _day_of(sample: Preview, own: str | None = None) -> str | None:
+    """Find the key of a folder that has a part for each day, or a column of days across which the `own` ids repeat."""
+    keys = (key for key in sample.keys if columns.looks_like(sample.rows[key], ISO_DAY))
+    named = known.named("snapshot", sample.columns)[:1] if own else []
+    return next(keys, None) or next((day for day in named if _is_snapshot(sample, str(own), day)), None)
 
 
-def version_of(sample: Preview, ids: Sequence[str]) -> str | None:
+def _is_snapshot(sample: Preview, own: str, day: str) -> bool:
+    """Tell a column of days that list everything. One that is only called a date may as well be a log's."""
+    repeats = sample.rows.groupby(own)[day].nunique().max() > 1
+    ids = sample.rows[own]
+    is_full = ids[_is_last(sample.rows[day])].nunique() > MOST * ids.nunique()
+    return bool(repeats and (is_full or known.folded(day) not in ("date", "day")))
+
+
+def _ranks(cells: pd.Series) -> pd.Series:
+    ranks = pd.to_numeric(cells, errors="coerce")
+    if ranks[cells != ""].isna().any():
+        return pd.to_datetime(cells, errors="coerce", utc=True, format="mixed")
+    return ranks
+
+
+def _is_last(cells: pd.Series) -> pd.Series:
+    ranks = _ranks(cells)
+    return cells == cells.max() if ranks.isna().all() else ranks == ranks.max()
+
+
+def _steps(sample: Preview) -> pd.Series:
+    steps = pd.Series(0, sample.rows.index)
+    for column, pattern, step in known_columns.version_steps(sample.columns):
+        steps[conditions.matches(sample.rows[column], pattern)] = step
+    return steps
+
+
+def about_of(sample: Preview, name: str) -> list[str]:
+    """List the columns in which versions of one row must agree, for the input of that name."""
+    return [column for role in known_columns.ABOUT[name] for column in known.named(role, sample.columns)]
+
+
+def version_of(sample: Preview, ids: Sequence[str], is_roster: bool = False) -> str | None:
     """Find the column that orders the rows of one id, if the table has versions or will have."""
-    rows = sample.rows[(sample.rows[list(ids)] != "").all(axis=1)]
-    repeated = rows[rows.duplicated(ids, keep=False)]
-    day = _day_of(sample)
     appended = known.named("appended", sample.columns)
     if appended:
         return appended[0]
-    for column in (*filter(None, [day]), *known.named("version", sample.columns)):
-        is_settled = (repeated[column] != "").all() and not repeated.drop_duplicates().duplicated([*ids, column]).any()
+    rows = sample.rows.assign(**{"=step": _steps(sample)})[sample.rows[ids[0]] != ""]
+    repeated = rows[rows.duplicated(ids, keep=False)].drop_duplicates()
+    day = _day_of(sample)
+    for column in (*filter(None, [day]), *known_columns.version_columns(sample.columns, is_roster)):
+        is_settled = (repeated[column] != "").all() and not repeated.duplicated([*ids, column, "=step"]).any()
         if len(repeated) and is_settled:
             return column
     return None
 
 
-def roster_version(sample: Preview, own: str) -> str | None:
+def roster_version(sample: Preview, own: str, name: str) -> str | None:
     """Do as `version_of`. A folder of days has versions even while it holds one day."""
-    return version_of(sample, [own]) or _day_of(sample)
+    return _day_of(sample, own) or version_of(sample, [own, *about_of(sample, name)], is_roster=True)
 
 
 def line_ids(sample: Preview, product: str) -> list[str]:
@@ -116,13 +176,13 @@ def latest(sample: Preview, ids: Sequence[str], versions: Sequence[str]) -> Prev
     column = next((each for each in versions if each in sample.columns), None)
     if not (column and ids):
         return sample
-    cells = sample.rows[column]
-    rank = pd.to_numeric(cells, errors="coerce")
-    if rank[cells != ""].isna().any():
-        rank = pd.to_datetime(cells, errors="coerce", utc=True, format="mixed")
-    newest = rank.groupby([sample.rows[each] for each in ids]).transform("max")
-    has_no_id = (sample.rows[list(ids)] == "").any(axis=1)
-    return replace(sample, rows=sample.rows[(rank == newest) | newest.isna() | has_no_id].drop_duplicates())
+    rank = _ranks(sample.rows[column])
+    groups = [sample.rows[each] for each in ids]
+    newest = rank.groupby(groups).transform("max")
+    steps = _steps(sample).where(rank == newest)
+    is_latest = (steps == steps.groupby(groups).transform("max")) | newest.isna() | (sample.rows[ids[0]] == "")
+    rows = sample.rows[is_latest].drop_duplicates()
+    return replace(sample, rows=rows, keys=(*sample.keys, *filter(None, [_day_of(sample, ids[0])])))
 
 
 def describe_versions(versions: Sequence[str], history: Preview, ids: Sequence[str], choices: Choices) -> None:
@@ -133,66 +193,36 @@ def describe_versions(versions: Sequence[str], history: Preview, ids: Sequence[s
     column = next(each for each in versions if each in history.columns)
     telling = [*ids, column, *(each for role in ("quantity", "status") for each in known.named(role, history.columns))]
     if not ids or history.rows.drop_duplicates(telling).duplicated([*ids, column]).any():
-        choices.open.append(f"No column of {history.source} tells its lines apart. Name one as line_id_col.")
+        choices.ask(f"No column of {history.source} tells its lines apart. Name one as line_id_col.")
     elif ids[1:]:
-        joined = f"=concat_ws('|', {', '.join(map(quoted, ids))})"
-        choices.set("line_id_col", joined, "a line has no id of its own, so it is known by its order and product")
+        choices.set(
+            "line_id_col", _joining(ids), "a line has no id of its own, so it is known by its order and product"
+        )
     else:
         choices.set("line_id_col", ids[0], "tells which rows are versions of one line")
 
 
-def live_rows(sample: Preview) -> tuple[list[str], pd.Series]:
-    """Write a condition for each mark of deleted or replaced rows. Also returns the rows that meet them all."""
-    conditions = []
-    kept = pd.Series(True, sample.rows.index)
-    for role in known.MARKS:
-        for column in known.named(role, sample.columns):
-            cells = gates.words_of(sample.rows[column])
-            conditions.append(keeps_live(role, column))
-            is_live = cells.str.startswith("9999") if role == "ended" else cells.isin(known.KNOWN["marks"][role])
-            kept &= is_live | ((cells == "") & (role != "current"))
-    return conditions, kept
-
-
-def latest_day(sample: Preview, own: str, choices: Choices) -> tuple[list[str], pd.Series]:
-    """Write the condition for a folder of daily snapshots. `sample` has the latest row of each id."""
-    day = _day_of(sample)
-    everyone = pd.Series(True, sample.rows.index)
+def latest_day(sample: Preview, own: str, name: str, choices: Choices) -> list[tuple[str, pd.Series, str]]:
+    """Give the condition for daily snapshots, with the rows that it leaves out. `sample` has each id's latest row."""
+    days = [key for key in sample.keys if known.is_named("snapshot", key)]
+    day = _day_of(sample) or next(iter(days), None)
     if not day:
         if sample.keys and sample.rows[own].duplicated().any():
-            choices.open.append(
+            choices.ask(
                 f"Ids repeat across the folders {listing(sample.keys)} of {sample.source}. If those are snapshots, "
                 "name the latest alone."
             )
-        return [], everyone
-    is_latest = sample.rows[day] == sample.rows[day].max()
-    condition = f"string({quoted(day)}) = max(string({quoted(day)})) OVER ()"
+        return []
+    is_latest = _is_last(sample.rows[day])
     if is_latest.mean() > MOST:
-        return [condition], is_latest
-    choices.open.append(
-        f"The latest {day!r} of {sample.source} has only {is_latest.mean():.0%} of its ids, so each day is taken to "
-        f"hold changes, and all ids count. If each day lists everything, add to the condition: {condition}"
-    )
-    return [], everyone
+        return [(known_columns.latest_day(day), ~is_latest, "not in the latest snapshot")]
+    choices.open.append(known_columns.snapshot_question(day, sample.source, name))
+    return []
 
 
-def note_flags(sample: Preview, key: str, choices: Choices) -> None:
-    """Name the columns that may mark rows to leave out, and that no setting names."""
-    settings = (str(value) for value in choices.values.values())
-    used = {word for value in settings for word in (value, *Sql("", value).words)}
-    for column in known.named("flag", sample.columns):
-        if column in used or column.startswith("=") or any(repr(column) in each for each in choices.doubts):
-            continue
-        cells = sample.rows[column][sample.rows[column] != ""]
-        found = f"has {listing(list(cells.unique()[:3]))} in {len(cells):,} rows" if len(cells) else "is blank today"
-        advice = f"If it marks rows that must be left out, add a condition on it to {key}."
-        if known.named("merged", [column]):
-            advice = (
-                f"One person may get two lists, and be offered what they bought. Add {quoted(column)} IS NULL to "
-                f"{key}, and give their orders the id that remains."
-            )
-        elif key == "interactions_where" and known.named("consent", [column]):
-            if "audience" in choices.values:
-                continue
-            advice = "Everyone who has bought gets a list. Give init a file of the customers and their consent too."
-        choices.doubts.append(f"{column!r} of {sample.source} {found}, and is not used. {advice}")
+def note_merged(sample: Preview, key: str, choices: Choices) -> None:
+    for column in known.named("merged", sample.columns):
+        choices.doubts.append(
+            f"{column!r} of {sample.source} is not used, so one person may get two lists, and be offered what they "
+            f"bought. Add {quoted(column)} IS NULL to {key}, and give their orders the id that remains."
+        )

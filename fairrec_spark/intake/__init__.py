@@ -5,6 +5,7 @@ shows the first rows of any. Rows go one way: `locate`, `formats`, `shape` with 
 What each input needs is in the table of `kinds`.
 """
 
+from fairrec_spark.intake import known, known_columns
 from fairrec_spark.intake.cells import date_order, zones
 from fairrec_spark.intake.cells.baskets import split_baskets
 from fairrec_spark.intake.cells.numbers import CURRENCY, WITH_COMMA, WITH_POINT
@@ -16,17 +17,16 @@ from fairrec_spark.intake.ids import IdPolicy
 from fairrec_spark.intake.kinds import ROSTERS
 from fairrec_spark.intake.locate import Opener, open_input, open_inputs, reading_of_history
 from fairrec_spark.intake.opened import FLOOR_TRAITS, PROFILE, SIDES, TRAITS, VARIANTS, Marks, Writing
-from fairrec_spark.intake.parts import says_left
+from fairrec_spark.intake.parts import refuse_unfinished_folder, says_left
 from fairrec_spark.intake.previews import Preview, ids_of, is_remote, preview
 from fairrec_spark.intake.read import read_inputs, screen_inputs, with_products
 from fairrec_spark.intake.screen import events
 from fairrec_spark.intake.screen.faults import FATAL, FUTURE, ROUNDED_TEXT, UNUSABLE
-from fairrec_spark.intake.screen.repeats import keeps_live
 from fairrec_spark.intake.screen.screened import Inputs, Screened
 from fairrec_spark.intake.screen.screening import Screening
+from fairrec_spark.intake.sql.columns import SqlInput
 from fairrec_spark.intake.sql.functions import Use
 from fairrec_spark.intake.sql.scope import failure, refuse_quoted_names, type_columns
-from fairrec_spark.intake.sql.sides import SqlInput
 from fairrec_spark.intake.sql.strays import Findings
 from fairrec_spark.intake.sql_text import Sql, without_alias
 from fairrec_spark.intake.unite.erased import with_id_hashes
@@ -67,8 +67,8 @@ __all__ = [
     "ids_of",
     "is_among",
     "is_remote",
-    "keeps_live",
     "known",
+    "known_columns",
     "listing",
     "local_files",
     "open_input",
@@ -77,6 +77,7 @@ __all__ = [
     "read_inputs",
     "reading_of_history",
     "refuse_quoted_names",
+    "refuse_unfinished_folder",
     "says_left",
     "screen_inputs",
     "split_baskets",

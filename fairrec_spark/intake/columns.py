@@ -29,6 +29,7 @@ class Wanted(NamedTuple):
     sql: Sql | None = None  # which makes the column if none of the names is there
     borrows_sql: bool = False  # from the main input's option, so that it may not fit this one
     known: tuple[str, ...] = ()  # roles in `known.toml`; it then stands for every column that is named as one of them
+    or_known: str | None = None  # a role there, whose column serves if none has one of the names
 
     @property
     def is_by_position(self) -> bool:
@@ -65,6 +66,8 @@ def find_column(wanted: Wanted, found: Sequence[str], where: str) -> int | None:
         if matches:
             return matches[0]
     renamed = next(filter(None, (known.new_name(name, found) for name in wanted.names)), None)
+    if not renamed and wanted.or_known:
+        renamed = next(iter(known.named(wanted.or_known, found)), None)
     return list(found).index(renamed) if renamed else None
 
 

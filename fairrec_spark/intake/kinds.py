@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Literal
 
-from fairrec_spark.intake import known, roles
+from fairrec_spark.intake import roles
 from fairrec_spark.intake.columns import Wanted
 from fairrec_spark.intake.opened import SIDES
 from fairrec_spark.settings import Settings
@@ -22,7 +22,6 @@ class Kind:
     condition: str | None = None  # the option whose SQL its rows must meet
     gives_ids: tuple[str, ...] = ()  # the sides whose ids are published as it has them; the first such row counts
     roster_of: str | None = None  # the side of which it lists everyone who takes part tonight
-    gates: tuple[str, ...] = ()  # the roles in `known.toml` of its columns that say yes or no to a row
     # What it keeps off the lists. That is a promise: the input may be empty, and near misses are applied.
     bars: Literal["pairs", "customers"] | None = None
     prefers: bool = False  # whether its pairs rank ahead of the model's; it may be empty too
@@ -88,7 +87,6 @@ _TABLE = (
         ("catalogue",),
         condition="catalog_where",
         roster_of="product",
-        gates=known.PRODUCT_GATES,
         keeps_cells=True,
     ),
     Kind(
@@ -97,7 +95,6 @@ _TABLE = (
         ("customers",),
         condition="audience_where",
         roster_of="customer",
-        gates=known.PEOPLE_GATES,
     ),
     Kind("exclude", roles.of_exclusions, ("customers",), bars="pairs", variants="both", in_backtest="dropped"),
     Kind("suppress", roles.of_suppression, ("customers",), bars="customers"),
@@ -121,7 +118,7 @@ _TABLE = (
         in_backtest="dropped",
         is_derived=True,
     ),
-    # The interactions that meet --seen-where.
+    # The interactions that meet --seen-where, and those that were returned or disliked.
     Kind(
         "seen",
         roles.of_our_pairs,
@@ -131,6 +128,13 @@ _TABLE = (
         in_backtest="cut",
         is_derived=True,
     ),
+    # The customers whose latest order refuses marketing, where there is no audience.
+    Kind("refused", roles.of_our_pairs, ("customers",), bars="customers", is_derived=True),
+    # These are made of an input's rows, usable or not, and are used up before reading ends.
+    Kind("returns", roles.of_our_pairs, (), variants="the variant's", is_derived=True),
+    Kind("titles", roles.of_our_pairs, (), variants="the variant's", is_derived=True),
+    Kind("answers", roles.of_our_pairs, (), is_derived=True),
+    Kind("addresses", roles.of_our_pairs, (), is_derived=True),
 )
 KINDS = {kind.name: kind for kind in _TABLE}
 ROSTERS = {kind.roster_of: kind for kind in _TABLE if kind.roster_of}

@@ -3,22 +3,16 @@
 from __future__ import annotations
 
 import re
-import sys
 import unicodedata
-from collections.abc import Collection, Iterable, Sequence
-from functools import cache
+from collections.abc import Collection, Sequence
+from functools import cache, lru_cache
 from importlib.resources import files
 from typing import Any, NamedTuple
 
-if sys.version_info >= (3, 11):
-    import tomllib
-else:
-    import tomli as tomllib
+import tomlkit
 
-KNOWN: dict[str, Any] = tomllib.loads(files("fairrec_spark.intake").joinpath("known.toml").read_text("utf-8"))
-PEOPLE_GATES = ("consent", "refusal", "subscription")
-MARKS = ("deleted", "ended", "current")  # the roles by which replication tools tell the live rows
-PRODUCT_GATES = ("product_status", "on_sale", "visibility", "in_stock")
+KNOWN: dict[str, Any] = tomlkit.parse(files("fairrec_spark.intake").joinpath("known.toml").read_text("utf-8")).unwrap()
+CELLS: dict[str, str] = KNOWN["cells"]
 
 
 def folded(name: str) -> str:
@@ -45,11 +39,19 @@ def named(role: str, columns: Sequence[str]) -> list[str]:
     own = export_of(columns).get("columns", {}).get(role)
     found = [column for column in columns if folded(column) == own]
     for pattern in KNOWN["columns"][role]:
-        for column in columns:
-            parts = re.split(r"[./]", column)
-            if any(re.fullmatch(pattern, folded("".join(parts[first:]))) for first in range(len(parts))):
-                found.append(column)
+        found += [column for column in columns if any(re.fullmatch(pattern, name) for name in _names_of(column))]
     return list(dict.fromkeys(found))
+
+
+@lru_cache(4_096)
+def _names_of(column: str) -> tuple[str, ...]:
+    """List what a pattern may fit: the folded name, its last parts, and the name with its signs."""
+    parts = re.split(r"[./]", column)
+    return (*(folded("".join(parts[first:])) for first in range(len(parts))), column.lower())
+
+
+def is_named(role: str, column: str) -> bool:
+    return bool(named(role, [column]))
 
 
 def new_name(name: str, columns: Sequence[str]) -> str | None:
@@ -66,26 +68,24 @@ def holds_products(path: str, fields: tuple[str, ...]) -> bool:
     return bool(named("product", [path, *(f"{path}.{field}" for field in fields)]))
 
 
-def statuses(kind: str, cells: Iterable[str]) -> list[str]:
-    """List the statuses of a kind, "cancelled" or "returned": the usual ones, and those cells that mean the same."""
+def statuses(kind: str) -> str:
+    """Give the pattern of the statuses of a kind: "cancelled", "cart" or "returned"."""
     own = KNOWN["statuses"][kind]
-    return sorted({*own["usual"], *(cell for cell in cells if re.fullmatch(own["others"], cell))})
+    return "|".join([*own["usual"], own["others"]])
 
 
 class Gate(NamedTuple):
-    """The cells, in lower case, of a column that says who may be written to or what is on sale."""
+    """The cells of a column that says who may be written to or what is on sale."""
 
     usual: list[str]
     allowed: str
     barred: str
-    means: str  # of a barred cell
-    needs_answer: bool = False  # whether a blank is a refusal
+    reason: str  # for which a barred row is set aside
+    keeps_blanks: bool = False
 
-    def allows(self, cell: str) -> bool:
-        return cell in self.usual or bool(re.fullmatch(self.allowed, cell))
-
-    def knows(self, cell: str) -> bool:
-        return self.allows(cell) or bool(re.fullmatch(self.barred, cell))
+    @property
+    def kept(self) -> str:
+        return "|".join([*self.usual, self.allowed])
 
 
 def gate_of(role: str) -> Gate:

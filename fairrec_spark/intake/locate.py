@@ -24,7 +24,7 @@ from fairrec_spark.intake.request import Request, request_for
 from fairrec_spark.intake.shape.joining import with_orders
 from fairrec_spark.intake.shape.shaping import shaped
 from fairrec_spark.io.caches import Caches
-from fairrec_spark.io.storage import has_scheme
+from fairrec_spark.io.storage import has_scheme, names_in
 from fairrec_spark.io.tables import snapshots
 from fairrec_spark.settings import Settings
 from fairrec_spark.words import first_few
@@ -80,7 +80,9 @@ def reading_of_history(settings: Settings) -> list[object]:
 
     It is what the readers are given, so a new option is in it as soon as it has an effect.
     """
-    request = request_for("interactions", settings)._replace(seen=None)
+    request = request_for("interactions", settings)._replace(
+        seen=None, products_kept="", keeps_titles=False, reads_consent=False
+    )
     reading: list[object] = [request, address_of(str(settings.sources.interactions)).sheet]
     if settings.sources.orders:
         reading += [request_for("orders", settings).roles, address_of(settings.sources.orders).sheet]
@@ -106,6 +108,7 @@ def _from_path(source: str, unpacker: Unpacker, request: Request, must_be_local:
     if not has_scheme(source) and not (source.startswith("/Volumes/") and not must_be_local):
         if os.path.isdir(os.path.join(path, "_delta_log")):
             return lambda spark: from_snapshot(source, snapshots.read_pinned(spark, f"file:{path}"), request)
+        parts.refuse_unfinished_folder(source)
         found = files.local_files(source)
         if found:
             return _from_disk(source, [f"file:{file}" for file in found], unpacker, request)
@@ -146,6 +149,8 @@ def _from_disk(source: str, found: list[str], unpacker: Unpacker, request: Reque
 def _from_storage(spark: SparkSession, source: str, unpacker: Unpacker, request: Request) -> Input:
     if "*" not in source and snapshots.is_delta(spark, source):
         return from_snapshot(source, snapshots.read_pinned(spark, source), request)
+    if not re.search(r"[*?\[{]", source):
+        parts.refuse_unfinished(source, names_in(spark, source) or ())
     found = files.remote_files(spark, source)
     if not found:
         raise InputError(f"{request.kind.name}: there is no file with any content at {source}. Check the path.")

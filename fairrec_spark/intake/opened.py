@@ -22,6 +22,12 @@ TRAITS, PROFILE = "traits", "profile"  # a struct of the columns on which eligib
 FLOOR_TRAITS = "floor_traits"  # of the catalog: an array of a struct, for each variant, of what --floor-where names
 DAMAGED = "FAILED_READ_FILE|EOFException|ZipException|not a Parquet file|MALFORMED_|TextParsing"
 MEETS, IS_SEEN = "meets", "is_seen"  # the roles of an input's condition, and of --seen-where
+# The columns that the rules about known columns add.
+LEFT_OUT = "left_out"  # the reason for which they leave a row out, or null
+IS_RETURNED, TITLE = "is_returned", "title"  # of a line: whether its status says so, and the name of its product
+REFUSES = "refuses"  # of the audience or an order: whether the row says no to the mail, and not just nothing
+TOPIC = "topic"  # of an audience or a catalog: equal in the rows of an id that must agree; null if the row has no say
+PART = "part"  # of the audience: the path of the row's file
 NO_VARIANT = "further row of a product, with no id of its own"
 OF_PARENT = "_of_parent"  # ends the name of the column that holds the cell of the parent's row
 FAMILY = ("family", "rank", "is_variant", "shares_cap")  # the columns that `by_parent` adds

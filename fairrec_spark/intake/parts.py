@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import os
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from fnmatch import fnmatchcase
 from pathlib import PurePosixPath
 from typing import NamedTuple
@@ -12,6 +13,9 @@ from fairrec_spark.errors import InputError
 
 # What Redshift and Athena write beside the rows, and notes for people.
 BESIDE_DATA = re.compile(r"(?i)(manifest(\.json)?|-manifest\.csv|\.metadata|(^|/)readme(\.txt)?|\.md|\.pdf)$")
+
+# What Spark, Hadoop, rsync, browsers and sync tools leave in a folder until they are done.
+_UNFINISHED = re.compile(r"_temporary|\.(spark|hive)-staging.*|.*\.(_COPYING_|inprogress|crdownload|partial|filepart)")
 
 # Words by which mail tools name the people who must not be written to.
 _LEFT = re.compile(
@@ -64,6 +68,29 @@ def choose_members(names: Sequence[str], wanted: str, archive: str) -> list[str]
 
 def _all(names: Sequence[str]) -> str:
     return ", ".join(map(repr, names[:20])) + (", ..." if len(names) > 20 else "")
+
+
+def refuse_unfinished(folder: str, names: Collection[str]) -> None:
+    """Stop if the names in a folder show that it is still being written. Databricks marks a write's start and end."""
+    begun = (name for name in names if name.startswith("_started_"))
+    uncommitted = [name for name in begun if name.replace("_started_", "_committed_") not in names]
+    signs = [*filter(_UNFINISHED.fullmatch, names), *uncommitted]
+    if signs:
+        raise InputError(
+            f"{folder} holds {min(signs)}, so it is still being written, or its writer died. Run again once the export "
+            "is whole. If that is only left over from an earlier one, remove it."
+        )
+
+
+def refuse_unfinished_folder(source: str) -> None:
+    """Do as `refuse_unfinished` for a local folder and those within it, or for the folder of a pattern."""
+    path = os.path.expanduser(source)
+    is_pattern = not os.path.exists(path) and re.search(r"[*?\[]", path)
+    for folder, folders, names in os.walk(os.path.dirname(path) if is_pattern else path):
+        is_done = "_SUCCESS" in names and "_temporary" in folders and not os.listdir(os.path.join(folder, "_temporary"))
+        refuse_unfinished(folder, [*names, *(() if is_done else folders)])
+        if is_pattern:
+            break
 
 
 def _spaced(name: str) -> str:

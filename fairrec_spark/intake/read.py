@@ -13,8 +13,11 @@ from fairrec_spark.intake.locate import Opener
 from fairrec_spark.intake.screen.rows import screen
 from fairrec_spark.intake.screen.screened import Inputs, Screened
 from fairrec_spark.intake.screen.screening import Screening
-from fairrec_spark.intake.unite.erased import without_erased
+from fairrec_spark.intake.unite.erased import erased_customers, without_erased, without_erased_bars
 from fairrec_spark.intake.unite.ids import reconcile
+from fairrec_spark.intake.unite.mailboxes import by_mailbox, with_refusals
+from fairrec_spark.intake.unite.returns import with_returns_netted
+from fairrec_spark.intake.unite.titles import by_title
 from fairrec_spark.intake.unite.variants import by_product
 from fairrec_spark.io.caches import Caches
 from fairrec_spark.progress.log import Progress
@@ -53,18 +56,25 @@ def read_inputs(
     caches: Caches,
     held: Mapping[str, str],
     erasures: DataFrame | None = None,
-    is_partial: bool = False,
+    mailed: DataFrame | None = None,
 ) -> Inputs:
     """Check the inputs, and make their ids agree with each other and with the types that the output has `held`.
 
-    `erasures` are the hashes of erased ids. An export's reading `is_partial`, since it leaves out the scores.
+    `erasures` are the hashes of erased ids. An export names the customers who are to be `mailed`, and reads no scores.
     """
     inputs = screen_inputs(spark, openers, screening, progress, caches)
     column = screening.columns.version_col
-    if column and not is_partial and not any(each.has_versions for each in inputs.values()):
+    if column and mailed is None and not any(each.has_versions for each in inputs.values()):
         names = listing([each.where for each in inputs.where(lambda kind: kind.has_versions)])
         raise InputError(f"--version-col is {column!r}, but none of {names} has such a column. Correct it, or drop it.")
+    inputs = inputs.updated(*(rows for each in inputs.values() for rows in each.derived))
     inputs = with_products(inputs, progress, caches)
     with progress.step("read"):
         inputs = reconcile(inputs, held)
-        return inputs if erasures is None else without_erased(inputs, erasures, screening)
+        erased = erased_customers(inputs, erasures, screening)
+        inputs = without_erased(inputs, erased)
+        inputs = by_title(inputs, screening.columns.catalog_where or "")
+        inputs = by_mailbox(inputs, screening.columns.reads_addresses, mailed)
+        inputs = with_refusals(inputs, caches)
+        inputs = with_returns_netted(inputs, screening.values, caches)
+        return without_erased_bars(inputs, erased)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from typing import NamedTuple
 
+from fairrec_spark.intake import known_columns
 from fairrec_spark.intake.columns import OWN, Wanted
 from fairrec_spark.intake.ids import IdPolicy, policy_of
 from fairrec_spark.intake.kinds import KINDS, Kind
@@ -27,6 +28,9 @@ class Request(NamedTuple):
     eligibility: Sql | None = None  # for the audience and the catalog
     floor: Sql | None = None  # for the catalog
     seen: Sql | None = None  # for the interactions
+    products_kept: str = ""  # for the interactions: the catalog's condition, which may quote the name of a fee
+    keeps_titles: bool = False  # whether the names on the lines are kept, to be compared with the catalog's
+    reads_consent: bool = False  # of the orders, for lack of an audience
     keeps_orders: bool = False  # whether the column of orders outlasts the filling of their lines
     has_orders: bool = False  # in a table of their own, which may hold any column but the lines' ids
     borrower: Request | None = None  # of the input that takes columns from this one
@@ -38,8 +42,10 @@ class Request(NamedTuple):
 
     @property
     def needs_places(self) -> bool:
-        """Whether the order of the rows matters."""
+        """Whether the order of the rows matters, or the file of each."""
         is_joined = self.has_orders or self.borrower
+        if self.kind.roster_of == "customer":  # An id must not stand in two parts of one export.
+            return True
         return not is_joined and any(wanted.role in ("order", "parent") for wanted in self.roles)
 
     @property
@@ -64,7 +70,17 @@ class Request(NamedTuple):
         if self.has_orders:
             roles = [each if each.role in OF_A_LINE else each._replace(required=False) for each in roles]
         own = (Wanted(role, (word,), required=False) for role, word in self.own.items())
-        return [*roles, *self._lent, *own]
+        return [*roles, *self._lent, *own, Wanted("known", (), required=False, known=self._known)]
+
+    @property
+    def _known(self) -> tuple[str, ...]:
+        """The roles in `known.toml` of the columns that are read with no option."""
+        name = self.kind.name
+        if name not in known_columns.ROLES:
+            return ()
+        versions = ("snapshot", "action", "logged_at") if self.kind.roster_of else ()
+        lines = ("order", "line", "row_id") if self.kind.is_history else ()
+        return (*known_columns.ROLES[name], *known_columns.ABOUT[name], "appended", "version", *versions, *lines)
 
     @property
     def _lent(self) -> list[Wanted]:
@@ -95,6 +111,9 @@ def request_for(name: str, settings: Settings) -> Request:
         eligibility=sql_of("eligible_where") if kind.roster_of else None,
         floor=sql_of("floor_where") if kind.roster_of == "product" else None,
         seen=sql_of("seen_where") if kind.is_history and not is_measuring else None,
+        products_kept=(kind.is_history and settings.columns.catalog_where) or "",
+        keeps_titles=kind.is_history and bool(settings.sources.catalog) and not is_measuring,
+        reads_consent=kind.is_history and not (settings.sources.audience or is_measuring),
         keeps_orders=is_measuring,
         has_orders=kind.is_history and bool(settings.sources.orders),
         borrower=request_for(kind.lends_to, settings) if kind.lends_to else None,

@@ -119,7 +119,18 @@ def of_audience(settings: Settings) -> list[Wanted]:
         Wanted(f"detail{place}", (name,), flag=option, takes_position=False, sql=expression(option, name))
         for place, name in enumerate(read)
     ]
-    return [ids_of(settings, "customer", "audience_id_col"), *details]
+    return [ids_of(settings, "customer", "audience_id_col"), *_address(settings), *details]
+
+
+def _address(settings: Settings, may_lack: bool = False) -> list[Wanted]:
+    """Want the column that --address-col names, or else one that is known by its name."""
+    if not settings.columns.reads_addresses:
+        return []
+    named = _column(settings, "address", required=False)
+    if named.required and not may_lack:
+        return [named]
+    names = tuple(name for name in named.names if not name.isdecimal())
+    return [Wanted("address", names, required=False, or_known="address")]
 
 
 def of_exclusions(settings: Settings) -> list[Wanted]:
@@ -131,7 +142,12 @@ def of_preferred(settings: Settings) -> list[Wanted]:
 
 
 def of_suppression(settings: Settings) -> list[Wanted]:
-    return [ids_of(settings, "customer", "suppress_id_col", "audience_id_col")]
+    """Want the ids, the addresses, or both."""
+    ids = ids_of(settings, "customer", "suppress_id_col", "audience_id_col")
+    addresses = _address(settings, may_lack=True)
+    if addresses and not settings.columns.suppress_id_col:
+        ids = ids._replace(names=(*ids.names, *addresses[0].names), or_known="address")
+    return [ids, *addresses]
 
 
 def of_erasure(settings: Settings) -> list[Wanted]:

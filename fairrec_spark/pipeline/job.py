@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 import re
 from collections.abc import Callable, Mapping
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass
 from typing import TypeVar
 
@@ -23,6 +23,7 @@ from fairrec_spark.pipeline.store import DeltaStore, MemoryStore, Store
 from fairrec_spark.progress.display import showing_progress
 from fairrec_spark.progress.log import Progress
 from fairrec_spark.published import history
+from fairrec_spark.published.liveness import staying_alive
 from fairrec_spark.published.past import PublishedPast
 from fairrec_spark.settings import Settings, idle_warnings
 from fairrec_spark.stages.sizing import count_tasks
@@ -74,6 +75,11 @@ class Job:
         if output:
             with self.progress.step("open", f"Opening {output.out}"):
                 output.check()
+        run_id = self.journal.identity.run_id
+        with staying_alive(output, run_id, self.journal.save_heartbeat) if output else nullcontext():
+            return self._recorded(body, status)
+
+    def _recorded(self, body: Callable[[Job], Result], status: str) -> Result:
         try:
             with showing_progress():
                 result = self._twice_if_pruned(body)
@@ -129,12 +135,13 @@ class Job:
         openers = dict(self.openers)
         with self.progress.step("read"):
             held = output.id_types() if output else {}
+            erasures = history.erasures(self.past.output) if self.past.output else None
             recent = self.past.recent_lists()
             self.progress.warn(*self.past.silent_campaigns())
             self.journal.save(self.journal.mark("running"))
         if recent is not None:
             openers["recent"] = open_input("recent", recent, settings)
-        inputs = read_inputs(steps.spark, openers, Screening.of(settings), self.progress, steps.caches, held)
+        inputs = read_inputs(steps.spark, openers, Screening.of(settings), self.progress, steps.caches, held, erasures)
         self.journal.add(describe.inputs(inputs, settings))
         if output:
             asked = (table for table, option in OPTIONAL.items() if settings.value(option))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import platform
 import secrets
+import threading
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
@@ -18,8 +19,6 @@ from fairrec_spark.progress.log import Progress
 from fairrec_spark.published import history
 from fairrec_spark.record import Entry, Facts, Identity, Record, State
 from fairrec_spark.settings import RECORDED, Settings
-
-UNFINISHED = ("running", "publishing")
 
 
 def identity_of(
@@ -61,6 +60,8 @@ class Journal:
     is_discreet: bool  # whether the run leaves people out, who must then not be named
     _facts: list[Facts] = field(default_factory=list)
     _state: State = field(default_factory=lambda: State(status="running"))
+    _saved: Record | None = None
+    _saving: threading.RLock = field(default_factory=threading.RLock)
 
     def add(self, *facts: Facts) -> None:
         self._facts += facts
@@ -79,8 +80,7 @@ class Journal:
             "reused": list(self.progress.reused),
             "stored": dict(self.entries),
         }
-        if status not in UNFINISHED:
-            state["finished_at"] = history.now().isoformat()
+        state["alive_at" if status in history.UNFINISHED else "finished_at"] = history.now().isoformat()
         if error:
             state["error"] = error
         self._state = State.model_validate(state)
@@ -88,5 +88,12 @@ class Journal:
 
     def save(self, record: Record) -> None:
         if self.output:
-            history.save(self.output, record, is_new=not self.is_saved)
-            self.is_saved = True
+            with self._saving:
+                history.save(self.output, record, is_new=not self.is_saved)
+                self.is_saved = True
+                self._saved = record
+
+    def save_heartbeat(self) -> None:
+        with self._saving:
+            if self._saved and self._saved.status in history.UNFINISHED:
+                self.save(self._saved.model_copy(update={"alive_at": history.now().isoformat()}))

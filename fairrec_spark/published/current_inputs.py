@@ -26,6 +26,7 @@ class Reader:
     settings: Settings
     progress: Progress
     caches: Caches
+    mailed: DataFrame  # the `customer`s who have a list
 
     def read(self, sources: Mapping[str, str | DataFrame]) -> Inputs:
         """Read some of a run's inputs, by all the rules of a run."""
@@ -38,7 +39,7 @@ class Reader:
             self.caches,
             self.output.id_types(),
             history.erasures(self.output),
-            is_partial=True,
+            self.mailed,
         )
 
     def as_published(self, inputs: Inputs, published: Mapping[str, DataFrame]) -> Inputs:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import secrets
 import time
 from dataclasses import replace
 from functools import reduce
@@ -12,12 +13,13 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from fairrec_spark.errors import InputError
-from fairrec_spark.intake import Screened, Screening, open_input, screen_inputs, with_near_misses
+from fairrec_spark.intake import Screened, Screening, open_input, screen_inputs, with_id_hashes, with_near_misses
 from fairrec_spark.io.ids.columns import id_text
 from fairrec_spark.io.tables.output import WORKING, Output, Stamp
 from fairrec_spark.io.transfer import Rows, stream, upload
 from fairrec_spark.progress.log import Progress
 from fairrec_spark.published import history
+from fairrec_spark.published.liveness import DEAD_AFTER_MINUTES, live_runs
 from fairrec_spark.published.mentions import Mentions
 from fairrec_spark.record import RecordedOptions
 from fairrec_spark.settings import Settings
@@ -46,6 +48,7 @@ def forget(output: Output, source: str | DataFrame, settings: Settings, progress
         mentions = Mentions([*given, *spellings["spelling"].to_pylist()])
         cleaned = [new for old in records if (new := mentions.removed_from(old)) != old]
     if not dry_run:
+        _keep_hashes(output, [*given, *spellings["spelling"].to_pylist()], named)
         _remove(output, held, cleaned, progress)
         if {each["run_id"] for each in records} != {run_id for (run_id,) in output.slices("runs", (), ["run_id"])}:
             raise InputError("A run began meanwhile, and may have stored these customers again. Repeat this after it.")
@@ -61,11 +64,12 @@ def forget(output: Output, source: str | DataFrame, settings: Settings, progress
 
 
 def _refuse_beside_a_run(output: Output, state: str) -> None:
-    alive = sorted(history.in_flight(output))
+    alive = sorted(live_runs(output))
     if alive:
+        if_killed = "" if output.lock_file("runs") else f" A killed run counts for {DEAD_AFTER_MINUTES} minutes more."
         raise InputError(
-            f"A run may still be writing to {output.out}: {first_few(alive, 3)}. {state} Repeat this when it has "
-            "ended. A run that was killed counts as ended 24 hours after its start."
+            f"A run is still writing to {output.out}: {first_few(alive, 3)}. {state} Repeat this when it has "
+            f"ended.{if_killed}"
         )
 
 
@@ -134,8 +138,27 @@ def _remove(output: Output, held: dict[str, pa.Table], cleaned: list[dict[str, A
         output.purge("runs", spared_seconds=max(int(time.monotonic() - recorded) - 1, 0))
 
 
+def _stamp() -> Stamp:
+    now = history.now()
+    return Stamp("erasures", now.date(), f"{now:%Y%m%dT%H%M%S}~")
+
+
+def _keep_hashes(output: Output, ids: list[str], named: Screened) -> None:
+    """Store a salted hash of each id, by which later runs drop its rows. The output has one salt."""
+    if not ids:
+        return
+    spark = output.spark
+    stored = output.fetch("erasures", (), ["salt"], limit=1) if output.exists("erasures") else []
+    salt = pa.table({"salt": [stored[0]["salt"] if stored else secrets.token_hex(16)]})
+    spellings = upload(spark, pa.table({"spelling": ids}), "spelling string")
+    hashes = stream(
+        with_id_hashes(spellings, upload(spark, salt, "salt string"), named.ids).select("salt", "hash").distinct()
+    )
+    rows = hashes.append_column("erased_at", pa.repeat(history.now(), len(hashes)))
+    output.write("erasures", Rows(rows, [("salt", "string"), ("hash", "string"), ("erased_at", "timestamp")]), _stamp())
+
+
 def _end_reuse(output: Output) -> None:
     """Note the erasure, after which no run reuses a stage from before it."""
-    now = history.now()
-    stamp = Stamp("erasures", now.date(), f"{now:%Y%m%dT%H%M%S}~")
-    output.write("work_erasures", Rows(pa.table({"erased_at": [now]}), [("erased_at", "timestamp")]), stamp)
+    rows = Rows(pa.table({"erased_at": [history.now()]}), [("erased_at", "timestamp")])
+    output.write("work_erasures", rows, _stamp())

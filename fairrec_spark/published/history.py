@@ -27,10 +27,10 @@ COLUMNS = {
     **dict.fromkeys(("settings", "versions", "inputs", "audit", "timings", "record"), "string"),
 }
 STAGES = {"train": "trained", "candidates": "scored", "allocate": "allocated", "evaluate": "evaluated"}
+UNFINISHED = ("running", "publishing")
 WITHDRAWN = ("withdrawing", "withdrawn")
 ONCE_PUBLISHED = ("publishing", "published", *WITHDRAWN)  # or perhaps so; only the lists can tell
 TREND_NIGHTS = 60
-LONGEST_RUN = 24 * 3_600  # seconds; a run that still says "running" after this is taken for dead
 
 
 def now() -> datetime.datetime:
@@ -79,14 +79,6 @@ def records_as_json(output: Output, where: Where) -> list[dict[str, Any]]:
 
 def records(output: Output, where: Where) -> list[Record]:
     return list(map(Record.model_validate, records_as_json(output, where)))
-
-
-def in_flight(output: Output) -> dict[str, float]:
-    """Find the runs that may be alive, with the seconds since each began."""
-    rows = output.fetch("runs", (), ["run_id", "status", "started_at"])
-    unfinished = [row for row in rows if row["status"] in ("running", "publishing")]
-    ages = {row["run_id"]: now().timestamp() - row["started_at"].timestamp() for row in unfinished}
-    return {run_id: age for run_id, age in ages.items() if age < LONGEST_RUN}
 
 
 def last_erasure(output: Output) -> str:

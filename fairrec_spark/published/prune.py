@@ -8,13 +8,14 @@ from typing import Any
 
 from fairrec_spark.io.tables.names import Where, equals
 from fairrec_spark.io.tables.output import WORKING, Output
-from fairrec_spark.published.history import has_table, in_flight, now
+from fairrec_spark.published.history import has_table, now
+from fairrec_spark.published.liveness import live_runs
 from fairrec_spark.settings import PruneSettings
 
 
 def _hours_in_flight(output: Output) -> int:
     """For how long the oldest run that may be alive has been writing files; 0 if there is none."""
-    return math.ceil(max((seconds + 60 for seconds in in_flight(output).values()), default=0) / 3600)
+    return math.ceil(max((seconds + 60 for seconds in live_runs(output).values()), default=0) / 3600)
 
 
 def prune(output: Output, settings: PruneSettings, campaign: str, dry_run: bool) -> dict[str, Any]:
@@ -41,6 +42,7 @@ def prune(output: Output, settings: PruneSettings, campaign: str, dry_run: bool)
         nights = sorted(str(date) for (date,) in output.slices("recommendations", old, ["run_date"]))
         if nights and not dry_run:
             output.delete("recommendations", old)
-            if has_table(output, "spares"):
-                output.delete("spares", old)
+            for table in ("spares", "work_purchases"):
+                if has_table(output, table):
+                    output.delete(table, old)
     return {"dry_run": dry_run, "stages": stages, "nights": nights, "hours_in_flight": hours}

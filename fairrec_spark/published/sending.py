@@ -43,12 +43,13 @@ class Sending:
         catalog = self.record.inputs.get("catalog")
         details = Details(exposure, None if catalog is None else catalog.columns or [])
         published = {
-            "customer": lists.where(F.col("rank") == 1).select(F.col("customer_id").alias("customer")),
+            "customer": self._mailed,
             "product": exposure.select(F.col("product_id").alias("product")),
         }
         try:
             now = self._read(sources, published)
-            lists = self._without_suppressed(lists, now, more_suppress, published)
+            more = [self._read_another_list(each, sources, published) for each in more_suppress]
+            lists = self._without_suppressed(lists, [now, *more], published)
             lists, details = self._within_audience(lists, details, now)
             lists, details = self._rechecked(lists, details, now)
             return self._export(lists, details)
@@ -56,10 +57,15 @@ class Sending:
             self._caches.release()
 
     @property
+    def _mailed(self) -> DataFrame:
+        lists = history.lists_of(self.output, self.record)
+        return lists.where(F.col("rank") == 1).select(F.col("customer_id").alias("customer"))
+
+    @property
     def _reader(self) -> Reader:
         # These options shaped the lists and bar nothing, so their columns may have gone.
         settings = self.settings.replace(floor_where=None, boost_col=None, text_cols=None)
-        return Reader(self.output, settings, self.progress, self._caches)
+        return Reader(self.output, settings, self.progress, self._caches, self._mailed)
 
     def _read(self, sources: Mapping[str, str | DataFrame], published: Mapping[str, DataFrame]) -> Inputs:
         if not sources:
@@ -85,12 +91,18 @@ class Sending:
         if found:
             self.progress.warn(f"--accept-change let this export through the guards. {found}")
 
+    def _read_another_list(
+        self, suppress: str | DataFrame, sources: Mapping[str, str | DataFrame], published: Mapping[str, DataFrame]
+    ) -> Inputs:
+        """Read a further suppression list. The audience tells whose addresses it names."""
+        audience = {name: source for name, source in sources.items() if name == "audience"}
+        return self._reader.as_published(self._reader.read({**audience, "suppress": suppress}), published)
+
     def _without_suppressed(
-        self, lists: DataFrame, now: Inputs, more: Sequence[str | DataFrame], published: Mapping[str, DataFrame]
+        self, lists: DataFrame, readings: Sequence[Inputs], published: Mapping[str, DataFrame]
     ) -> DataFrame:
-        reader = self._reader
-        readings = [now, *(reader.as_published(reader.read({"suppress": each}), published) for each in more)]
-        named = [each["suppress"].frame.select("customer") for each in readings if "suppress" in each]
+        barring = [each for inputs in readings for each in inputs.where(lambda kind: kind.bars == "customers")]
+        named = [each.frame.select("customer") for each in barring]
         if not named:
             return lists
         suppressed = reduce(lambda a, b: a.union(b), named).distinct().toDF("customer_id")
@@ -102,7 +114,8 @@ class Sending:
 
     def _within_audience(self, lists: DataFrame, details: Details, now: Inputs) -> tuple[DataFrame, Details]:
         audience = now.roster("customer")
-        if not audience:
+        asked = self.settings.export
+        if not (audience and (asked.recheck or asked.export_audience_cols)):
             return lists, details
         people = self._people(audience, lists)
         lists = lists.join(people.select("customer_id"), "customer_id", "semi").select(*lists.columns)
@@ -121,6 +134,7 @@ class Sending:
         return lists, details._replace(products=current, columns=now["catalog"].summary.columns)
 
     def _export(self, lists: DataFrame, details: Details) -> list[str]:
+        _refuse_misnamed_ids(self.record, self.settings)
         written = export(lists, details, self.record, self.settings.export)
         if written.joined:
             self.lines.append(f"Line breaks became spaces, as contacts need, in {count(written.joined, 'cell')}.")
@@ -129,7 +143,6 @@ class Sending:
                 "Cells of the export that a spreadsheet would run as formulas, and so gained an apostrophe: "
                 f"{written.guarded:,}. For a file that goes straight to a mail tool, give --export-raw."
             )
-        self.progress.warn(_misnamed_ids(self.record, self.settings))
         return written.files
 
     def _people(self, audience: Screened, lists: DataFrame) -> DataFrame:
@@ -157,8 +170,8 @@ class Sending:
             self.lines.append(f"Left out of the export {why}: {count(customers, 'customer')}.")
 
 
-def _misnamed_ids(record: Record, settings: Settings) -> str | None:
-    """Warn if the ids get the name of another column of the audience, as `email` for customer numbers."""
+def _refuse_misnamed_ids(record: Record, settings: Settings) -> None:
+    """Stop if the ids get the name of another column of the audience, as `email` for customer numbers."""
     name = settings.export.export_id_col
     audience = record.inputs.get("audience")
     columns = audience.columns or [] if audience else []
@@ -168,8 +181,8 @@ def _misnamed_ids(record: Record, settings: Settings) -> str | None:
     own = columns[int(own) - 1] if own.isdecimal() and 0 < int(own) <= len(columns) else own
     is_own = is_among(name, [own]) or (own.startswith("=") and name.casefold() in own.casefold())
     if is_own or "export_id_col" not in settings.given or not is_among(name, columns):
-        return None
-    return (
-        f"--export-id-col only renames the column of ids, so {name!r} does not hold the audience's {name!r}. For that, "
-        f"drop it and give --export-audience-cols {name}."
+        return
+    raise InputError(
+        f"--export-id-col only renames the column of ids, so {name!r} would not hold the audience's {name!r}. "
+        f"Drop it, and give --export-audience-cols {name}."
     )

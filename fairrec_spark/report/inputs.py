@@ -51,8 +51,11 @@ def input_notes(inputs: Mapping[str, InputSummary], time_zone: str | None = None
             yield Note(
                 name,
                 summary.always_seen,
-                "meets --seen-where or, under --buy-again, is a return: never offered to that customer",
+                "returned, disliked or meets --seen-where: never offered to that customer",
             )
+        if summary.lost_ids:
+            lost = "no longer in the catalog, which has its title under another id; that counts as bought"
+            yield Note(name, summary.lost_ids.rows, lost, summary.lost_ids.examples, unit="product id")
         if summary.respelt:
             merged = "another spelling of a known id, merged (--ids exact keeps them apart)"
             yield Note(name, summary.respelt.rows, merged, summary.respelt.examples, unit="id")

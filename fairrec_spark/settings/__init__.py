@@ -5,7 +5,14 @@ the models that it reads. `whole.py` puts them together, and `check.py` checks t
 """
 
 from fairrec_spark.settings.allocation import AllocationSettings, RuleSettings, SweepSettings, TurnSettings
-from fairrec_spark.settings.check import checked, idle_warnings, make_settings, merge, read_config
+from fairrec_spark.settings.check import (
+    checked,
+    idle_warnings,
+    make_settings,
+    merge,
+    read_config,
+    refuse_open_questions,
+)
 from fairrec_spark.settings.experiment import MeasureSettings, SliceSettings
 from fairrec_spark.settings.files import ColumnSettings, FileSettings
 from fairrec_spark.settings.guards import GuardSettings
@@ -60,4 +67,5 @@ __all__ = [
     "make_settings",
     "merge",
     "read_config",
+    "refuse_open_questions",
 ]

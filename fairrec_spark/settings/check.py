@@ -13,6 +13,7 @@ from pydantic import ValidationError
 
 from fairrec_spark.errors import InputError
 from fairrec_spark.settings.option import flag
+from fairrec_spark.settings.questions import is_question
 from fairrec_spark.settings.sources import GIVEN_SCORES
 from fairrec_spark.settings.whole import CONCERNS, OPTIONS, Settings
 from fairrec_spark.weights import position_weights
@@ -39,15 +40,26 @@ def config_text(path: str) -> str:
         raise InputError(f"{path} is not UTF-8 ({error}). Save it as UTF-8.") from None
 
 
-def read_config(path: str) -> dict[str, Any]:
-    """Read and check a TOML file. Keys are the flags' names, with dashes or underscores."""
+def _entries(path: str) -> dict[str, Any]:
     import tomlkit  # Only a command with a settings file waits for it.
 
     try:
-        values = tomlkit.parse(config_text(path)).unwrap()
+        return tomlkit.parse(config_text(path)).unwrap()
     except tomlkit.exceptions.TOMLKitError as error:
         raise InputError(f"{path} is not valid TOML: {error}.") from None
-    values = {key.replace("-", "_"): value for key, value in values.items()}
+
+
+def refuse_open_questions(path: str) -> None:
+    """Stop while a settings file has a question that `init` left open."""
+    questions = {key: str(text).strip() for key, text in _entries(path).items() if is_question(key)}
+    if questions:
+        quoted = "".join(f"\n\n{key}: {text}" for key, text in questions.items())
+        raise InputError(f"{path} has an open question. Settle it, and delete its entry from the file.{quoted}")
+
+
+def read_config(path: str) -> dict[str, Any]:
+    """Read and check a TOML file. Keys are the flags' names, with dashes or underscores."""
+    values = {key.replace("-", "_"): value for key, value in _entries(path).items() if not is_question(key)}
     if isinstance(values.get("no_repair"), bool):
         values["repair"] = not values.pop("no_repair")
     if "accept_change" in values:

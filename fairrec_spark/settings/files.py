@@ -93,6 +93,9 @@ class ColumnSettings(Concern):
     audience_where: Text | None = option(
         None, "a condition that the audience's rows must meet", requires=given("audience")
     )
+    address_col: Text | None = option(
+        None, "the audience's addresses, each of which gets one mail; or none (default: email, if there)"
+    )
     eligible_where: Text | None = option(
         None,
         "a condition on customer.COLUMN and product.COLUMN that a pair must meet",
@@ -105,3 +108,7 @@ class ColumnSettings(Concern):
     suppress_id_col: Text | None = option(
         None, "the ids in --suppress (default: the audience's or the customer column, or id)", given("suppress")
     )
+
+    @property
+    def reads_addresses(self) -> bool:
+        return (self.address_col or "").lower() != "none"

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 import pytest
 from deltalake import DeltaTable
-
-from fairrec_spark import FairRec, InputError
 from fairrec_spark.io.tables.local import LocalOutput
+
+from fairrec_spark import FairRec
 from fairrec_spark.io.tables.opening import open_output
 from fairrec_spark.published import history, withdraw
 from tests.helpers import (
@@ -204,11 +204,8 @@ def test_forgotten_customers_are_in_no_file_and_the_others_stay(first):
     assert record_of("train", "--config", "shop.toml", "--run-date", DATE)["reused"] == []
 
 
-def test_nothing_is_forgotten_in_a_dry_run_or_beside_a_run(spark, out, first_night):
+def test_nothing_is_forgotten_in_a_dry_run(spark, out):
     customers = spark.createDataFrame([("7.0",)], ["id"])
     files = files_of(out)
     assert FairRec(out=out).forget(customers, dry_run=True).rows["recommendations"] == 8
     assert files_of(out) == files
-    history.save_json(open_output(spark, str(out)), first_night[1] | {"status": "running"})
-    with pytest.raises(InputError, match="A run may still be writing"):
-        FairRec(out=out).forget(customers)

@@ -11,6 +11,7 @@ from fairrec_spark import Factors, FairRec, allocate
 from fairrec_spark.io.tables.output import Output
 from fairrec_spark.pipeline import publishing, steps
 from fairrec_spark.published import history
+from fairrec_spark.published.liveness import staying_alive
 from fairrec_spark.record import Record
 from tests import plain
 from tests.helpers import (
@@ -41,7 +42,8 @@ def test_prune_spares_the_uncommitted_files_of_a_live_run(spark, first_night, ou
     history.save(Output(str(out), spark), live, is_new=True)
     written = next(out.glob("candidates/??/*.parquet"))
     uncommitted = shutil.copy(written, written.with_name("part-00000-of-the-live-run.parquet"))
-    assert "may still be going" in fairrec("prune", "--out", out, "--keep-days", 0).out
+    with staying_alive(Output(str(out), spark), "live", save_heartbeat=None):
+        assert record_of("prune", "--out", out, "--keep-days", 0)["hours_in_flight"] == 1
     assert uncommitted.exists()
 
 

@@ -46,7 +46,7 @@ def _text_of(sample: bytes, encoding: str) -> str:
 
 
 def _unicode_of(sample: bytes) -> str | None:
-    """Name the form of Unicode that the bytes prove. It holds whatever --encoding says, which may be for other files."""
+    """Name the form of Unicode that the bytes prove. It beats --encoding, which may be meant for other files."""
     marked = next((name for mark, name in MARKS.items() if sample.startswith(mark)), None)
     if marked:
         return marked
@@ -72,7 +72,7 @@ def _given(sample: bytes, name: str | None) -> str | None:
     except (LookupError, UnicodeError):
         pass
     raise InputError(
-        f"encoding is {name!r}; use utf-8, utf-16-le, utf-16-be, a one-byte code page, or one of {', '.join(MULTIBYTE)}."
+        f"encoding is {name!r}; use utf-8, utf-16-le, utf-16-be, a one-byte code page, or {', '.join(MULTIBYTE)}."
     )
 
 

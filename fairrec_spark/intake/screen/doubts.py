@@ -1,4 +1,4 @@
-"""Warnings about an input that can be used, but probably does not say what its owner thinks."""
+"""Notes about an input that can be used, where what to do is the shop's choice."""
 
 from __future__ import annotations
 
@@ -8,38 +8,34 @@ import pandas as pd
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from fairrec_spark.errors import InputError
 from fairrec_spark.intake import known
 from fairrec_spark.intake.cells.baskets import split_baskets
 from fairrec_spark.intake.kinds import Kind
+from fairrec_spark.intake.known_columns import REASONS
 from fairrec_spark.intake.opened import MALFORMED, NO_ORDER, NO_VARIANT
 from fairrec_spark.intake.screen import events, faults
+from fairrec_spark.intake.screen.derived import IS_RELAY
 from fairrec_spark.intake.screen.screening import Screening
-from fairrec_spark.intake.screen.survey import Totals
-from fairrec_spark.intake.shape.versions import COPY, OF_ANOTHER, OLDER
+from fairrec_spark.intake.screen.survey import Totals, count_of
+from fairrec_spark.intake.shape.versions import COPY, OF_ANOTHER, OLD_SNAPSHOT, OLDER
+from fairrec_spark.io.tables.names import quoted
 from fairrec_spark.io.transfer import download
 from fairrec_spark.record import InputSummary
-from fairrec_spark.settings import NightSettings
+from fairrec_spark.settings import flag
 from fairrec_spark.words import percent, printed
 
 LARGE_LOSS = 0.1  # of the rows that the user did not choose to leave out
 SAMPLE = 5_000  # rows, in which an id with a twentieth of all shows within a tenth of its share
 # An id is implausible with this share of the rows, and this many times the rows of the average other id.
 TOO_COMMON, TIMES_USUAL = {"customer": 0.05, "product": 0.2}, 20
-WESTMOST = 12 * 3_600  # seconds by which a day may end later than in UTC
 
-CHOSEN = (*faults.UNMET, faults.IGNORED, NO_VARIANT, OLDER, OF_ANOTHER, COPY)
+# Guests, returns and the rows after a backfill's date are part of healthy orders. They are counted, and that is all.
+OF_HEALTHY_ORDERS = (faults.NO_CUSTOMER, faults.FUTURE, faults.RETURN)
+CHOSEN = (*faults.UNMET, *REASONS, faults.IGNORED, NO_VARIANT, OLDER, OLD_SNAPSHOT, OF_ANOTHER, COPY)
 CAUSES = {
-    faults.NO_CUSTOMER: (
-        "If these are guests, that is as it should be, and --interactions-where can leave them out. If they are the "
-        "later lines of orders whose customer stands on the first line only, give --order-col."
-    ),
     faults.NO_PRODUCT: "If these are fees or events with no product, --interactions-where can leave them out. "
     + "Otherwise check --product-col.",
-    faults.FUTURE: (
-        "For a backfill that is as it should be. Otherwise check --run-date, and whether day and month are swapped "
-        "(--time-format), as a spreadsheet does to dates whose day is 12 or less."
-    ),
-    faults.RETURN: "If the values are ratings, give --feedback explicit. Otherwise check --value-col and its sign.",
     faults.UNREADABLE_TIME: "Their times are blank or in an unknown form. Correct them, or give --time-format. "
     + faults.LATER_LINES,
     faults.UNREADABLE_VALUE: "Their values are blank or no numbers. Correct them, or check --decimal and --value-col.",
@@ -54,27 +50,29 @@ def doubts_of(
     summary: InputSummary,
     judged: DataFrame,
     rows: DataFrame,
-    usable: Sequence[Totals],
+    totals: Sequence[Totals],
     screening: Screening,
 ) -> list[str]:
     """Gather the warnings. `judged` are all the rows, each with its `reason`, and `rows` the usable ones."""
     where = summary.source
     found = losses(kind, summary, judged)
-    if faults.FUTURE in summary.rejected and not screening.night.time_zone:
-        found += late_evening(where, judged.where(F.col("reason") == faults.FUTURE), screening.night)
     if kind.is_history:
         found += odd_ids(where, events.readable(rows), summary.used, screening.columns.product_col or "product_id")
     if kind.keeps_cells and "family" not in rows.columns:
-        found += variants(where, rows, summary.columns or [])
-    if not any(each.has_seen for each in usable):
-        types = events.counted(rows, "event")
-        found.append(f"No row of {where} is one of --seen-events, so nothing counts as seen. It has {types}.")
+        found += variants(where, judged, summary.columns or [])
+    if count_of(IS_RELAY, (each for each in totals if not each.reason)):
+        relayed = judged.where(F.isnull("reason") & F.col(IS_RELAY)).select("customer").distinct().count()
+        found.append(
+            f"{relayed:,} customers of {where} have a marketplace's relay address. It reaches them, but the "
+            f"marketplace may forbid advertising to it. To leave them out, use {flag(str(kind.condition))}."
+        )
     return found
 
 
 def losses(kind: Kind, summary: InputSummary, rows: DataFrame) -> list[str]:
     """Warn of each main reason if many rows were lost. `rows` are all those of the input, each with its `reason`."""
-    lost = {reason: found.rows for reason, found in summary.rejected.items() if reason not in CHOSEN}
+    usual = (*CHOSEN, *(OF_HEALTHY_ORDERS if kind.is_history else ()))
+    lost = {reason: found.rows for reason, found in summary.rejected.items() if reason not in usual}
     found = []
     total = summary.used + sum(lost.values())
     large = 0 if kind.bars else LARGE_LOSS * total  # Each of those rows is a promise.
@@ -93,22 +91,8 @@ def losses(kind: Kind, summary: InputSummary, rows: DataFrame) -> list[str]:
     return found
 
 
-def late_evening(where: str, future: DataFrame, night: NightSettings) -> list[str]:
-    """Warn if rows "after the run date" look like the run date's evening, somewhere west of UTC."""
-    is_near = F.col("time") < night.midnight(1) + WESTMOST
-    written = F.get_json_object("example", "$.time")
-    is_western = written.rlike(r":\d\d[.\d]* ?([AP]M )?(-\d\d(:?\d\d)?|(?!UTC|GMT)[A-Z]{2,3}T)$")
-    near, western, rows = future.agg(F.count_if(is_near), F.count_if(is_near & is_western), F.count("*")).collect()[0]
-    if not (western or near == rows):
-        return []
-    return [
-        f"{near:,} rows of {where} fall in the hours after midnight UTC, where the run date ends, so their products "
-        "may be offered again. If the shop's day ends later, name its zone, as in --time-zone America/Los_Angeles."
-    ]
-
-
 def odd_ids(where: str, rows: DataFrame, count: int, product_column: str) -> list[str]:
-    """Warn of an id that stands for many people or things, and of cells that hold several products."""
+    """Note an id that stands for many people or things, and stop at cells that hold several products."""
     sample = download(rows.select("customer", "product").sample(min(1.0, SAMPLE / count), 0)).to_pandas()
     found = []
     for side, least in TOO_COMMON.items():
@@ -125,10 +109,11 @@ def odd_ids(where: str, rows: DataFrame, count: int, product_column: str) -> lis
                 f"{where} ({own:,} of {count:,}). If it stands for {what}, leave it out with --interactions-where."
             )
     is_text = pd.api.types.is_string_dtype(sample["product"])
-    if is_text and (baskets := split_baskets(sample["product"], product_column)):
-        found.append(
-            f"Cells of {where} hold several products, such as {baskets.example[:60]!r}, and each counts as one. "
-            f'Split them with --product-col "={baskets.sql}".'
+    baskets = is_text and not product_column.startswith("=") and split_baskets(sample["product"], product_column)
+    if baskets:
+        raise InputError(
+            f"Cells of {where} seem to hold several products, such as {baskets.example[:60]!r}. Split them with "
+            f'--product-col "={baskets.sql}", or keep each as one with --product-col "={quoted(product_column)}".'
         )
     return found
 

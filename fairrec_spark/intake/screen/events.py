@@ -49,13 +49,15 @@ def sales(rows: DataFrame, seen: SeenSettings, values: ValueSettings) -> DataFra
     return rows.where(F.col("event").isin(bought)) if bought else None
 
 
-def is_undone(rows: DataFrame) -> Column:
-    """Tell the rows that are a return by their value, or a return or a dislike by the name of their type."""
-    found = F.col("value") < 0 if "value" in rows.columns else F.lit(False)
+def is_barring(rows: DataFrame, values: ValueSettings) -> Column:
+    """Tell the returns and dislikes by their type. One that the user gave a weight means something else."""
     if "event" not in rows.columns:
-        return found
-    meanings = {each: known.event_of(each) for (each,) in rows.select("event").distinct().collect()}
-    return found | F.col("event").isin(sorted(each for each, event in meanings.items() if event and event.bars_product))
+        return F.lit(False)
+    if values.event_weights:
+        types = [each for each, weight in values.event_weights.items() if not weight]
+    else:
+        types = [each for (each,) in rows.select("event").distinct().collect()]
+    return F.col("event").isin(sorted(each for each in types if (event := known.event_of(each)) and event.bars_product))
 
 
 def with_events(frame: DataFrame) -> DataFrame:

@@ -9,9 +9,11 @@ from pyspark.sql import functions as F
 
 from fairrec_spark.errors import InputError
 from fairrec_spark.intake.kinds import KINDS, Kind
-from fairrec_spark.intake.opened import MALFORMED, MEETS, NO_ORDER, UNCLOSED_QUOTE, WRONG_ENCODING
+from fairrec_spark.intake.known_columns import NO_MAILBOX
+from fairrec_spark.intake.opened import LEFT_OUT, MALFORMED, MEETS, NO_ORDER, UNCLOSED_QUOTE, WRONG_ENCODING
 from fairrec_spark.intake.screen import events
 from fairrec_spark.intake.screen.screening import Screening
+from fairrec_spark.intake.shape.known_rules import is_no_mailbox
 from fairrec_spark.io.ids.spelling import NO_ID
 from fairrec_spark.limits import MAX_FACTOR, MAX_ID_LENGTH
 from fairrec_spark.record import InputSummary
@@ -69,6 +71,8 @@ def reason_of(kind: Kind, frame: DataFrame, where: str, screening: Screening) ->
     # What the user chose to leave out comes first, so that its other faults raise no alarm.
     if MEETS in kinds:
         reason = reason.when(~F.col(MEETS), kind.unmet)
+    if LEFT_OUT in kinds:
+        reason = reason.when(F.col(LEFT_OUT).isNotNull(), F.col(LEFT_OUT))
     if has_weights:
         is_named = events.is_seen_event(screening.seen) & F.lit(bool(screening.seen.seen_events))
         reason = reason.when((events.weight(screening.values) == 0) & ~is_named, IGNORED)
@@ -84,6 +88,9 @@ def reason_of(kind: Kind, frame: DataFrame, where: str, screening: Screening) ->
         if not kind.is_derived:
             rounded = ROUNDED_TEXT if kinds[role] == "string" else ROUNDED_FLOAT
             reason = reason.when(screening.ids.is_rounded(F.col(role), kinds[role]), rounded)
+    names_people = kind.is_history or kind.roster_of == "customer"
+    if names_people and kinds["customer"] == "string" and screening.columns.reads_addresses:
+        reason = reason.when(is_no_mailbox(F.col("customer")), NO_MAILBOX)
     has_time = F.col("time").isNotNull() if "time" in kinds else F.lit(True)
     if "time" in kinds:
         reason = reason.when(F.col("time") >= screening.night.midnight(1), FUTURE)

@@ -12,19 +12,25 @@ from fairrec_spark.errors import InputError
 from fairrec_spark.intake.cells.times import with_time
 from fairrec_spark.intake.ids import IdPolicy
 from fairrec_spark.intake.kinds import KINDS, Kind
+from fairrec_spark.intake.known_columns import REASONS
 from fairrec_spark.intake.opened import (
     FAMILY,
     FLOOR_TRAITS,
+    IS_RETURNED,
     IS_SEEN,
+    LEFT_OUT,
     MEETS,
     NO_ORDER,
+    PART,
     PROFILE,
-    SIDES,
+    REFUSES,
+    TITLE,
+    TOPIC,
     TRAITS,
     Input,
     reading,
 )
-from fairrec_spark.intake.screen import doubts, events, repeats
+from fairrec_spark.intake.screen import derived, doubts, events, repeats
 from fairrec_spark.intake.screen.faults import (
     NO_CUSTOMER,
     NO_PRODUCT,
@@ -34,14 +40,15 @@ from fairrec_spark.intake.screen.faults import (
 )
 from fairrec_spark.intake.screen.screened import Screened
 from fairrec_spark.intake.screen.screening import Screening
-from fairrec_spark.intake.screen.survey import Totals, fingerprint_of, odd_sides_of, survey
+from fairrec_spark.intake.screen.survey import Totals, count_of, fingerprint_of, odd_sides_of, survey
 from fairrec_spark.io.caches import Caches
 from fairrec_spark.limits import MAX_RANK
 from fairrec_spark.record import Examples, InputSummary
 from fairrec_spark.settings import flag
 
 CARRIED = ("cells", TRAITS, FLOOR_TRAITS, *FAMILY)  # kept beside the roles, but no part of the fingerprint
-NO_ROLES = ("file", "fault", MEETS, IS_SEEN, *CARRIED)
+JUDGED_BY = (TITLE, REFUSES, TOPIC, PART, "address")  # kept until the input is screened
+NO_ROLES = ("file", "fault", MEETS, IS_SEEN, LEFT_OUT, IS_RETURNED, *CARRIED, *JUDGED_BY)
 NOT_SHOWN = (PROFILE, "words", "detail", "order")  # how the roles begin that an example leaves out
 
 
@@ -83,16 +90,11 @@ def _rejected(frame: DataFrame, counts: dict[str, int]) -> dict[str, Examples]:
     }
 
 
-def _has_ids(frame: DataFrame, ids: IdPolicy) -> Column:
-    kinds = dict(frame.dtypes)
-    return ~ids.is_blank("customer", kinds["customer"]) & ~ids.is_blank("product", kinds["product"])
-
-
 def _only_seen(kind: Kind, frame: DataFrame, ids: IdPolicy) -> Column:
     """Tell the rows that are unreadable but for their ids. They teach nothing, but the customer has the product."""
     if not kind.is_history:
         return F.lit(False)
-    return F.coalesce(F.col("reason").isin(*UNREADABLE, NO_ORDER) & _has_ids(frame, ids), F.lit(False))
+    return F.coalesce(F.col("reason").isin(*UNREADABLE, NO_ORDER) & derived.has_ids(frame, ids), F.lit(False))
 
 
 def screen(name: str, opened: Input, screening: Screening, caches: Caches | None = None) -> Screened:
@@ -105,15 +107,17 @@ def screen(name: str, opened: Input, screening: Screening, caches: Caches | None
         kept = [*roles, *(column for column in CARRIED if column in columns)]
         whole = whole.withColumn("reason", reason_of(kind, whole, opened.where, screening))
         example = _example(columns, [role for role in roles if not role.startswith(NOT_SHOWN)])
+        marks = derived.marks_of(kind, whole, screening)
         judged = whole.select(
-            *(column for column in (*kept, IS_SEEN) if column in columns),
+            *(column for column in (*kept, *JUDGED_BY) if column in columns),
+            *(mark.alias(name) for name, mark in marks.items()),
             "reason",
             _only_seen(kind, whole, screening.ids).alias(events.ONLY_SEEN),
             F.when(F.col("reason").isNotNull(), example).alias("example"),
         )
         if caches and (opened.is_text or opened.is_filled):
             judged = caches.keep(judged)
-        totals = survey(judged, roles, screening)
+        totals = survey(judged, roles, screening, list(marks))
     summary = _summary(kind, opened, judged, totals)
     refuse_faults(kind, summary, whole, screening)
     rows = judged.where(F.col("reason").isNull() | F.col(events.ONLY_SEEN)) if summary.rejected else judged
@@ -129,17 +133,25 @@ def screen(name: str, opened: Input, screening: Screening, caches: Caches | None
     usable = [each for each in totals if not each.reason or each.only_seen]
     good = next(each for each in usable if not each.reason)
     _refuse_ragged(kind, opened.where, good)
+    if not any(each.has_seen for each in usable):
+        raise InputError(
+            f"No row of {opened.where} is one of --seen-events, so what was bought would be offered again. Name some "
+            f"of the types that it has: {events.counted(rows, 'event')}."
+        )
     if len(usable) > 1:
         summary.still_seen = sum(each.rows for each in usable) - summary.used
         kept.append(events.ONLY_SEEN)
+    if kind.bars and "address" in columns:
+        kept.append("address")
     rows = rows.select(*kept)
-    may_bar = IS_SEEN in columns or (kind.is_history and screening.bars_returns)
-    always_seen = _always_seen(judged, opened.where, screening) if may_bar else None
+    repeats.refuse_repeats(kind, opened, judged, totals, screening)
+    always_seen = derived.always_seen(judged, totals, opened.where, screening)
     if always_seen:
         summary.always_seen = always_seen.rows
     # Products that are not on offer still teach their words, and their variants still count for their parents.
     teaches = kind.keeps_cells and (screening.columns.text_cols or "family" in columns)
-    unmet = [each for each in totals if teaches and each.reason == kind.unmet]
+    left_out = (kind.unmet, *REASONS)
+    unmet = [each for each in totals if teaches and each.reason in left_out]
     return Screened(
         kind=kind,
         ids=screening.ids,
@@ -147,12 +159,7 @@ def screen(name: str, opened: Input, screening: Screening, caches: Caches | None
         summary=summary,
         fingerprint=fingerprint_of([*usable, *unmet], rows),
         rows=sum(each.rows for each in usable),
-        warnings=[
-            *opened.warnings,
-            *repeats.check_repeats(kind, opened, judged, totals, screening),
-            *repeats.unused_marks(kind, opened, screening),
-            *doubts.doubts_of(kind, summary, judged, rows, usable, screening),
-        ],
+        warnings=[*opened.warnings, *doubts.doubts_of(kind, summary, judged, rows, totals, screening)],
         has_versions=opened.has_versions or bool(opened.orders and opened.orders.has_versions),
         orders=opened.orders.summary if opened.orders else None,
         customers=good.ids,
@@ -161,8 +168,10 @@ def screen(name: str, opened: Input, screening: Screening, caches: Caches | None
         odd_sides=odd_sides_of([*usable, *unmet]),
         largest={side: max(each.largest[side] for each in usable) for side in good.largest},
         marks=opened.marks,
-        not_offered=judged.where(F.col("reason") == kind.unmet).select(*kept) if unmet else None,
+        not_offered=judged.where(F.col("reason").isin(*left_out)).select(*kept) if unmet else None,
         always_seen=always_seen,
+        derived=derived.others(kind, judged, totals, opened.where, screening),
+        has_addresses=bool(count_of(derived.IS_ADDRESS, usable)),
     )
 
 
@@ -186,27 +195,6 @@ def _summary(kind: Kind, opened: Input, judged: DataFrame, totals: list[Totals])
     return summary
 
 
-def _always_seen(judged: DataFrame, where: str, screening: Screening) -> Screened | None:
-    """Keep the pairs that meet --seen-where, whatever else became of their rows, unless they lie after the run date."""
-    is_seen = F.col(IS_SEEN) if IS_SEEN in judged.columns else F.lit(False)
-    if screening.bars_returns:
-        is_seen |= events.is_undone(judged)
-    is_seen &= _has_ids(judged, screening.ids)
-    roles = list(SIDES)
-    if "time" in judged.columns:
-        is_seen &= F.col("time").isNull() | (F.col("time") < screening.night.midnight(1))
-        roles.append("time")
-    pairs = judged.where(is_seen).select(*roles)
-    usable = pairs.withColumns({"reason": F.lit(None).cast("string"), events.ONLY_SEEN: F.lit(False)})
-    totals = survey(usable, roles, screening)
-    if not totals:
-        return None
-    rows = totals[0].rows
-    summary = InputSummary(source=where, rows=rows, used=rows, rejected={})
-    fingerprint = fingerprint_of(totals, pairs)
-    return Screened(KINDS["seen"], screening.ids, pairs, summary, fingerprint, rows, odd_sides=odd_sides_of(totals))
-
-
 def _refuse_empty(kind: Kind, summary: InputSummary, screening: Screening) -> None:
     if NO_ORDER in summary.rejected and kind.unmet not in summary.rejected:
         raise InputError(
@@ -222,6 +210,8 @@ def _refuse_empty(kind: Kind, summary: InputSummary, screening: Screening) -> No
         reasons = "".join(f" {found.rows:,} were set aside: {reason}." for reason, found in summary.rejected.items())
         lacks_ids = summary.rejected.keys() & {NO_CUSTOMER, NO_PRODUCT}
         remedy = "Name the column that holds the ids, or export it again." if lacks_ids else "Nothing was published."
+        if kind.condition and summary.rejected.keys() & REASONS:
+            remedy = f"If its columns mean something else, say which rows to keep with {flag(kind.condition)}."
         raise InputError(f"{kind.name}: {summary.source} has no usable rows.{reasons} {remedy}")
 
 

@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import pyarrow as pa
 from pyspark.sql import DataFrame
 
+from fairrec_spark.errors import InputError
 from fairrec_spark.intake.ids import IdPolicy
 from fairrec_spark.intake.kinds import KINDS, ROSTERS, Kind
 from fairrec_spark.intake.opened import SIDES, Marks
-from fairrec_spark.record import InputSummary
+from fairrec_spark.record import Examples, InputSummary
 
 
 @dataclass(frozen=True)
@@ -32,11 +33,15 @@ class Screened:
     odd_sides: frozenset[str] = frozenset()  # whose ids may have other spellings or, as floats, are not all whole
     largest: dict[str, float] = field(default_factory=dict)  # by side: the size of its largest id, if they are numbers
     marks: Marks = field(default_factory=Marks)
-    not_offered: DataFrame | None = None  # of a catalog: the rows that do not meet its condition
+    not_offered: DataFrame | None = None  # of a catalog: the rows that its condition or a known column leaves out
     variants: pa.Table | None = None  # of a catalog under --parent-col: variant_id and product_id, as text
     has_versions: bool = False  # whether --version-col is among its columns, or those of its orders
     orders: InputSummary | None = None  # of interactions under --orders
-    always_seen: Screened | None = None  # of interactions: the pairs that meet --seen-where
+    always_seen: Screened | None = (
+        None  # of interactions: the pairs that meet --seen-where, or were returned or disliked
+    )
+    derived: Sequence[Screened] = ()  # its returns, titles or addresses
+    has_addresses: bool = False  # among the ids of its customers
 
     @property
     def where(self) -> str:
@@ -53,6 +58,18 @@ class Screened:
         """Replace the rows. `how` must tell this change from any other, since it goes into the fingerprint."""
         return replace(self, frame=frame, fingerprint=f"{self.fingerprint} {how}", **others)
 
+    def without(self, counts: Mapping[str, int], frame: DataFrame, how: str) -> Screened:
+        """Do as `changed`, where so many more rows were set aside for each reason."""
+        rejected = dict(self.summary.rejected)
+        for reason, rows in counts.items():
+            before = rejected.get(reason, Examples(rows=0))
+            rejected |= {reason: Examples(rows=before.rows + rows, examples=before.examples)} if rows else {}
+        used = self.summary.used - sum(counts.values())
+        if used <= 0:
+            reasons = "".join(f" {found.rows:,} were set aside: {reason}." for reason, found in rejected.items())
+            raise InputError(f"{self.kind.name}: {self.where} has no usable rows.{reasons} Nothing was published.")
+        return self.changed(frame, how, summary=self.summary.model_copy(update={"used": used, "rejected": rejected}))
+
 
 class Inputs(dict[str, Screened]):
     """The inputs of a run, by the names of their kinds."""
@@ -63,6 +80,9 @@ class Inputs(dict[str, Screened]):
 
     def updated(self, *inputs: Screened) -> Inputs:
         return Inputs.of(*self.values(), *inputs)
+
+    def without(self, name: str) -> Inputs:
+        return Inputs({each: rows for each, rows in self.items() if each != name})
 
     def where(self, test: Callable[[Kind], object]) -> list[Screened]:
         """List the inputs whose kind passes a test, in the order of the table of kinds."""

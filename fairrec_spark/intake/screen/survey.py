@@ -44,6 +44,7 @@ class Totals(NamedTuple):
     widest: int
     latest: float
     has_seen: bool  # whether any is of a type that counts as seen
+    marked: dict[str, int]  # how many rows are true in each of the columns that were asked for
     is_odd: dict[str, bool]  # by side: whether an id may have another spelling. Without one, `unite` has no work.
     largest: dict[str, float]  # by side
 
@@ -62,8 +63,8 @@ def _size(side: str, kind: str) -> Column:
     return F.abs(F.col(side).cast("double")) if is_float(kind) or kind in WHOLE_NUMBERS else F.lit(0)
 
 
-def survey(frame: DataFrame, roles: list[str], screening: Screening) -> list[Totals]:
-    """Total the rows of a frame that has the `roles`, `reason` and `only_seen`."""
+def survey(frame: DataFrame, roles: list[str], screening: Screening, marks: Sequence[str] = ()) -> list[Totals]:
+    """Total the rows of a frame that has the `roles`, `reason` and `only_seen`, and true or false in the `marks`."""
     kinds = dict(frame.dtypes)
     sides = [side for side in SIDES if side in kinds]
     width = F.size("features") if "features" in kinds else F.lit(0)
@@ -75,6 +76,7 @@ def survey(frame: DataFrame, roles: list[str], screening: Screening) -> list[Tot
         F.max(width).alias("widest"),
         F.max("time" if "time" in kinds else F.lit(0.0)).alias("latest"),
         F.max(events.is_seen_event(screening.seen) if "event" in kinds else F.lit(True)).alias("has_seen"),
+        *(F.count_if(mark).alias(f"marked_{mark}") for mark in marks),
         *(F.max(_is_odd(side, kinds, screening.ids)).alias(f"odd_{side}") for side in sides),
         *(F.max(_size(side, kinds[side])).alias(f"largest_{side}") for side in sides),
     )
@@ -89,6 +91,7 @@ def survey(frame: DataFrame, roles: list[str], screening: Screening) -> list[Tot
             widest=row.widest,
             latest=row.latest,
             has_seen=row.has_seen,
+            marked={mark: row[f"marked_{mark}"] for mark in marks},
             is_odd={side: bool(row[f"odd_{side}"]) for side in sides},
             largest={side: row[f"largest_{side}"] or 0 for side in sides},
         )
@@ -98,6 +101,10 @@ def survey(frame: DataFrame, roles: list[str], screening: Screening) -> list[Tot
 
 def fingerprint_of(totals: Iterable[Totals], rows: DataFrame) -> str:
     return f"{sorted((str(each.reason), each.rows, each.hash) for each in totals)} {rows.dtypes}"
+
+
+def count_of(mark: str, totals: Iterable[Totals]) -> int:
+    return sum(each.marked.get(mark, 0) for each in totals)
 
 
 def odd_sides_of(totals: Sequence[Totals]) -> frozenset[str]:

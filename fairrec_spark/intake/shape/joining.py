@@ -8,11 +8,12 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from fairrec_spark.errors import InputError
-from fairrec_spark.intake.columns import MissingColumn, listing
+from fairrec_spark.intake.columns import KNOWN, MissingColumn, listing
 from fairrec_spark.intake.opened import NO_ORDER, UNCLOSED_QUOTE, Input, Lender, reading
 from fairrec_spark.intake.request import OF_A_LINE, Request
 from fairrec_spark.intake.shape import versions
 from fairrec_spark.intake.shape.computing import scope_of, to_compute, with_roles
+from fairrec_spark.intake.shape.known_rules import OF_THE_ORDER, of_each_order
 from fairrec_spark.intake.shape.versions import COPY, FATE, KEY, TIE
 from fairrec_spark.io.caches import Caches
 from fairrec_spark.io.ids.columns import WHOLE_NUMBERS, without_collations
@@ -26,12 +27,15 @@ def with_orders(lines: Input, of_lines: Request, orders: Input, of_orders: Reque
     lines = _with_own_roles(lines, of_lines)
     orders = _with_own_roles(orders, of_orders)
     lent = _lent(lines, orders, of_lines)
+    orders = replace(orders, frame=of_each_order(orders, of_orders, lines.columns))
+    lent += [column for column in OF_THE_ORDER if column in orders.frame.columns]
     are_numbers = {dict(each.frame.dtypes)["order"] for each in (lines, orders)} <= WHOLE_NUMBERS
 
     def with_key(rows: DataFrame) -> DataFrame:
         return rows.withColumn(KEY, of_lines.ids.quick_key(rows, "order").cast("bigint" if are_numbers else "string"))
 
-    needed = [column for column in orders.frame.columns if column in (*lent, "order", "version", "fault")]
+    read = (*lent, "order", "version", "fault")
+    needed = [column for column in orders.frame.columns if column in read or column.startswith(KNOWN)]
     orders = replace(orders, frame=with_key(orders.frame.select(*needed)), has_versions="version" in needed)
     current, summary = _one_of_each(orders, of_orders, caches)
     current = current.select(KEY, *lent, F.lit(True).alias(HAS_ORDER))
@@ -72,14 +76,17 @@ def _lent(lines: Input, orders: Input, request: Request) -> list[str]:
 def _one_of_each(orders: Input, request: Request, caches: Caches | None) -> tuple[DataFrame, InputSummary]:
     """Keep the one row that counts for each order, and say what became of the others."""
     with reading(orders):
-        rows = versions.with_fates(orders, request).withColumn(FATE, F.coalesce("fault", FATE))
-        rows = rows.drop("order", "version", "fault")
+        rows = versions.with_known_version(orders, request)
+        has_versions = "version" in rows.columns
+        rows = versions.with_fates(replace(orders, frame=rows), request).withColumn(FATE, F.coalesce("fault", FATE))
+        rows = rows.drop("order", "version", "fault", *(each for each in rows.columns if each.startswith(KNOWN)))
         rows = caches.keep(rows) if caches else rows
         found = versions.count_fates(rows)
     if UNCLOSED_QUOTE in found:
         raise InputError(f"{orders.where} has a quote that is never closed and swallows the rows after it. Close it.")
+    versions.refuse_shared_ids(found, orders)
     twice = found.get(TIE) or found.get(COPY)
-    if twice and not orders.has_versions:
+    if twice and not has_versions:
         raise InputError(
             f"{orders.where} has more than one row for the order {versions.example_of(twice)}. If those are versions "
             "of it, give --version-col, the column that says which is the latest. Otherwise check --orders-id-col."

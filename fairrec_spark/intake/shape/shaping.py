@@ -7,8 +7,9 @@ from dataclasses import replace
 from pyspark.sql import DataFrame, Window
 from pyspark.sql import functions as F
 
+from fairrec_spark.intake import known
 from fairrec_spark.intake.cells.text import typed_text
-from fairrec_spark.intake.columns import OWN, plain_name
+from fairrec_spark.intake.columns import KNOWN, OWN, known_columns, plain_name
 from fairrec_spark.intake.formats.lines import flag_wrong_encoding
 from fairrec_spark.intake.opened import (
     BASKET,
@@ -25,7 +26,7 @@ from fairrec_spark.intake.opened import (
 from fairrec_spark.intake.request import Request
 from fairrec_spark.intake.shape import filling
 from fairrec_spark.intake.shape.computing import OF_A_PRODUCT, scope_of, to_compute, with_roles
-from fairrec_spark.intake.shape.refusals import refusals_let_through
+from fairrec_spark.intake.shape.known_rules import with_known_rules
 from fairrec_spark.intake.shape.versions import latest
 from fairrec_spark.intake.sql.scope import Scope, profile_of
 from fairrec_spark.intake.sql_text import Sql
@@ -44,14 +45,14 @@ def shaped(opened: Input, request: Request, caches: Caches | None = None) -> Inp
     computed = to_compute(opened, request)
     conditions = request.condition, request.eligibility, request.seen, request.floor
     has_sql = request.own or any(conditions) or request.exported or computed
-    if not (has_sql or request.needs_places or {BASKET, ELEMENT, *USED_UP} & {*opened.frame.columns}):
-        return opened
+    has_known = any(column.startswith(KNOWN) or column == "address" for column in opened.frame.columns)
+    if not (has_sql or has_known or request.needs_places or {BASKET, ELEMENT, *USED_UP} & {*opened.frame.columns}):
+        return replace(opened, frame=with_known_rules(opened, request, caches))
     scope = scope_of(opened, request)
     rows, warnings = _with_all_roles(scope, computed, request, caches)
     if request.condition:
         rows = scope.add(rows, MEETS, request.condition).withColumn(MEETS, F.coalesce(MEETS, F.lit(False)))
-        with reading(scope.opened):
-            warnings += refusals_let_through(rows, request.condition, request.own, request.kind.gates)
+    rows = with_known_rules(replace(scope.opened, frame=rows), request, caches)
     if request.seen:
         rows = scope.add(rows, IS_SEEN, request.seen)
     if request.eligibility:
@@ -117,9 +118,12 @@ def _filled(rows: DataFrame, opened: Input, request: Request) -> tuple[DataFrame
     """Fill blank cells by order or by parent, if the request has either. Returns warnings too."""
     names = {plain_name(name) for each in request.roles if each.role in OF_A_PRODUCT for name in each.names}
     own_to_row = tuple(own for own, word in request.own.items() if plain_name(word) in names)
+    held = known_columns(rows.columns, opened.columns)
+    of_a_line = (held[name] for role in ("title", "line", "second_line") for name in known.named(role, list(held)))
     fixed = (
         *NEVER_FILLED,
         *own_to_row,
+        *(of_a_line if request.kind.is_history else ()),
         "value_text",
         "revenue_text",
         "max_exposure_text",

@@ -138,7 +138,7 @@ class _Rewriter:
     def _texts(self) -> dict[_Field, TextColumn]:
         """The columns of text. One pass over a side finds the distinct cells of all its columns, once it is asked."""
         named = dict.fromkeys(each for fields in self._fields.values() for _, each in fields if each.is_text)
-        found = {}
+        found: dict[_Field, TextColumn] = {}
         for record, side in self.sides.items():
             own = [each for each in named if each.record == record]
             if own:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from functools import reduce
 
 import pandas as pd
@@ -31,18 +32,36 @@ def with_id_hashes(spellings: DataFrame, salts: DataFrame, ids: IdPolicy) -> Dat
     return forms.crossJoin(F.broadcast(salts)).withColumn("hash", F.sha2(F.concat("salt", "form"), 256)).drop("form")
 
 
-def without_erased(inputs: Inputs, erasures: DataFrame, screening: Screening) -> Inputs:
-    """Drop the rows of erased customers. One who has ordered since is back, without their earlier interactions.
+def erased_customers(inputs: Inputs, erasures: DataFrame | None, screening: Screening) -> pd.DataFrame:
+    """Find each `spelling` of an erased id, with the time after which its rows count again as `counts_after`.
 
-    `erasures` has `salt`, `hash` and `erased_at`.
+    Only one who has ordered since is back. `erasures` has `salt`, `hash` and `erased_at`.
     """
     people = [each for each in inputs.values() if "customer" in each.sides]
-    erased = _erased_among(people, erasures) if people else pd.DataFrame()
+    erased = _erased_among(people, erasures) if people and erasures is not None else pd.DataFrame()
+    if not erased.empty:
+        is_back = erased.key.isin(_ordered_since(inputs.history, erased, screening))
+        erased["counts_after"] = erased.erased_at.where(is_back, NEVER)
+    return erased
+
+
+def without_erased(inputs: Inputs, erased: pd.DataFrame) -> Inputs:
+    """Drop what erased customers did, and their place in the audience. What they refused still holds."""
     if erased.empty:
         return inputs
-    is_back = erased.key.isin(_ordered_since(inputs.history, erased, screening))
-    erased["counts_after"] = erased.erased_at.where(is_back, NEVER)
-    return inputs.updated(*(_without(each, erased) for each in people))
+    addresses = inputs.get("addresses")
+    if addresses:
+        rows = _joined(addresses, addresses.frame, erased, "counts_after")
+        rows = rows.withColumn("is_kept", F.col("is_kept") & ~F.col("counts_after").eqNullSafe(NEVER))
+        inputs = inputs.updated(replace(addresses, frame=rows.select(*addresses.frame.columns)))
+    others = inputs.where(lambda kind: not kind.bars and kind.name not in ("addresses", "answers"))
+    return inputs.updated(*(_without(each, erased) for each in others if "customer" in each.sides))
+
+
+def without_erased_bars(inputs: Inputs, erased: pd.DataFrame) -> Inputs:
+    """Drop the suppressions and exclusions of those who get no list anyway, once their mailboxes have had them."""
+    bars = [] if erased.empty else inputs.where(lambda kind: kind.bars)
+    return inputs.updated(*(_without(each, erased) for each in bars))
 
 
 def _spelling(each: Screened) -> Column:
@@ -83,18 +102,18 @@ def _without(each: Screened, erased: pd.DataFrame) -> Screened:
     """Drop an input's rows of those who are not back, and the dated rows from before an erasure."""
     rows = _joined(each, each.frame, erased, "counts_after")
     counts_after = F.col("counts_after")
-    is_later = F.col("time") > counts_after if "time" in rows.columns else counts_after < NEVER
+    is_later = F.col("time") > counts_after if "time" in rows.columns and not each.kind.bars else counts_after < NEVER
     is_kept = counts_after.isNull() | F.coalesce(is_later, F.lit(False))
     is_used = ~F.col(events.ONLY_SEEN) if events.ONLY_SEEN in rows.columns else F.lit(True)
     dropped, unused = rows.where(~is_kept).agg(F.count("*"), F.count_if(is_used)).collect()[0]
     if not dropped:
         return each
     summary = each.summary
-    if not each.kind.bars:  # A row that bars has done its work, and the guards count those.
+    if not (each.kind.bars or each.kind.is_derived):  # A row that bars has done its work, and the guards count those.
         rejected = summary.rejected | {ERASED: Examples(rows=unused)}
         summary = summary.model_copy(update={"used": summary.used - unused, "rejected": rejected})
-    if not (summary.used or each.kind.may_be_empty):
-        raise InputError(f"{each.kind.name}: every usable row of {each.where} is of an erased customer. Check it.")
+        if not (summary.used or each.kind.may_be_empty):
+            raise InputError(f"{each.kind.name}: every usable row of {each.where} is of an erased customer. Check it.")
     how = digest_of(list(erased.spelling), list(map(str, erased.counts_after)))
     kept = rows.where(is_kept).select(*each.frame.columns)
     return each.changed(kept, how, rows=each.rows - dropped, summary=summary)

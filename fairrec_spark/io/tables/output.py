@@ -11,6 +11,8 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from filelock import FileLock
+
 from fairrec_spark.errors import InputError
 from fairrec_spark.io.storage import local_folder, names_in
 from fairrec_spark.io.tables.by_arrow import ArrowTable, DeltaRs, NeedsSpark
@@ -66,7 +68,7 @@ OPTIONAL = {
 USUAL = tuple(name for name in PARTITIONS if name not in OPTIONAL)
 KEPT = tuple(name for name in USUAL if name not in REMADE)
 WITHOUT_IDS = ("metrics", "sweeps", "runs", "erasures", "work_erasures")  # of customers, products or producers
-LOCKS = ".locks"  # the folder of a local output that has an empty file for each table
+LOCKS = ".locks"  # the folder of a local output that has an empty file for each table and each live run
 
 
 class ForeignTable(InputError):
@@ -142,16 +144,17 @@ class Output:
     def _folder(self) -> Path | None:
         return None if self.in_catalog else local_folder(self.spark, self.out)
 
+    def lock_file(self, name: str) -> Path | None:
+        """Name the file to lock for a table or a run. Only an output on this machine's disk has locks."""
+        return self._folder and self._folder / LOCKS / name
+
     def _locked(self, name: str) -> AbstractContextManager[object]:
         """Keep other processes from changing a table on this machine's disk, where Spark's commits would not.
 
         The system frees the lock of a process that dies.
         """
-        if self._folder is None:
-            return nullcontext()
-        from filelock import FileLock
-
-        return FileLock(self._folder / LOCKS / name, is_singleton=True)
+        path = self.lock_file(name)
+        return FileLock(path, is_singleton=True) if path else nullcontext()
 
     def exists(self, name: str) -> bool:
         """Tell whether the table is there. One that is not ours, or is from a newer release, is refused."""
@@ -219,9 +222,14 @@ class Output:
         return self._existing(name).read(where)
 
     def fetch(
-        self, name: str, where: Where, columns: Sequence[str], matching: Matching | None = None
+        self,
+        name: str,
+        where: Where,
+        columns: Sequence[str],
+        matching: Matching | None = None,
+        limit: int | None = None,
     ) -> list[dict[str, Any]]:
-        return self._existing(name).fetch(where, columns, matching)
+        return self._existing(name).fetch(where, columns, matching, limit)
 
     def table(self, name: str, where: Where, columns: Sequence[str]) -> pa.Table:
         """Fetch many rows to the driver, with their `run_id`."""

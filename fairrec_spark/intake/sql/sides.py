@@ -1,1 +1,0 @@
-from fairrec_spark.intake.sql.columns import SqlInput
