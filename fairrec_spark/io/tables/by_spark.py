@@ -59,6 +59,16 @@ def _naming_missing_files() -> Iterator[None]:
         raise
 
 
+@contextmanager
+def _unless(error_class: str) -> Iterator[None]:
+    """Pass over one class of Spark's errors."""
+    try:
+        yield
+    except Exception as error:
+        if error_class not in str(error):
+            raise
+
+
 class SparkTable(Table):
     """A table at its latest version, or at the one named. Only this writer migrates tables and frees their files."""
 
@@ -142,19 +152,17 @@ class SparkTable(Table):
         self._opened.clear()
         held = (self.properties or {}) if replaces else {}  # Replacing a table drops all its properties.
         wanted = self.layout.properties | {key: held[key] for key in _RETENTION if key in held}
-        create = f"CREATE {'OR REPLACE TABLE' if replaces else 'TABLE IF NOT EXISTS'} {self.sql_name}"
         layout = f"USING delta PARTITIONED BY ({', '.join(self.layout.partitions)}) TBLPROPERTIES ({_listed(wanted)})"
         declared = ", ".join(f"{quoted(column)} {kind}" for column, kind in columns)
         nothing = ", ".join(f"CAST(NULL AS {kind}) AS {quoted(column)}" for column, kind in columns)
-        # Only this slower form changes a table's columns, or accepts a log folder that a killed run left empty.
-        as_select = f"{create} {layout} AS SELECT {nothing} WHERE false"
         try:
-            try:
-                self.spark.sql(as_select if replaces else f"{create} ({declared}) {layout}").collect()
-            except Exception as error:
-                if "NON_EMPTY_LOCATION" not in str(error):
-                    raise
-                self.spark.sql(as_select).collect()
+            if not replaces:
+                with _unless("NON_EMPTY_LOCATION"):
+                    self.spark.sql(f"CREATE TABLE IF NOT EXISTS {self.sql_name} ({declared}) {layout}").collect()
+            # Only this slower form changes a table's columns, or accepts a log folder that a killed run left empty.
+            if replaces or table_properties(self.spark, self.sql_name) is None:
+                as_select = f"{layout} AS SELECT {nothing} WHERE false"
+                self.spark.sql(f"CREATE OR REPLACE TABLE {self.sql_name} {as_select}").collect()
         except Exception as error:
             if "SCHEMA_NOT_FOUND" in str(error):
                 schema = self.place.rpartition(".")[0]
