@@ -11,7 +11,7 @@ import sys
 
 from pyspark.ml.recommendation import ALS
 
-from fairrec_spark.cli.size import sized
+from fairrec_spark.api.session import sized
 from fairrec_spark.io.session.start import session
 from fairrec_spark.settings import make_settings
 

@@ -12,9 +12,8 @@ from typing import TYPE_CHECKING, Any
 from fairrec_spark.errors import FairRecError, FairRecWarning, GuaranteeError, InputError
 
 if TYPE_CHECKING:
-    from fairrec_spark.arrays import Allocation, Factors, allocate, evaluate
-    from fairrec_spark.frames import FairRec
-    from fairrec_spark.results import (
+    from fairrec_spark.api.fairrec import FairRec
+    from fairrec_spark.api.results import (
         Erasure,
         Explanation,
         Export,
@@ -28,6 +27,7 @@ if TYPE_CHECKING:
         Tuning,
         Withdrawal,
     )
+    from fairrec_spark.arrays import Allocation, Factors, allocate, evaluate
 
 __version__ = "0.4.0"
 __all__ = [
@@ -55,7 +55,7 @@ __all__ = [
     "allocate",
     "evaluate",
 ]
-_HOMES = {"frames": {"FairRec"}, "arrays": {"Allocation", "Audit", "Factors", "Metrics", "allocate", "evaluate"}}
+_HOMES = {"api.fairrec": {"FairRec"}, "arrays": {"Allocation", "Audit", "Factors", "Metrics", "allocate", "evaluate"}}
 
 if not TYPE_CHECKING:  # A type checker would accept any name beside a module's __getattr__.
 
@@ -63,7 +63,7 @@ if not TYPE_CHECKING:  # A type checker would accept any name beside a module's 
         """Import on first use, so that `fairrec --help` and the executors load only what they need."""
         if name not in __all__:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        home = next((home for home, names in _HOMES.items() if name in names), "results")
+        home = next((home for home, names in _HOMES.items() if name in names), "api.results")
         return getattr(import_module(f"{__name__}.{home}"), name)
 
 

@@ -47,3 +47,10 @@ def first_line(error: BaseException) -> str:
         lines = [line for line in lines if "Error: " in line][-1:] or lines
     lines = [line.lstrip(": ") for line in lines if not line.startswith("An error occurred while calling")]
     return lines[0][:500] if lines else type(error).__name__
+
+
+class WorkingDataLost(FairRecError):
+    """Rows that a run was holding are gone, as after `prune` or the loss of an executor."""
+
+    def __init__(self, message: str = "Some working data vanished during the run, perhaps pruned. Run again.") -> None:
+        super().__init__(message)

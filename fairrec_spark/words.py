@@ -3,11 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 FORMULA = r"^\s*[=+\-@]|^[\t\r]"  # how a cell starts that a spreadsheet would run
 HIDDEN = "[hidden]"  # stands in for a person's id
 QUOTED = r"""(?<!\w)(?:'(?:\\.|[^'\\])*'|"[^"']*'[^"]*")(?!\w)"""  # a text as repr() writes it
+
+
+class Note(NamedTuple):
+    """A warning, with the ids of the customers whom its text quotes."""
+
+    text: str
+    customers: tuple[str, ...] = ()
+
+    @property
+    def redacted(self) -> str:
+        text = self.text
+        for customer in self.customers:
+            text = text.replace(repr(customer), HIDDEN)
+        return text
 
 
 def count(number: float, noun: str) -> str:

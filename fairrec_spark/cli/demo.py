@@ -1,4 +1,4 @@
-"""`fairrec demo`: a night or an experiment on a made-up marketplace, or the files for the tutorial."""
+"""`fairrec demo`: a night or an experiment on a made-up marketplace. Also `setup` and `jars`."""
 
 from __future__ import annotations
 
@@ -8,13 +8,12 @@ from pathlib import Path
 
 import pandas as pd
 
+from fairrec_spark.api.call import Call, Values
+from fairrec_spark.api.fairrec import FairRec
+from fairrec_spark.api.lookups import answer
+from fairrec_spark.api.results import Result
 from fairrec_spark.cache import cache_folder
-from fairrec_spark.cli import commands
-from fairrec_spark.cli.commands import Outcome
 from fairrec_spark.cli.marketplace import Marketplace
-from fairrec_spark.cli.opening import call_of
-from fairrec_spark.commands.call import Values
-from fairrec_spark.commands.lookups import answer
 from fairrec_spark.errors import InputError
 from fairrec_spark.io.session import classes
 from fairrec_spark.io.session.jars import check_java, delta_jars
@@ -33,7 +32,7 @@ TRAINING = {"half_life_days": 45, "event_weights": "view=1,cart=3,purchase=10", 
 ARMS: dict[str, Values] = {"fair": {"slice": "0-50"}, "plain": {"slice": "50-100", "method": "top-k", "alpha": 0}}
 
 
-def demo(values: Values, _: str, part: str = "night") -> Outcome:
+def demo(values: Values, part: str = "night") -> Result:
     return {"night": _night, "experiment": _experiment, "exports": _exports, "week": _week}[part](values)
 
 
@@ -50,26 +49,26 @@ def _prepared(values: Values) -> tuple[Path, Marketplace, Values]:
     return folder, market, {"out": out, "spark_conf": SHORT_JOB} | READING | TRAINING | files
 
 
-def _night(values: Values) -> Outcome:
+def _night(values: Values) -> Result:
     folder, _, defaults = _prepared(values)
-    return commands.run(merge(defaults | {"campaign": "demo", "report": str(folder / "report.html")}, values), "run")
+    return FairRec._of(merge(defaults | {"campaign": "demo", "report": str(folder / "report.html")}, values)).publish()
 
 
-def _experiment(values: Values) -> Outcome:
+def _experiment(values: Values) -> Result:
     """Send fair lists to half of the customers and top-k to the others, let a week pass, and measure."""
     folder, market, defaults = _prepared(values)
     both = merge(defaults | {"run_date": market.today, "report": str(folder / "experiment.html")}, values)
-    call = call_of(both, "run")
+    call = Call("run", both)
     with call.output(call.settings, for_run=True) as output:  # One session serves all three commands.
         for campaign, own in ARMS.items():
             night = {key: value for key, value in both.items() if key not in ("report", "export")}
-            commands.run(merge(night, own | {"campaign": campaign}), "run")
+            FairRec._of(merge(night, own | {"campaign": campaign})).publish()
         week = market.week_after(_lists(output, market))
         rows = pd.concat([market.history, week.assign(event="purchase")])
         later = folder / "demo-input/a-week-later.parquet"
         rows.to_parquet(later, index=False)
         first, second = ARMS
-        return commands.measure(both | {"campaign": first, "against": second, "interactions": str(later)}, "measure")
+        return FairRec._of(both | {"campaign": first, "against": second}).measure(later)
 
 
 def _lists(output: Output, market: Marketplace) -> pd.DataFrame:
@@ -86,35 +85,36 @@ def _lists(output: Output, market: Marketplace) -> pd.DataFrame:
     return lists
 
 
-def _write(tables: dict[str, pd.DataFrame]) -> Outcome:
+def _write(tables: dict[str, pd.DataFrame]) -> Result:
     for name in tables:
         if Path(name).exists():
             raise InputError(f"{name} exists, and was left alone. Move it, or work in an empty folder.")
     for name, table in tables.items():
         table.to_csv(name, index=False)
-    return {"files": list(tables)}, "\n".join(f"Wrote {name}: {len(table):,} rows" for name, table in tables.items())
+    lines = (f"Wrote {name}: {len(table):,} rows" for name, table in tables.items())
+    return Result({"files": list(tables)}, "\n".join(lines))
 
 
-def _exports(values: Values) -> Outcome:
+def _exports(values: Values) -> Result:
     market = Marketplace(make_settings(values).night.date)
     return _write({"orders.csv": market.orders_export(market.history), "products.csv": market.products_export()})
 
 
-def _week(values: Values) -> Outcome:
+def _week(values: Values) -> Result:
     """Write the export that the shop would have a week after it sent the latest lists under `out`."""
     settings = make_settings(values).replace(export=None, report=None)
 
-    def question(output: Output) -> Outcome:
+    def question(output: Output) -> Result:
         market = Marketplace(
             settings.night.run_date or output.latest_date("recommendations", ()) or settings.night.date
         )
         rows = pd.concat([market.history, market.week_after(_lists(output, market))])
         return _write({"orders-a-week-later.csv": market.orders_export(rows)})
 
-    return answer(call_of(values, "demo"), settings, question)
+    return answer(Call("demo", values), settings, question)
 
 
-def setup(values: Values, _: str) -> Outcome:
+def setup(values: Values) -> Result:
     """Run the demo in a temporary folder. That fetches the jars, compiles the kernels and loads the classes."""
     whole = make_settings(values)
     settings = whole.session
@@ -128,7 +128,13 @@ def setup(values: Values, _: str) -> Outcome:
         _night(whole.flat("spark") | {"out": f"file:{scratch}", "spark_conf": conf})
         log.info("Archiving Java's classes")
     if not archive.exists():
-        return {
-            "archive": None
-        }, "The jars and the kernels are ready. Java made no class archive; Spark's log says why."
-    return {"archive": str(archive)}, f"The jars, the kernels and the class archive are ready in {cache_folder()}."
+        summary = "The jars and the kernels are ready. Java made no class archive; Spark's log says why."
+        return Result({"archive": None}, summary)
+    summary = f"The jars, the kernels and the class archive are ready in {cache_folder()}."
+    return Result({"archive": str(archive)}, summary)
+
+
+def jars(values: Values) -> Result:
+    check_java()
+    paths = [str(jar) for jar in delta_jars(make_settings(values).session)]
+    return Result({"jars": paths}, ",".join(paths))

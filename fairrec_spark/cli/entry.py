@@ -14,21 +14,23 @@ from contextlib import contextmanager
 from importlib import import_module
 from typing import Any
 
-from fairrec_spark.cli.parser import COMMANDS, make_parser
+from fairrec_spark.api.results import Result
+from fairrec_spark.cli.parser import make_parser
 from fairrec_spark.errors import FairRecError, GuaranteeError, first_line
 from fairrec_spark.extras import require_spark
-from fairrec_spark.settings import make_settings, merge, read_config, refuse_open_questions
+from fairrec_spark.settings import make_settings, merge, read_config
 
 log = logging.getLogger(__name__)
 
-WITHOUT_SPARK = (
-    "status",
-    "explain",
-    "report",
-    "export",
-    "statement",
-)  # These ask for it themselves, once they need it.
-DESPITE_QUESTIONS = ("status", "explain", "report", "withdraw", "forget", "prune", "jars")
+STAGES = ("train", "candidates", "allocate", "evaluate", "publish")
+TOOLS = {"init": "init", "demo": "demo", "setup": "demo", "jars": "demo"}  # the modules of those with no method
+# What a command takes as arguments, and not as settings. An export's --suppress adds to the file's.
+ARGUMENTS = {
+    "export": ("suppress",),
+    "statement": ("export", "report"),
+    "init": ("sources", "target"),
+    "demo": ("part",),
+}
 
 atexit.register(gc.freeze)  # Python would take most of a second to collect what Numba and pandas leave behind.
 
@@ -60,37 +62,44 @@ def _log_lines() -> Iterator[None]:
         ours.propagate = before[1]
 
 
+def _perform(command: str, flags: dict[str, Any]) -> Result:
+    """Build a `FairRec` of the settings file and the flags, and call the command's method."""
+    from fairrec_spark.api.fairrec import FairRec
+
+    config = flags.pop("config", None)
+    in_file = read_config(config) if config else {}
+    asked = {name: flags.pop(name) for name in ARGUMENTS.get(command, ()) if name in flags}
+    values = merge(in_file, flags)
+    make_settings(values)
+    if command in TOOLS:
+        require_spark()
+        return getattr(import_module(f"fairrec_spark.cli.{TOOLS[command]}"), command)(values, **asked)
+    if command == "report":
+        values.setdefault("report", "report.html")
+    fairrec = FairRec._of(values, config)
+    if command in STAGES:
+        return fairrec._run_until(command)
+    return getattr(fairrec, "publish" if command == "run" else command)(**asked)
+
+
 def _execute(command: str, flags: dict[str, Any]) -> int:
     if "spark_conf" in flags:
         flags["spark_conf"] = dict(flags["spark_conf"])
-    arguments = [flags.pop(name) for name in ("part", "sources", "target") if name in flags]
-    if "config" in flags and command not in DESPITE_QUESTIONS:
-        refuse_open_questions(flags["config"])
-    in_file = read_config(flags.pop("config")) if "config" in flags else {}
-    if command == "statement":  # The file's export and report are a run's, and must not be overwritten.
-        in_file = {key: value for key, value in in_file.items() if key not in ("export", "report")}
-    if command == "export":  # The flag adds a list, since nobody who has left may be written to.
-        arguments.append([flags.pop("suppress")] if "suppress" in flags else [])
-    values = merge(in_file, flags)
-    as_json = make_settings(values).output.print_json
+    as_json = flags.get("json", "config" in flags and read_config(flags["config"]).get("json"))
     # NumPy asks for huge pages, which some virtual machines take twenty times as long to supply.
     os.environ.setdefault("NUMPY_MADVISE_HUGEPAGE", "0")
-    module, _, function = COMMANDS[command].function.rpartition(".")
-    if command not in WITHOUT_SPARK:
-        require_spark()
     try:
-        perform = getattr(import_module(f"fairrec_spark.cli.{module or 'commands'}"), function)
-        result, summary = perform(values, command, *arguments)
+        result = _perform(command, flags)
     except GuaranteeError as error:
         if as_json:
             print(json.dumps(error.record, indent=2))
         raise
     stream = sys.stderr if as_json else sys.stdout
     encoding = getattr(stream, "encoding", None) or "utf-8"
-    print(summary.encode(encoding, "backslashreplace").decode(encoding), file=stream)
+    print(str(result).encode(encoding, "backslashreplace").decode(encoding), file=stream)
     if as_json:
-        print(json.dumps(result, indent=2, default=str))
-    return int(command == "status" and not result["published"])
+        print(json.dumps(result.record, indent=2, default=str))
+    return int(command == "status" and not result)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

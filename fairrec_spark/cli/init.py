@@ -11,23 +11,21 @@ from dataclasses import replace
 
 from pyspark.sql import SparkSession
 
-from fairrec_spark.cli.commands import Outcome
-from fairrec_spark.cli.opening import OwnSession
-from fairrec_spark.commands.call import Values
+from fairrec_spark.api.call import Call, Values
+from fairrec_spark.api.results import Result
 from fairrec_spark.errors import InputError
 from fairrec_spark.evidence.vitals import suited_run_date
 from fairrec_spark.init.choices import Choices
 from fairrec_spark.init.draft import draft
 from fairrec_spark.intake import Preview, is_remote, local_files, preview, refuse_unfinished_folder
 from fairrec_spark.io.storage import check_writable, has_scheme
-from fairrec_spark.progress.log import Progress
 from fairrec_spark.settings import FileSettings, make_settings
 
 
-def init(values: Values, _: str, sources: Sequence[str], config: str) -> Outcome:
-    path = os.path.expanduser(config)
+def init(values: Values, sources: Sequence[str], target: str) -> Result:
+    path = os.path.expanduser(target)
     if os.path.lexists(path) or has_scheme(path):
-        raise InputError(f"{config} exists or is not local, and was left alone. Name a new file with --config.")
+        raise InputError(f"{target} exists or is not local, and was left alone. Name a new file with --config.")
     check_writable(path)
     # A run takes paths from the folder in which it starts, so a file that lies elsewhere gets whole ones.
     is_here = os.path.dirname(os.path.abspath(path)) == os.getcwd()
@@ -40,17 +38,17 @@ def init(values: Values, _: str, sources: Sequence[str], config: str) -> Outcome
     roles = {located(source): name for name, source in settings.sources.named.items()}
     others = [each for each in map(located, sources) if each not in roles]
     is_any_remote = any(map(is_remote, (*others, *roles)))
-    with OwnSession().session(settings, Progress(), for_run=False) if is_any_remote else nullcontext() as spark:
+    with Call("init", values).session(settings) if is_any_remote else nullcontext() as spark:
         previews = _previews(others, roles, settings.files, spark)
     choices = draft(previews, settings.files.model_dump(exclude_unset=True), roles)
     os.makedirs(os.path.dirname(os.path.abspath(path)), exist_ok=True)
     with open(path, "x", encoding="utf-8") as file:
         file.write(choices.as_toml())
     to_choose = [" ".join(str(question).split()) for question in choices.open]
-    found = {"config": config, "settings": choices.values, "unsure": choices.doubts, "to_choose": to_choose}
+    found = {"config": target, "settings": choices.values, "unsure": choices.doubts, "to_choose": to_choose}
     then = "Settle each CHOOSE in it, and then run:" if choices.open else "Next:"
-    commands = (f"  {each}" for each in _next_commands(config, choices))
-    return found, "\n".join([*choices.as_lines(), "", f"Wrote {config}. {then}", "", *commands])
+    commands = (f"  {each}" for each in _next_commands(target, choices))
+    return Result(found, "\n".join([*choices.as_lines(), "", f"Wrote {target}. {then}", "", *commands]))
 
 
 def _previews(

@@ -11,7 +11,6 @@ from fairrec_spark.settings import OPTIONS, RECORDED, SOURCES, flag
 
 
 class Command(NamedTuple):
-    function: str  # in `commands`, unless it names its module
     help: str
     example: str  # the flags of a typical call
     common: tuple[str, ...]  # the options that most people need
@@ -29,55 +28,47 @@ LOOKUP = ("print_json", "spark")
 
 
 def _stage(text: str) -> Command:
-    return Command("run", text, "--out lists", NIGHT, RUN)
+    return Command(text, "--out lists", NIGHT, RUN)
 
 
 COMMANDS = {
     "demo": Command(
-        "demo.demo",
         "run the whole job on a generated marketplace",
         "--out fairrec-demo --alpha 0.8",
         ("out", "k", "alpha", "export", "report"),
         ("allocation", "rules", "holdout_days", "output", "export", "spark"),
     ),
     "init": Command(
-        "init.init",
         "look at your files, and write the settings that read them",
         "orders.csv products.csv --audience customers.csv --suppress unsubscribed/",
         ("audience", "suppress", "catalog", "exclude"),
         ("encoding", "delimiter", "decimal", *LOOKUP),
     ),
-    "run": Command("run", "make, audit and publish the lists", f"{TRAINING} --out lists", COMMON, RUN),
-    "train": Command(
-        "run", "stage 1 of run: check the input and train ALS", f"{TRAINING} --out lists", COMMON[:-2], RUN
-    ),
+    "run": Command("make, audit and publish the lists", f"{TRAINING} --out lists", COMMON, RUN),
+    "train": Command("stage 1 of run: check the input and train ALS", f"{TRAINING} --out lists", COMMON[:-2], RUN),
     "candidates": _stage("stage 2: score every pair and store the candidates"),
     "allocate": _stage("stage 3: the round-robin, the envy check and the repair"),
     "evaluate": _stage("stage 4: the metrics and the gate"),
     "publish": _stage("stage 5: replace the night's lists"),
     "sweep": Command(
-        "sweep",
         "compare alphas, list lengths and methods from one training",
         f"{TRAINING} --out lists --alphas 0,0.5,1",
         (*USUAL[:-1], "alphas", "ks", "methods", "report"),
         ("sweep", "revenue_col", *RUN),
     ),
     "tune": Command(
-        "tune",
         "find the half-life, trend, popularity and rank that sell most",
         f"{TRAINING} --time-col date --holdout-days 30 --save fairrec.toml",
         (*USUAL[1:], "alpha", "holdout_days", "save", "report"),
         RUN,
     ),
     "measure": Command(
-        "measure",
         "count what published lists sold, and compare two campaigns",
         "--out lists --campaign fair --against plain --interactions orders.csv --time-col date --days 7",
         ("out", "campaign", "against", *USUAL[1:4], "time_col", "days", "revenue_col", "report"),
         ("measure", "run_date", "catalog", "columns", "files", "history", "feedback", "mlflow_experiment", *LOOKUP),
     ),
     "statement": Command(
-        "statement",
         "add up what each product or producer got on some nights",
         "--out lists --first-date 2026-03-01 --last-date 2026-03-31 --by producer --export march.csv",
         ("out", "campaign", "first_date", "last_date", "by", "producer", "export", "report"),
@@ -96,58 +87,49 @@ COMMANDS = {
         ),
     ),
     "status": Command(
-        "status",
         "exit with 0 only if a night is published; the gate for sending",
         "--out lists --run-date 2026-03-01",
         (*NIGHT, "time_zone"),
         LOOKUP,
     ),
     "report": Command(
-        "report",
         "write a run's HTML report",
         "--out lists --report report.html",
         (*NIGHT, "report", "run_id"),
         LOOKUP,
     ),
     "explain": Command(
-        "explain",
         "show what a customer, product or producer got, and why",
         "--out lists --customer C0042",
         (*NIGHT, "customer", "product", "producer", "run_id", "dry_run"),
         LOOKUP,
     ),
     "export": Command(
-        "export",
         "write published lists as CSV or JSON lines",
         "--out lists --export lists.csv --export-layout wide",
         (*NIGHT, "export", "export_layout", "export_cols", "recheck", "suppress"),
         ("export", "run_id", "dry_run", "guards", *READ_AGAIN, *RULES_AGAIN, "columns", "files", "time_zone", *LOOKUP),
     ),
     "withdraw": Command(
-        "withdraw",
         "take a published night back",
         "--out lists --run-date 2026-03-01",
         (*NIGHT, "dry_run"),
         ("time_zone", *LOOKUP),
     ),
     "forget": Command(
-        "forget",
         "erase customers from every table",
         "--out lists --customers erased.csv --dry-run",
         ("out", "customers", "dry_run"),
         ("customer_col", "suppress_id_col", "files", *LOOKUP),
     ),
     "prune": Command(
-        "prune",
         "free old working data",
         "--out lists --keep-days 3 --dry-run",
         ("out", "keep_days", "published_before", "campaign", "dry_run"),
         LOOKUP,
     ),
-    "setup": Command(
-        "demo.setup", "make local runs start faster on this machine; takes a minute or two, once", "", (), ("spark",)
-    ),
-    "jars": Command("jars", "fetch Delta's jars and print their paths, for spark-submit --jars", "", (), ("spark",)),
+    "setup": Command("make local runs start faster on this machine; takes a minute or two, once", "", (), ("spark",)),
+    "jars": Command("fetch Delta's jars and print their paths, for spark-submit --jars", "", (), ("spark",)),
 }
 ARGUMENTS = {"demo": "[PART] ", "init": "FILE... "}
 DEMOS = ("night", "experiment", "exports", "week")
@@ -186,25 +168,25 @@ def _key_value(text: str) -> tuple[str, str]:
     return key, value
 
 
-def _help(name: str, command: Command) -> str:
+def _help(name: str, command: str) -> str:
     field = OPTIONS[name].field
-    if name == "run_date" and command.function in ("report", "explain"):
+    if name == "run_date" and command in ("report", "explain"):
         return "YYYY-MM-DD (default: the latest published night)"
-    if command.function == "statement" and name in OF_A_STATEMENT:
+    if command == "statement" and name in OF_A_STATEMENT:
         return OF_A_STATEMENT[name]
-    if name == "run_date" and command.function == "withdraw":
+    if name == "run_date" and command == "withdraw":
         return "YYYY-MM-DD: the night"
-    if name == "suppress_id_col" and command.function == "forget":
+    if name == "suppress_id_col" and command == "forget":
         return "the ids in --customers, if they have none of the names that a run's inputs give them"
-    if name == "run_date" and command.function == "measure":
+    if name == "run_date" and command == "measure":
         return "measure this night alone"
-    if name == "dry_run" and command.function in ("prune", "withdraw", "forget"):
+    if name == "dry_run" and command in ("prune", "withdraw", "forget"):
         return "only say what would go"
-    if name == "dry_run" and command.function == "explain":
+    if name == "dry_run" and command == "explain":
         return "explain the latest dry run, in place of the published one"
-    if name == "dry_run" and command.function == "export":
+    if name == "dry_run" and command == "export":
         return "refuse to export; --no-dry-run overrides a settings file"
-    if name == "suppress" and command.function == "export":
+    if name == "suppress" and command == "export":
         return "leave these customers out, besides those of the settings file or the run"
     if field.annotation is bool or field.default in (None, [], {}, ""):
         return str(field.description)
@@ -212,7 +194,7 @@ def _help(name: str, command: Command) -> str:
     return f"{field.description} (default: {usual})"
 
 
-def _add_option(group: Any, name: str, command: Command) -> None:
+def _add_option(group: Any, name: str, command: str) -> None:
     key = OPTIONS[name].key
     field = OPTIONS[name].field
     text = _help(name, command)
@@ -260,7 +242,7 @@ def _add_command(subparsers: Any, name: str, command: Command) -> None:
         parser.add_argument("sources", nargs="+", metavar="FILE", help="the orders, and any catalogue")
     common = parser.add_argument_group("most used")
     for option in command.common:
-        _add_option(common, option, command)
+        _add_option(common, option, name)
     if name == "init":
         text = "the file to write, which must not exist (default: fairrec.toml)"
         common.add_argument("--config", metavar="FILE.toml", dest="target", default="fairrec.toml", help=text)
@@ -271,7 +253,7 @@ def _add_command(subparsers: Any, name: str, command: Command) -> None:
     for option in (option for option in dict.fromkeys(others) if option not in command.common):
         title = OPTIONS[option].group
         groups[title] = groups.get(title) or parser.add_argument_group(title)
-        _add_option(groups[title], option, command)
+        _add_option(groups[title], option, name)
     last = parser.add_argument_group("help")
     last.add_argument("--verbose", action="store_true", help="show the stack trace of a failure")
     last.add_argument("-h", "--help", action="help", help="show this help")

@@ -26,7 +26,7 @@ def _row(name: str) -> str:
     else:
         usage = f"{flag(option.key)} {placeholder(name)}"
     shown = ",".join(map(str, default)) if isinstance(default, list) else "" if default in (None, {}) else default
-    needs = "; ".join(need.what for need in (*option.requires, *option.needs))
+    needs = "; ".join(need.what for need in option.needs)
     cells = f"`{usage}`", f"{shown}", f"{option.field.description}", needs
     return "| " + " | ".join(cell.replace("|", "\\|") for cell in cells) + " |"
 

@@ -32,6 +32,7 @@ class SampleCells:
         self.rows = rows
         self.parents = parents
         self.columns = [column for column in rows.columns if not column.startswith("=")]
+        self.header = self.columns
         self.has_parents = parents is not None
 
     def everyone(self) -> pd.Series:

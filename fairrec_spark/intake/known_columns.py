@@ -66,6 +66,10 @@ class Cells(Protocol):
     def columns(self) -> Sequence[str]: ...
 
     @property
+    def header(self) -> Sequence[str]:
+        """All the input's columns, of which `columns` may be only the known ones."""
+
+    @property
     def has_parents(self) -> bool: ...
 
     def everyone(self) -> Mask: ...
@@ -572,7 +576,7 @@ def _products(found: Rules) -> None:
     doubts = [*_gates(found, roles, live), *_flags(found, tallies, live)]
     stocks = [column for column in found.find("stock") if tallies[column].filled]
     # Magento's parents have no stock of their own, and its flag says whether any variant has.
-    if stocks and not any(map(found.names, stocks)) and "lists_variants" not in known.export_of(found.cells.columns):
+    if stocks and not any(map(found.names, stocks)) and "lists_variants" not in known.export_of(found.cells.header):
         places = known.KNOWN["columns"]["stock"][1]
         of_places = [column for column in stocks if re.fullmatch(places, known.folded(column))]
         doubts += _stock(found, of_places if stocks[0] in of_places else stocks[:1], flags)

@@ -53,7 +53,7 @@ def of_interactions(settings: Settings) -> list[Wanted]:
     else:
         roles = [*_pair(settings), _column(settings, "value", "value", required=False)]
     line = [each._replace(role="line") for each in _if_named(settings, "line_id")]
-    is_counted = settings.command == "measure" or (settings.command == "sweep" and settings.holdout.holdout_days)
+    is_counted = settings.command == "measure" or (settings.command == "sweep" and settings.scoring.holdout_days)
     measured = ["revenue"] if is_counted else []
     return [*roles, *_if_named(settings, "time", "event", "order", *measured), *line]
 

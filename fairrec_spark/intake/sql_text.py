@@ -43,16 +43,6 @@ class Sql(NamedTuple):
         """The words, quoted pieces and signs, without comments. SQL beyond the stated limits is refused here."""
         return _tokens(self.option, self.given.removeprefix("="))
 
-    @property
-    def literals(self) -> list[str]:
-        """The texts in quotes, as Spark reads them.
-
-        >>> Sql("--audience-where", "consent IN ('yes', \"pending\") -- 'no'").literals
-        ['yes', 'pending']
-        """
-        texts = (token[1:-1] for token in self.tokens if token[0] in "'\"")
-        return list(dict.fromkeys(re.sub(r"\\([\\'\"])", r"\1", text) for text in texts))
-
     def fields_of(self, record: str) -> list[str]:
         """List the names that follow `record` and a dot.
 

@@ -14,9 +14,9 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from fairrec_spark.core.native.compiled import Array
-from fairrec_spark.errors import FairRecError
+from fairrec_spark.errors import WorkingDataLost
 from fairrec_spark.io.caches import Caches
-from fairrec_spark.io.stored import VANISHED, Stored
+from fairrec_spark.io.stored import Stored
 from fairrec_spark.io.tables.output import Columns
 from fairrec_spark.io.transfer import (
     Batches,
@@ -62,7 +62,7 @@ class Blocks(Stored):
             blocks = download(self.blocks.where(F.col("first").between(low, high)).select("payload"))
             batches = list(decode(blocks.to_batches()))
             if sorted(map(len, batches)) != sorted(rows[members]):  # Spark has dropped the cache, and cut them anew.
-                raise FairRecError(VANISHED)
+                raise WorkingDataLost
             yield pa.Table.from_batches(batches).select([key, *columns])
 
     def mapped(self, names: Sequence[str], job: BatchJob, shared: Any, columns: Columns, tasks: int) -> Rows:

@@ -15,12 +15,10 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from fairrec_spark.core.native.compiled import Array
-from fairrec_spark.errors import FairRecError
+from fairrec_spark.errors import WorkingDataLost
 from fairrec_spark.io.tables.output import Columns
 from fairrec_spark.io.transfer import BatchJob, Rows, cuts, download
 from fairrec_spark.record import Entry
-
-VANISHED = "Some working data vanished during the run, perhaps pruned. Run again."
 
 
 @dataclass(frozen=True)
@@ -69,4 +67,4 @@ class Stored:
             count += len(part)
             yield from ((batch["turn"].to_numpy(), batch) for batch in part.to_batches() if len(batch))
         if count != m:
-            raise FairRecError(VANISHED)
+            raise WorkingDataLost

@@ -23,14 +23,14 @@ from fairrec_spark.errors import InputError
 from fairrec_spark.intake import ROSTERS, SIDES, Inputs, Screened, events
 from fairrec_spark.io.transfer import stream
 from fairrec_spark.limits import DAY
-from fairrec_spark.pipeline.night import Night, make_lists
-from fairrec_spark.pipeline.steps import Steps
+from fairrec_spark.pipeline.context import RunContext
+from fairrec_spark.pipeline.prepare import prepare
+from fairrec_spark.pipeline.train import score
 from fairrec_spark.progress.log import Progress
 from fairrec_spark.settings import Settings
 from fairrec_spark.settings.history import days_from
 from fairrec_spark.stages.prepare.catalogue import count_buyers
 from fairrec_spark.stages.prepare.market import Market
-from fairrec_spark.stages.prepare.past import Past
 
 PRECISION = 1_000_000
 
@@ -78,7 +78,7 @@ def history_of(inputs: Inputs) -> Screened:
 def by_share(inputs: Inputs, settings: Settings) -> Split:
     """Hold out a share of the pairs, chosen by a hash."""
     rows = history_of(inputs)
-    share = settings.holdout.holdout
+    share = settings.scoring.holdout
     seed = settings.training.seed
     draw = F.xxhash64(F.lit(seed), F.col("customer").cast("string"), F.col("product").cast("string"))
     is_held = F.pmod(draw, F.lit(PRECISION)) < round(share * PRECISION)
@@ -106,22 +106,23 @@ def _roster_of(rows: Screened, side: str, settings: Settings) -> Screened:
     return replace(rows, kind=ROSTERS[side], frame=events.weighted(rows.frame, settings.values).select(side).distinct())
 
 
-def begin(split: Split, settings: Settings, second: Steps, past: Past, progress: Progress) -> Night:
+def begin(second: RunContext, split: Split, progress: Progress) -> Market:
     """Train the second model, and prepare the customers and products that it knows.
 
     If the rules need more than those, all of tonight's take part.
     """
-    trained = make_lists(split.inputs, settings, second, past, until="train")
+    settings = second.settings
+    scores = score(second, split.inputs)
     with suppress(InputError):
-        night = make_lists(split.inputs, settings, second, past, until="prepare", begun=trained)
-        night.market.checked_floors(settings.allocation)
-        return night
+        market = prepare(second, scores, split.inputs)
+        market.checked_floors(settings.allocation)
+        return market
     progress.warn(
         "The holdout's model knows too few customers or products for the rules, so its lists are for all of "
         "tonight's, and those that it does not know count as newcomers."
     )
     rosters = (_roster_of(split.whole, side, settings) for side in SIDES if not split.inputs.roster(side))
-    return make_lists(split.inputs.updated(*rosters), settings, second, past, until="prepare", begun=trained)
+    return prepare(second, scores, split.inputs.updated(*rosters))
 
 
 class Findable(NamedTuple):
@@ -133,12 +134,12 @@ class Findable(NamedTuple):
 
 def findable_pairs(market: Market, split: Split) -> Findable:
     settings = split.settings
-    is_purchase = events.is_purchase(settings.seen, settings.values)
+    is_purchase = events.is_purchase(settings.history, settings.values)
     revenue = F.nanvl("revenue", F.lit(0.0)) if "revenue" in split.held.columns else F.lit(0.0)
     bought = split.held.where(is_purchase).groupBy(*SIDES).agg(F.coalesce(F.sum(revenue), F.lit(0.0)).alias("revenue"))
     earlier = (
-        events.sales(history_of(split.inputs).frame, settings.seen, settings.values)
-        if settings.repeats.buy_again
+        events.sales(history_of(split.inputs).frame, settings.history, settings.values)
+        if settings.history.buy_again
         else None
     )
     if earlier is not None:
@@ -167,7 +168,7 @@ def recent_buyers(market: Market, split: Split, days: float) -> Array:
     rows = history_of(split.inputs)
     ever = market.catalogue.buyers
     assert ever is not None
-    is_recent = (F.col("time") >= rows.latest - days * DAY) & events.is_seen_event(split.settings.seen)
+    is_recent = (F.col("time") >= rows.latest - days * DAY) & events.is_seen_event(split.settings.history)
     lately = replace(rows, frame=rows.frame.where(is_recent))
     return count_buyers(market.catalogue.ids, market.scores, lately, split.settings.values) + ever / (ever.max() + 1)
 

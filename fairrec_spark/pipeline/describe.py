@@ -23,8 +23,6 @@ from fairrec_spark.core.scores.segments import Reach, unpacked
 from fairrec_spark.core.scores.source import starts_of
 from fairrec_spark.intake import Inputs
 from fairrec_spark.io.ids.spelling import POINT_ZERO
-from fairrec_spark.pipeline import discretion
-from fairrec_spark.pipeline.night import Night
 from fairrec_spark.record import (
     IDLE_DAYS,
     AllocationFacts,
@@ -51,6 +49,7 @@ from fairrec_spark.record import (
     View,
     WindowNight,
 )
+from fairrec_spark.report import redact
 from fairrec_spark.settings import Settings
 from fairrec_spark.sources.base import Scores
 from fairrec_spark.sources.factors import TrainedFactors
@@ -72,7 +71,7 @@ LABEL_LENGTH = 120
 
 
 def inputs(read: Inputs, settings: Settings) -> InputFacts:
-    summaries = discretion.discreet(read.summaries) if discretion.is_needed(settings) else read.summaries
+    summaries = redact.without_unlisted(read.summaries) if redact.is_needed(settings) else read.summaries
     if "recent" not in read:
         return InputFacts(inputs=summaries)
     return InputFacts(inputs=summaries, recently_published=read["recent"].summary.used)
@@ -91,13 +90,12 @@ def allocation(making: Making) -> AllocationFacts:
     return AllocationFacts(floor=making.floor, alpha=making.alpha, rescored_share=making.rescored_share, repair=repair)
 
 
-def evaluated(read: Inputs, night: Night, found: Evaluation, settings: Settings) -> list[Facts]:
-    market = night.market
+def evaluated(read: Inputs, market: Market, made: StoredLists, found: Evaluation, settings: Settings) -> list[Facts]:
     return [
         *_matching(read, market, settings),
         size(market),
-        _evaluation(market, night.allocation, found, has_times=bool(settings.columns.time_col)),
-        *_rules(market, night.allocation, found, settings.night.date),
+        _evaluation(market, made, found, has_times=bool(settings.columns.time_col)),
+        *_rules(market, made, found, settings.night.date),
     ]
 
 
@@ -105,9 +103,9 @@ def _matching(read: Inputs, market: Market, settings: Settings) -> Iterator[Inpu
     summaries = read.summaries
     for name, unmatched in market.unmatched.items():
         summaries[name] = summaries[name].model_copy(update={"unmatched": unmatched})
-    if discretion.is_needed(settings):
-        listed = discretion.listed_among(summaries, market.customers.ids, market.catalogue.ids)
-        summaries = discretion.discreet(summaries, listed)
+    if redact.is_needed(settings):
+        listed = redact.listed_among(summaries, market.customers.ids, market.catalogue.ids)
+        summaries = redact.without_unlisted(summaries, listed)
     yield InputFacts(inputs=summaries)
     if read.where(lambda kind: kind.bars == "customers"):
         yield InputFacts(suppressed=market.suppressed)
@@ -301,7 +299,7 @@ def _costs(market: Market, found: Evaluation, has_times: bool) -> FloorCosts | N
     gained = np.maximum(total.exposure - total.top_exposure, 0) * has_floor
     if not (gained.any() and total.valued):
         return None
-    selling = market.find_selling() if has_times else None
+    selling = market.sales.history if has_times else None
     days = selling["days_since_last"] if selling else pa.nulls(market.source.n, pa.int64())
     is_idle = days.fill_null(0).to_numpy() >= IDLE_DAYS
     cost = np.where(gained > 0, total.cost, 0)

@@ -9,7 +9,7 @@ from pyspark.sql import functions as F
 from fairrec_spark.errors import InputError
 from fairrec_spark.evidence import vitals
 from fairrec_spark.intake import FUTURE, Inputs, Screening, screen_inputs
-from fairrec_spark.pipeline.job import Job
+from fairrec_spark.pipeline.context import RunContext
 from fairrec_spark.progress.log import Progress
 from fairrec_spark.published import history
 from fairrec_spark.published.guards import age_fault, input_faults, newest_interaction
@@ -18,15 +18,15 @@ from fairrec_spark.stages.prepare.market import Market
 from fairrec_spark.words import count
 
 
-def check_inputs(job: Job, inputs: Inputs) -> None:
+def check_inputs(context: RunContext, inputs: Inputs) -> None:
     """Record the figures that reading tells, and raise if a guard is broken. A run that writes no table has none."""
-    is_accepted = job.settings.guards.accept_change
-    with job.progress.step("guards"):
-        last = job.past.last_night
-        faults = _faults(job, inputs) if job.journal.output else []
-    newest = newest_interaction(inputs.history, job.settings.night.zone)
+    is_accepted = context.settings.output.accept_change
+    with context.progress.step("guards"):
+        last = context.past.last_night
+        faults = _faults(context, inputs) if context.output else []
+    newest = newest_interaction(inputs.history, context.settings.night.zone)
     last_night = LastNight(run_date=last.run_date, run_id=last.run_id, vitals=vitals.of_record(last)) if last else None
-    job.journal.add(
+    context.recorder.add(
         GuardFacts(
             vitals=vitals.of_rows(inputs.summaries).model_copy(update={"newest_interaction": newest}),
             last_night=last_night,
@@ -39,14 +39,14 @@ def check_inputs(job: Job, inputs: Inputs) -> None:
             "are right, run this night again with --accept-change."
         )
     if faults:
-        job.progress.warn(f"--accept-change let this night through the guards. {' '.join(faults)}")
+        context.progress.warn(f"--accept-change let this night through the guards. {' '.join(faults)}")
     if is_accepted and last and last.settings.get("accept_change"):
-        job.progress.warn("--accept-change was given last night too. While it stays, no guard stops anything.")
+        context.progress.warn("--accept-change was given last night too. While it stays, no guard stops anything.")
 
 
-def record_sizes(job: Job, market: Market) -> None:
+def record_sizes(context: RunContext, market: Market) -> None:
     """Add the figures of who and what takes part. They are for the summary and the report, and stop nothing."""
-    with job.progress.step("guards"):
+    with context.progress.step("guards"):
         sizes = {
             "customers": market.source.m,
             "products": market.source.n,
@@ -54,9 +54,9 @@ def record_sizes(job: Job, market: Market) -> None:
             "products_without_history_share": float(market.catalogue.is_new.mean()),
             "suppressed": market.suppressed,
         }
-    so_far = job.journal.record.vitals
+    so_far = context.recorder.record.vitals
     assert so_far
-    job.journal.add(GuardFacts(vitals=so_far.model_copy(update=sizes)))
+    context.recorder.add(GuardFacts(vitals=so_far.model_copy(update=sizes)))
 
 
 def _new_customers(market: Market) -> int:
@@ -66,47 +66,47 @@ def _new_customers(market: Market) -> int:
     return listed.join(market.scores.customers, "customer", "anti").count()
 
 
-def _faults(job: Job, inputs: Inputs) -> list[str]:
-    faults = _changes(job, inputs)
-    stale = age_fault(inputs.history, job.settings)
-    if stale and not _is_backfill(job, inputs):
+def _faults(context: RunContext, inputs: Inputs) -> list[str]:
+    faults = _changes(context, inputs)
+    stale = age_fault(inputs.history, context.settings)
+    if stale and not _is_backfill(context, inputs):
         faults.append(stale)
     return faults
 
 
-def _changes(job: Job, inputs: Inputs) -> list[str]:
+def _changes(context: RunContext, inputs: Inputs) -> list[str]:
     """Compare the inputs with last night's. The rerun of a first night compares those that it names again."""
     now = inputs.summaries
-    earlier = job.past.last_night
+    earlier = context.past.last_night
     if earlier:
         before = earlier.inputs
-    elif earlier := _published_tonight(job):
+    elif earlier := _published_tonight(context):
         before = {
             name: each for name, each in earlier.inputs.items() if name in now and now[name].source == each.source
         }
     else:
         return []
-    faults = list(input_faults(before, now, job.settings.guards.max_change))
+    faults = list(input_faults(before, now, context.settings.output.max_change))
     suppressed = before.get("suppress")
     if suppressed and suppressed.used and "suppress" not in now:
         faults.append(f"--suppress had {count(suppressed.used, 'row')} and is no longer given.")
     return [f"Since the night of {earlier.run_date}:", *faults] if faults else []
 
 
-def _published_tonight(job: Job) -> Record | None:
-    night = job.settings.night
-    output = job.journal.output
+def _published_tonight(context: RunContext) -> Record | None:
+    night = context.settings.night
+    output = context.output
     return history.published_run(output, night.campaign, night.date) if output else None
 
 
-def _is_backfill(job: Job, inputs: Inputs) -> bool:
+def _is_backfill(context: RunContext, inputs: Inputs) -> bool:
     """Tell whether orders arrived between the run date and today. A mistyped year in the future proves nothing."""
     assert inputs.history
-    night = job.settings.night
+    night = context.settings.night
     today = datetime.datetime.now(night.zone).date()
     if night.date >= today or FUTURE not in inputs.history.summary.rejected:
         return False
     name = inputs.history.kind.name
-    as_of_today = Screening.of(job.settings.replace(run_date=today))
-    read = screen_inputs(job.steps.spark, {name: job.openers[name]}, as_of_today, Progress(is_silent=True), None)
+    as_of_today = Screening.of(context.settings.replace(run_date=today))
+    read = screen_inputs(context.spark, {name: context.openers[name]}, as_of_today, Progress(is_silent=True), None)
     return read[name].latest >= night.midnight(1)

@@ -14,9 +14,9 @@ from fairrec_spark.errors import InputError
 from fairrec_spark.evidence.choice import gain
 from fairrec_spark.intake import Inputs
 from fairrec_spark.pipeline import backtest
-from fairrec_spark.pipeline.job import Job
-from fairrec_spark.pipeline.night import Night, make_lists
-from fairrec_spark.pipeline.steps import Steps
+from fairrec_spark.pipeline.context import RunContext
+from fairrec_spark.pipeline.stages import certified_lists, shortlist, to_driver, within_rules
+from fairrec_spark.pipeline.train import score
 from fairrec_spark.record import WITHIN_RULES, Accuracy, BacktestFacts, Hits, Interval, Measures
 from fairrec_spark.settings import AllocationSettings, Settings
 from fairrec_spark.settings.history import days_from
@@ -24,11 +24,12 @@ from fairrec_spark.sources.base import Scores
 from fairrec_spark.sources.factors import TrainedFactors
 from fairrec_spark.stages.prepare.market import Market
 from fairrec_spark.stages.prepare.past import Past
+from fairrec_spark.stages.shortlist import Candidates
 
 LATELY = 30  # days, where the holdout has none of its own
 
 
-def _past_of(job: Job, split: backtest.Split, age: int) -> Past:
+def _past_of(context: RunContext, split: backtest.Split, age: int) -> Past:
     """Give the second model product factors that are as many days behind its rows as tonight's are."""
     if not age:
         return Past()
@@ -37,10 +38,10 @@ def _past_of(job: Job, split: backtest.Split, age: int) -> Past:
         cause = "no row is that old"
         older, then = backtest.as_of(split.inputs, split.settings, days_from(split.settings.night.date, -age))
         if backtest.history_of(older).latest is not None:
-            scores = make_lists(older, then, job.steps.apart("older-holdout"), Past(), until="train").scores
+            scores = score(context.for_backtest("older-holdout", then), older)
             assert isinstance(scores, TrainedFactors)
             return Past([scores.model])
-    job.progress.warn(f"Accuracy is that of a fresh model. Tonight's is {age:,} days old, but {cause}.")
+    context.progress.warn(f"Accuracy is that of a fresh model. Tonight's is {age:,} days old, but {cause}.")
     return Past()
 
 
@@ -53,39 +54,38 @@ class HeldOut:
     """A second model with its candidates, and the purchases that its lists should hold."""
 
     split: backtest.Split
-    second: Steps
-    night: Night
-    candidates: Array
+    second: RunContext
+    market: Market
+    candidates: Candidates
+    loaded: Array  # the candidates, on the driver
     findable: backtest.Findable
 
     @classmethod
-    def begin(cls, job: Job, inputs: Inputs, tonights: Scores, widest: Settings) -> HeldOut:
+    def begin(cls, context: RunContext, inputs: Inputs, tonights: Scores, widest: Settings) -> HeldOut:
         """Train and score. The candidates serve lists up to the k and the alpha of `widest`."""
-        days = widest.holdout.holdout_days
-        what = f"the last {days:,} days" if days else f"{widest.holdout.holdout:.0%} of the pairs"
+        days = widest.scoring.holdout_days
+        what = f"the last {days:,} days" if days else f"{widest.scoring.holdout:.0%} of the pairs"
         too_few = InputError(
             f"{backtest.history_of(inputs).where} has too few pairs to hold out {what}. "
             f"Lower or drop --holdout{'-days' if days else ''}."
         )
-        job.progress.say(f"Measuring accuracy on {what}")
+        context.progress.say(f"Measuring accuracy on {what}")
         split = backtest.by_days(inputs, widest, days) if days else backtest.by_share(inputs, widest)
         if not split.has_history:
             raise too_few
-        second = job.steps.apart("holdout")
-        past = _past_of(job, split, _age_of(tonights))
-        begun = backtest.begin(split, split.settings, second, past, job.progress)
-        night = make_lists(split.inputs, split.settings, second, past, until="candidates", begun=begun)
-        findable = backtest.findable_pairs(night.market, split)
+        second = context.for_backtest("holdout", split.settings, _past_of(context, split, _age_of(tonights)))
+        market, candidates = shortlist(second, backtest.begin(second, split, context.progress))
+        findable = backtest.findable_pairs(market, split)
         if not len(findable.first.codes):
             raise too_few
-        return cls(split, second, night, second.load(night.market, night.candidates), findable)
+        return cls(split, second, market, candidates, to_driver(second, market, candidates), findable)
 
     def lists(self, settings: AllocationSettings) -> Lists:
         """Make the lists of some settings. They meet their floors, and need no proof."""
-        market = self.night.market
+        market = self.market
         unproved = settings.model_copy(update={"audit": "floors"})
-        fresh = copy_array(self.candidates, market.budget)
-        return self.second.certified(market, self.night.candidates.plan, fresh, settings.alpha, unproved)[0]
+        fresh = copy_array(self.loaded, market.budget)
+        return certified_lists(self.second, market, self.candidates.plan, fresh, settings.alpha, unproved)[0]
 
     def _gain(self, lists: Lists) -> Interval:
         ours, top_k = (self.findable.first.hits(each).sum(axis=1) for each in (lists.products, lists.top))
@@ -111,14 +111,14 @@ class HeldOut:
 
     def accuracy(self, settings: AllocationSettings, name_of_plain: str) -> BacktestFacts:
         """Measure recall and NDCG of the settings' lists, of top-k and of what is popular."""
-        market = self.night.market
-        holdout = self.split.settings.holdout
+        market = self.market
+        holdout = self.split.settings.scoring
         first = self.findable.first
         lists = self.lists(settings)
         compared = {settings.method: lists.products} | {name_of_plain: lists.top}
-        within_rules = self.second.within_rules(market, self.night.candidates, settings)
-        if within_rules:
-            compared[WITHIN_RULES] = within_rules.products
+        without_floors = within_rules(self.second, market, self.candidates, settings)
+        if without_floors:
+            compared[WITHIN_RULES] = without_floors.products
         compared["most-popular"] = backtest.most_popular(market, market.catalogue.buyers, settings.k)
         if self.split.settings.columns.time_col:
             lately = backtest.recent_buyers(market, self.split, holdout.holdout_days or LATELY)
@@ -127,7 +127,7 @@ class HeldOut:
             holdout=holdout.holdout,
             days=holdout.holdout_days,
             since=self.split.since,
-            model_age_days=_age_of(self.night.scores),
+            model_age_days=_age_of(market.scores),
             customers=int(np.count_nonzero(first.counts)),
             pairs=len(first.codes),
             methods={
@@ -139,12 +139,12 @@ class HeldOut:
         return BacktestFacts(accuracy=found)
 
 
-def measure_accuracy(job: Job, inputs: Inputs, tonights: Scores, alpha: float) -> BacktestFacts:
+def measure_accuracy(context: RunContext, inputs: Inputs, tonights: Scores, alpha: float) -> BacktestFacts:
     """Measure lists like the run's on held-out pairs. The published lists use all the data."""
-    settings = job.settings.replace(alpha=alpha, min_utility=None, spares=0)
-    with job.progress.step("holdout"):
-        held_out = HeldOut.begin(job, inputs, tonights, settings)
-        return held_out.accuracy(settings.allocation, job.journal.record.name_of_plain)
+    settings = context.settings.replace(alpha=alpha, min_utility=None, spares=0)
+    with context.progress.step("holdout"):
+        held_out = HeldOut.begin(context, inputs, tonights, settings)
+        return held_out.accuracy(settings.allocation, context.recorder.record.name_of_plain)
 
 
 def _by_slot(market: Market, lists: Lists, hits: Array) -> dict[str, Hits]:

@@ -79,12 +79,12 @@ def _measure(
         progress.warn(*_doubts_of_events(settings))
 
     has_past = any(each["past_purchases"] for each in totals.values())
-    has_revenue = bool(settings.measure.revenue_col)
+    has_revenue = bool(settings.request.revenue_col)
     campaigns = {name: _sales(nights, name, totals[name], has_past, has_revenue) for name in nights}
     differences: dict[str, Difference] = {}
     cap = None
     is_random = False
-    if settings.measure.against:
+    if settings.request.against:
         doubt = design.doubt_of_the_split(nights, {name: each.customers for name, each in campaigns.items()})
         progress.warn(doubt, design.doubt_of_the_nights(nights))
         with progress.step("measure", "Comparing the campaigns"):
@@ -92,9 +92,9 @@ def _measure(
             is_random = not doubt
     found = Measured(
         campaign=settings.night.campaign,
-        against=settings.measure.against,
-        days=settings.measure.days,
-        sent_at=settings.measure.sent_at,
+        against=settings.request.against,
+        days=settings.request.days,
+        sent_at=settings.request.sent_at,
         in_both=in_both,
         campaigns=campaigns,
         differences=differences,
@@ -124,7 +124,7 @@ def list_sales(
     finally:
         caches.release()
     progress.warn(*gaps, *_doubts_of_events(settings))
-    return sold if settings.measure.revenue_col else sold.drop_columns(["revenue"]), not gaps
+    return sold if settings.request.revenue_col else sold.drop_columns(["revenue"]), not gaps
 
 
 def _as_listed(output: Output, inputs: Inputs, runs: Sequence[Record], settings: Settings) -> DataFrame:
@@ -140,7 +140,7 @@ def _as_listed(output: Output, inputs: Inputs, runs: Sequence[Record], settings:
 
 def _published(output: Output, settings: Settings) -> design.Campaigns:
     """Find the published runs of the one or two campaigns, within the dates that were asked for."""
-    asked = settings.measure
+    asked = settings.request
     one = settings.night.run_date
     first = asked.first_date or one
     last = asked.last_date or one
@@ -161,21 +161,21 @@ def _read(
     orders = history_of(inputs)
     with progress.step("read"):  # Two sizes of one product must not look like a line that was sent twice.
         bought = _purchases(orders, settings)
-        progress.warn(*repeated_sales(bought, orders.where, settings.columns, settings.measure.revenue_col))
+        progress.warn(*repeated_sales(bought, orders.where, settings.columns, settings.request.revenue_col))
     return with_products(inputs, progress, caches)
 
 
 def _purchases(rows: Screened, settings: Settings) -> DataFrame:
-    bought = events.readable(rows.frame).where(events.is_purchase(settings.seen, settings.values))
-    revenue = F.nanvl(F.coalesce("revenue", F.lit(0.0)), F.lit(0.0)) if settings.measure.revenue_col else F.lit(0.0)
+    bought = events.readable(rows.frame).where(events.is_purchase(settings.history, settings.values))
+    revenue = F.nanvl(F.coalesce("revenue", F.lit(0.0)), F.lit(0.0)) if settings.request.revenue_col else F.lit(0.0)
     return bought.select(*SIDES, "time", revenue.alias("revenue"), *filter(bought.columns.__contains__, ["order"]))
 
 
 def _window(run: Record, settings: Settings) -> sales.Period:
     """Find when a night's window opens and closes: at the hour of sending, or else at the end of the run date."""
     night = settings.replace(run_date=run.run_date).night
-    days = settings.measure.days
-    sent_at = settings.measure.sent_at
+    days = settings.request.days
+    sent_at = settings.request.sent_at
     if sent_at is None:
         return night.midnight(1), night.midnight(1 + days)
     return night.at(sent_at, 0), night.at(sent_at, days)
@@ -218,7 +218,7 @@ def _without_shared(customers: DataFrame, nights: design.Campaigns, progress: Pr
 
 def _gaps(rows: Screened, first: NightSettings, last: NightSettings, settings: Settings) -> list[str]:
     """Warn if the orders do not cover the windows from the first night to the last."""
-    days = settings.measure.days
+    days = settings.request.days
     found = []
     ends = rows.frame.agg(F.min("time"), F.max("time")).collect()[0]
     earliest, latest = (datetime.datetime.fromtimestamp(max(end, 0), last.zone).date() for end in ends)
@@ -228,7 +228,7 @@ def _gaps(rows: Screened, first: NightSettings, last: NightSettings, settings: S
             f"The data does not yet cover the window: {rows.where} ends on {latest}, and the last window on {due}. "
             "The figures are incomplete. Measure again with later orders, or lower --days."
         )
-    due = days_from(first.date, 0 if settings.measure.sent_at else 1)
+    due = days_from(first.date, 0 if settings.request.sent_at else 1)
     if earliest > due:
         found.append(
             f"The data does not cover the start of the window: {rows.where} begins on {earliest}, and the first window "
@@ -248,12 +248,12 @@ def _doubt_of_the_past(rows: Screened, totals: Mapping[str, Mapping[str, float]]
 
 def _doubts_of_events(settings: Settings) -> list[str]:
     found = []
-    if settings.columns.event_col and not settings.seen.seen_events:
+    if settings.columns.event_col and not settings.history.seen_events:
         found.append(
             "Every type of event counts as a purchase, unless its weight is 0. Name those that are with --seen-events."
         )
     weights = settings.values.event_weights or {}
-    for kind in (kind for kind in settings.seen.seen_events or () if weights.get(kind) != 0):
+    for kind in (kind for kind in settings.history.seen_events or () if weights.get(kind) != 0):
         event = known.event_of(kind)
         if event and not event.weight:
             found.append(

@@ -11,13 +11,26 @@ from fairrec_spark.core.metrics.tally import tally_here
 from fairrec_spark.core.scores.segments import has_exclusions_as_regions
 from fairrec_spark.core.scores.source import Source
 from fairrec_spark.errors import InputError
-from fairrec_spark.pipeline.night import Night
-from fairrec_spark.pipeline.steps import Steps
+from fairrec_spark.pipeline.context import RunContext
+from fairrec_spark.pipeline.stages import certified_lists, to_driver
+from fairrec_spark.pipeline.store import DeltaStore
 from fairrec_spark.progress.log import Progress
-from fairrec_spark.settings import AllocationSettings
+from fairrec_spark.record import RuleFacts
+from fairrec_spark.stages.allocate import StoredLists
 from fairrec_spark.stages.prepare.market import Market
+from fairrec_spark.stages.shortlist import Candidates
 
 LOWER_ALPHAS = (0.5, 0.25, 0)  # as shares of tonight's
+
+
+def diagnose(context: RunContext, market: Market, candidates: Candidates, allocation: StoredLists) -> None:
+    """Store lists that failed, so that `explain` can show them, and record what would let them pass."""
+    lists = allocation.stored
+    if lists.is_passing and isinstance(context.store, DeltaStore):
+        with context.progress.step("store"):
+            context.entries["lists"] = context.store.write("lists", lists.entry.key, [lists.rows]).entry
+    if context.recorder.record.findings.lists_valid and not context.settings.output.publish_anyway:
+        context.recorder.add(RuleFacts(remedy=_find_remedy(context, market, candidates, allocation.making.alpha)))
 
 
 def _with_one_rule_less(market: Market, k: int) -> Iterator[tuple[str, str, Market]]:
@@ -49,28 +62,28 @@ def _who_may_see_what(source: Source) -> str:
     )
 
 
-def find_remedy(steps: Steps, night: Night, settings: AllocationSettings) -> str:
+def _find_remedy(context: RunContext, tonights: Market, candidates: Candidates, alpha: float) -> str:
     """Say which rule is in the way and at which alpha the audit passes. Each claim is tried on tonight's input."""
-    quiet = replace(steps, progress=Progress(is_silent=True))
-    alpha = night.allocation.making.alpha
+    quiet = replace(context, progress=Progress(is_silent=True))
+    settings = context.settings.allocation
 
     def passes(market: Market, alpha: float) -> bool:
         try:
             floors = market.floors(alpha, settings.k)
         except InputError:
             return False
-        candidates = quiet.load(night.market, night.candidates)
-        lists, making = quiet.certified(market, night.candidates.plan, candidates, alpha, settings)
+        loaded = to_driver(quiet, tonights, candidates)
+        lists, making = certified_lists(quiet, market, candidates.plan, loaded, alpha, settings)
         total = tally_here(market.source, lists.products, lists.top, floors.weights)
         return conclude(market.source, lists, floors, total, making.envy).passed
 
-    with steps.progress.step("remedy", "The audit failed. Trying what would let it pass"):
-        rules = _with_one_rule_less(night.market, settings.k)
+    with context.progress.step("remedy", "The audit failed. Trying what would let it pass"):
+        rules = _with_one_rule_less(tonights, settings.k)
         in_the_way = next(((rule, change) for rule, change, market in rules if passes(market, alpha)), None)
         lower = (round(alpha * share, 3) for share in LOWER_ALPHAS if alpha)
-        passing = next((each for each in lower if passes(night.market, each)), None)
+        passing = next((each for each in lower if passes(tonights, each)), None)
 
-    text = _who_may_see_what(night.market.source)
+    text = _who_may_see_what(tonights.source)
     at_alpha = f"with --alpha {passing:g}" if passing is not None else ""
     if at_alpha and settings.min_utility is not None:
         at_alpha += " in place of --min-utility"

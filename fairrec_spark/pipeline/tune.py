@@ -16,14 +16,13 @@ from fairrec_spark.errors import InputError
 from fairrec_spark.evidence.choice import choose, gain
 from fairrec_spark.io.caches import Caches
 from fairrec_spark.pipeline import backtest, describe
-from fairrec_spark.pipeline.job import Job
-from fairrec_spark.pipeline.night import Night, make_lists
-from fairrec_spark.pipeline.steps import Steps
+from fairrec_spark.pipeline.context import RunContext
+from fairrec_spark.pipeline.stages import allocate, evaluate, read, shortlist
 from fairrec_spark.record import AllocationFacts, BacktestFacts, Contender, Setting, Trial, Tuned
 from fairrec_spark.report.tuning import named, popularity_warning
 from fairrec_spark.settings.training import suited_rank
+from fairrec_spark.stages.allocate import StoredLists
 from fairrec_spark.stages.prepare.market import Market
-from fairrec_spark.stages.prepare.past import Past
 
 HALF_LIVES = (1, 3)  # in windows
 POWERS = (0, 0.25, 0.5, 0.75, 1)
@@ -47,7 +46,7 @@ class Backtest:
     split: backtest.Split
     findable: backtest.Findable | None = None
     customers: pd.Index = field(default_factory=lambda: pd.Index([]))
-    models: dict[tuple[int | None, int | None], Night] = field(default_factory=dict)  # by half-life and rank
+    models: dict[tuple[int | None, int | None], Market] = field(default_factory=dict)  # by half-life and rank
     fair: dict[Setting, Sold] = field(default_factory=dict)
     top_k: dict[Setting, Sold] = field(default_factory=dict)
     popular: dict[str, Sold] = field(default_factory=dict)  # only in the last window
@@ -69,13 +68,13 @@ class Backtest:
         )
 
 
-def tune(job: Job) -> None:
+def tune(context: RunContext) -> None:
     """Fill the record's `tuning`. Nothing is published or stored."""
-    days = job.settings.holdout.holdout_days
+    days = context.settings.scoring.holdout_days
     assert days
-    start = Setting(half_life_days=None, trend=0, popularity=0, rank=job.settings.training.rank)
-    settings = job.settings.replace(**start.model_dump(), spares=0)
-    inputs = job.read()
+    start = Setting(half_life_days=None, trend=0, popularity=0, rank=context.settings.training.rank)
+    settings = context.settings.replace(**start.model_dump(), spares=0)
+    inputs = read(context)
     last, *earlier = (Backtest(backtest.by_days(inputs, settings, days, back)) for back in range(EARLIER + 1))
     too_few = InputError(
         f"{backtest.history_of(inputs).where} has no purchases in its last {days:,} days that lists made "
@@ -87,12 +86,12 @@ def tune(job: Job) -> None:
 
     most_trials = 1 + len(HALF_LIVES) * len(POWERS) + len(POPULARITIES) + 4
     with tracking("Tuning", most_trials * len(earlier) + 3) as advance:
-        earlier = _search(job, earlier, start, advance)
+        earlier = _search(context, earlier, start, advance)
         fair = _by_customer(earlier, lambda window: window.fair)
         top_k = _by_customer(earlier, lambda window: window.top_k)
         choice = choose(fair, start)
         best_top_k = choose(top_k, start).setting
-        passed = _judge_on(job, last, [start, choice.setting, best_top_k], choice.setting, advance)
+        passed = _judge_on(context, last, [start, choice.setting, best_top_k], choice.setting, advance)
     if not len(last.customers):
         raise too_few
 
@@ -121,27 +120,27 @@ def tune(job: Job) -> None:
         gain=gain(last.fair[choice.setting].first, last.fair[start].first),
         guarantees_met=passed if settings.allocation.method == "fairrec" else None,
     )
-    job.journal.add(BacktestFacts(tuning=tuned))
-    job.progress.warn(popularity_warning(tuned))
+    context.recorder.add(BacktestFacts(tuning=tuned))
+    context.progress.warn(popularity_warning(tuned))
 
 
-def _search(job: Job, windows: list[Backtest], start: Setting, advance: Advance) -> list[Backtest]:
+def _search(context: RunContext, windows: list[Backtest], start: Setting, advance: Advance) -> list[Backtest]:
     """Try the half-lives with the trends, then popularities, then ranks. Returns the windows that played their part."""
-    days = job.settings.holdout.holdout_days or 0
+    days = context.settings.scoring.holdout_days or 0
     fading = [_with(start, half_life_days=days * each, trend=power) for each in HALF_LIVES for power in POWERS]
-    windows = _try_on(job, windows, [start, *fading], advance)
+    windows = _try_on(context, windows, [start, *fading], advance)
     if not windows:
         return []
     best = choose(_by_customer(windows, lambda window: window.fair), start).setting
-    windows = _try_on(job, windows, [_with(best, popularity=weight) for weight in POPULARITIES], advance)
+    windows = _try_on(context, windows, [_with(best, popularity=weight) for weight in POPULARITIES], advance)
     best = choose(_by_customer(windows, lambda window: window.fair), start).setting
-    products = max((night.market.catalogue.known for each in windows for night in each.models.values()), default=0)
+    products = max((market.catalogue.known for each in windows for market in each.models.values()), default=0)
     for window in windows:
         window.models.clear()
     weights = (0, best.popularity or USUAL_POPULARITY)
-    ranks = _other_ranks(job.settings.training.rank, products)
+    ranks = _other_ranks(context.settings.training.rank, products)
     return _try_on(
-        job, windows, [_with(best, rank=rank, popularity=each) for rank in ranks for each in weights], advance
+        context, windows, [_with(best, rank=rank, popularity=each) for rank in ranks for each in weights], advance
     )
 
 
@@ -159,79 +158,79 @@ def _other_ranks(rank: int, products: int) -> list[int]:
     return sorted({far, suited_rank(products)} - {rank}, reverse=True)
 
 
-def _try_on(job: Job, windows: list[Backtest], tried: list[Setting], advance: Advance) -> list[Backtest]:
+def _try_on(context: RunContext, windows: list[Backtest], tried: list[Setting], advance: Advance) -> list[Backtest]:
     """Count what some settings would have sold in the earlier windows. Their lists need no proof."""
     for window in windows:
         try:
-            with _second_model(job, window, "Choosing") as second:
-                for _ in _counted(job, second, window, tried, proved=None):
+            with _second_model(context, window, "Choosing") as second:
+                for _ in _counted(context, second, window, tried, proved=None):
                     advance(1)
         except InputError as error:  # such as too few products at the start of the history
-            job.progress.warn(f"The window from {window.since} plays no part in the choice. {error}")
+            context.progress.warn(f"The window from {window.since} plays no part in the choice. {error}")
     return [window for window in windows if window.fair.keys() >= set(tried)]
 
 
-def _judge_on(job: Job, window: Backtest, tried: list[Setting], chosen: Setting, advance: Advance) -> bool:
+def _judge_on(context: RunContext, window: Backtest, tried: list[Setting], chosen: Setting, advance: Advance) -> bool:
     """Count what the contenders would have sold in the last window. Returns whether the chosen lists pass the audit."""
     settings = window.split.settings
     passed = False
-    with _second_model(job, window, "Judging") as second:
-        for setting, night in _counted(job, second, window, tried, proved=chosen):
+    with _second_model(context, window, "Judging") as second:
+        for setting, market, allocation in _counted(context, second, window, tried, proved=chosen):
             advance(1)
-            market = night.market
-            making = night.allocation.making
+            making = allocation.making
             if setting == chosen:
-                passed = second.evaluate(market, night.allocation).audit.passed
+                passed = evaluate(second, market, allocation).audit.passed
             if not window.popular:
-                lately = backtest.recent_buyers(market, window.split, settings.holdout.holdout_days or 0)
+                lately = backtest.recent_buyers(market, window.split, settings.scoring.holdout_days or 0)
                 for name, buyers in (("most-popular", market.catalogue.buyers), ("recently-popular", lately)):
                     window.popular[name] = window.sold(backtest.most_popular(market, buyers, settings.allocation.k))
-                job.journal.add(describe.size(market), AllocationFacts(alpha=making.alpha, floor=making.floor))
+                context.recorder.add(describe.size(market), AllocationFacts(alpha=making.alpha, floor=making.floor))
     return passed
 
 
 @contextmanager
-def _second_model(job: Job, window: Backtest, doing: str) -> Iterator[Steps]:
-    """Lend the steps for a window's models. They say nothing, and their time counts as tuning."""
-    second = replace(job.steps.apart("tuning"), caches=Caches())
-    title = f"{doing} on the {job.settings.holdout.holdout_days:,} days from {window.since}"
-    with job.progress.step("tune", title), second.progress.step("tune", quiet_within=True):
+def _second_model(context: RunContext, window: Backtest, doing: str) -> Iterator[RunContext]:
+    """Lend the context for a window's models. They say nothing, and their time counts as tuning."""
+    second = replace(context.for_backtest("tuning", window.split.settings), caches=Caches())
+    title = f"{doing} on the {context.settings.scoring.holdout_days:,} days from {window.since}"
+    with context.progress.step("tune", title), second.progress.step("tune", quiet_within=True):
         yield second
 
 
-def _model(job: Job, second: Steps, window: Backtest, setting: Setting) -> Night:
+def _model(context: RunContext, second: RunContext, window: Backtest, setting: Setting) -> Market:
     """Train once for each half-life and rank. Every model of a window has the same customers and products."""
     shape = setting.half_life_days, setting.rank
     if shape not in window.models:
         settings = window.split.settings.replace(half_life_days=setting.half_life_days, rank=setting.rank)
         try:
-            window.models[shape] = backtest.begin(window.split, settings, second, Past(), job.progress)
+            window.models[shape] = backtest.begin(second.using(settings), window.split, context.progress)
         finally:
             second.caches.release()
     if not window.findable:
-        window.find_buyers(window.models[shape].market)
+        window.find_buyers(window.models[shape])
     return window.models[shape]
 
 
 def _counted(
-    job: Job, second: Steps, window: Backtest, tried: list[Setting], proved: Setting | None
-) -> Iterator[tuple[Setting, Night]]:
+    context: RunContext, second: RunContext, window: Backtest, tried: list[Setting], proved: Setting | None
+) -> Iterator[tuple[Setting, Market, StoredLists]]:
     """Make the lists of each setting, note in the window what they sold, and yield them. Without a buyer, make none.
 
     Only the setting to be `proved` gets a run's audit.
     """
     split = window.split
     for setting in dict.fromkeys(tried):
-        begun = _model(job, second, window, setting)
+        begun = _model(context, second, window, setting)
         if not len(window.customers):
             return
         audit = split.settings.allocation.audit if setting == proved else "floors"
         settings = split.settings.replace(**setting.model_dump(), audit=audit)
-        night = make_lists(split.inputs, settings, second, Past(), begun=begun)
-        window.fair[setting] = window.sold(night.allocation.lists.products)
-        window.top_k[setting] = window.sold(night.allocation.lists.top)
-        job.progress.say(f"  {named(setting)}: {window.fair[setting].first.sum():,} bought from fair lists")
-        yield setting, night
+        market, candidates = shortlist(second.using(settings), begun)
+        allocation = allocate(second.using(settings), market, candidates)
+        window.fair[setting] = window.sold(allocation.lists.products)
+        window.top_k[setting] = window.sold(allocation.lists.top)
+        context.progress.say(f"  {named(setting)}: {window.fair[setting].first.sum():,} bought from fair lists")
+        yield setting, market, allocation
 
 
 def _by_customer(windows: Sequence[Backtest], kind: Callable[[Backtest], dict[Setting, Sold]]) -> dict[Setting, Array]:

@@ -7,6 +7,8 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
+from fairrec_spark.words import Note
+
 log = logging.getLogger(__name__)
 
 # The steps that the driver does alone, but for what they hand to `on_executors`.
@@ -20,7 +22,8 @@ class Progress:
         self.wording = wording
         self._is_silent = is_silent
         self.timings: dict[str, float] = {}
-        self.warnings: list[str] = []
+        self.notes: list[Note] = []
+        self.said: set[str] = set()  # the warnings that are not to be repeated
         self.reused: list[str] = []
         self._on_executors = 0.0
         self._started = time.perf_counter()
@@ -58,11 +61,18 @@ class Progress:
         """Count the seconds that more executors would not shorten."""
         return round(sum(self.timings.get(name, 0) for name in ON_THE_DRIVER) - self._on_executors, 2)
 
-    def warn(self, *messages: str | None) -> None:
-        for message in map(self.wording, filter(None, messages)):
-            if message not in self.warnings:
-                self.warnings.append(message)
-                log.log(logging.DEBUG if self._is_silent else logging.WARNING, "%s", message)
+    @property
+    def warnings(self) -> list[str]:
+        return [note.text for note in self.notes]
+
+    def warn(self, *notes: Note | str | None) -> None:
+        for each in filter(None, notes):
+            note = each if isinstance(each, Note) else Note(each)
+            note = note._replace(text=self.wording(note.text))
+            if note.text not in self.said:
+                self.said.add(note.text)
+                self.notes.append(note)
+                log.log(logging.DEBUG if self._is_silent else logging.WARNING, "%s", note.text)
 
     def reuse(self, stage: str, run_id: str) -> None:
         self.reused.append(stage)

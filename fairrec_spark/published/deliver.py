@@ -15,7 +15,6 @@ from fairrec_spark.published import history
 from fairrec_spark.record import Record, Setting, State
 from fairrec_spark.settings import Settings
 from fairrec_spark.settings.check import config_text, read_config
-from fairrec_spark.settings.keywords import as_keywords
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame, SparkSession
@@ -32,7 +31,7 @@ def check_targets(settings: Settings) -> None:
             f"--export is {settings.export.export}, but {ending} is no format that is written. End it with .csv, or "
             "with .jsonl for a line of JSON for each customer."
         )
-    path = settings.tune.save
+    path = settings.request.save
     if settings.command == "tune" and path:
         if has_scheme(path):
             raise InputError(f"--save is {path}, but settings are read from this machine. Name a local file.")
@@ -74,6 +73,7 @@ def write_files(
     settings: Settings,
     record: Record,
     sources: Sources,
+    progress: Progress,
 ) -> Delivered:
     """Write the export, the report and the settings, where asked for and made.
 
@@ -81,13 +81,13 @@ def write_files(
     """
     lines = []
     files: list[str] = []
-    if settings.tune.save and record.tuning and record.tuning.is_too_little:
-        lines.append(f"Settings: {settings.tune.save} was left alone, as the data is too little to choose any.")
-    elif settings.tune.save and record.tuning:
-        lines.append(f"Settings: {_save(settings.tune.save, record.tuning.chosen, settings.columns.time_col)}")
+    if settings.request.save and record.tuning and record.tuning.is_too_little:
+        lines.append(f"Settings: {settings.request.save} was left alone, as the data is too little to choose any.")
+    elif settings.request.save and record.tuning:
+        lines.append(f"Settings: {_save(settings.request.save, record.tuning.chosen, settings.columns.time_col)}")
     try:
         if settings.export.export and output and record.status == "published":
-            record, exported, files = _export(output, settings, record, sources)
+            record, exported, files = _export(output, settings, record, sources, progress)
             lines += exported
     except InputError as error:
         raise InputError(f"The export failed, and what is published stays so. {error}") from error
@@ -119,15 +119,16 @@ def _save(path: str, chosen: Setting, time_col: str | None) -> str:
     return path
 
 
-def _export(output: Output, settings: Settings, record: Record, sources: Sources) -> Delivered:
+def _export(output: Output, settings: Settings, record: Record, sources: Sources, progress: Progress) -> Delivered:
     from fairrec_spark.progress.display import showing_progress
     from fairrec_spark.published.sending import Sending
 
     log.info("Exporting the lists")
-    progress = Progress(as_keywords if settings.from_python else str)
-    progress.warnings += record.warnings  # so that none is repeated
+    progress.said.update(record.warnings)  # The run has said these.
+    already = len(progress.warnings)
     sending = Sending(output, record, settings, progress)
     with showing_progress():
         files = list(map(in_full, sending.write(*sources)))
-    record = Record.of(sending.record, State(status=record.status, warnings=progress.warnings))
+    warnings = [*record.warnings, *progress.warnings[already:]]
+    record = Record.of(sending.record, State(status=record.status, warnings=warnings))
     return Delivered(record, [*sending.lines, *(f"Export: {file}" for file in files)], files)

@@ -18,7 +18,7 @@ from fairrec_spark.io.tables.table import Matching, MissingFiles
 from fairrec_spark.published.absent import why_absent
 from fairrec_spark.published.history import of_run, published_run
 from fairrec_spark.record import Record
-from fairrec_spark.settings import LookupSettings
+from fairrec_spark.settings import RequestSettings
 
 WHY = {
     "floor": "the best product that still needed exposure",
@@ -34,7 +34,7 @@ PRODUCTS_SHOWN = 50
 Found = dict[str, Any]
 
 
-def explain(output: Output, record: Record, settings: LookupSettings) -> Found:
+def explain(output: Output, record: Record, settings: RequestSettings) -> Found:
     about = record.model_dump(mode="json", include={"run_id", "campaign", "run_date"})
     about["dry_run"] = record.dry_run
     about["floor_by"] = record.options.floor_by

@@ -20,8 +20,8 @@ from fairrec_spark.io.transfer import Rows, stream, upload
 from fairrec_spark.progress.log import Progress
 from fairrec_spark.published import history
 from fairrec_spark.published.liveness import DEAD_AFTER_MINUTES, live_runs
-from fairrec_spark.published.mentions import Mentions
 from fairrec_spark.record import RecordedOptions
+from fairrec_spark.report.redact import Mentions
 from fairrec_spark.settings import Settings
 from fairrec_spark.words import first_few
 

@@ -91,7 +91,7 @@ def age_fault(history: Screened | None, settings: Settings) -> str | None:
     if not (history and newest):
         return None
     age = (night.date - newest.date()).days
-    given = settings.guards.max_age_days
+    given = settings.output.max_age_days
     max_age = MAX_AGE_DAYS if given is None else given
     if age <= max_age:
         return None

@@ -38,7 +38,6 @@ class PublishedPast(Past):
 
     @cached_property
     def last_night(self) -> Record | None:
-        """The run of the campaign's last published night before this one."""
         output = self.output
         if not (output and output.exists("recommendations")):
             return None
@@ -50,8 +49,10 @@ class PublishedPast(Past):
         night = self.settings.night
         return bool(night.no_repeat_days or night.no_repeat_campaigns) and self.settings.command != "tune"
 
+    def erasures(self) -> DataFrame | None:
+        return history.erasures(self.output) if self.output else None
+
     def silent_campaigns(self) -> list[str]:
-        """Warn of each of --no-repeat-campaigns that has no lists to bar."""
         night = self.settings.night
         output = self.output if self._bars_repeats else None
         if not output:
@@ -65,7 +66,6 @@ class PublishedPast(Past):
         ]
 
     def recent_lists(self) -> DataFrame | None:
-        """Read the pairs that --no-repeat-days bars."""
         if not self._bars_repeats:
             return None
         if not self.output:
@@ -73,7 +73,7 @@ class PublishedPast(Past):
         return history.recent_pairs(self.output, self.settings.night)
 
     def models(self) -> Sequence[Model]:
-        days = self.settings.retraining.retrain_days
+        days = self.settings.scoring.retrain_days
         if not days:
             return ()
         if not self.written:
@@ -81,7 +81,7 @@ class PublishedPast(Past):
         return history.recent_models(self.written, self.settings.night, days)
 
     def shared_models(self) -> Sequence[Model]:
-        days = self.settings.retraining.retrain_days
+        days = self.settings.scoring.retrain_days
         if not (days and self.written and self.settings.slicing.slice):
             return ()
         return history.models_of_other_slices(self.written, self.settings.night, days)

@@ -10,7 +10,7 @@ from fairrec_spark.io.tables.names import Where, equals
 from fairrec_spark.io.tables.output import WORKING, Output
 from fairrec_spark.published.history import has_table, now
 from fairrec_spark.published.liveness import live_runs
-from fairrec_spark.settings import PruneSettings
+from fairrec_spark.settings import RequestSettings
 
 
 def _hours_in_flight(output: Output) -> int:
@@ -18,7 +18,7 @@ def _hours_in_flight(output: Output) -> int:
     return math.ceil(max((seconds + 60 for seconds in live_runs(output).values()), default=0) / 3600)
 
 
-def prune(output: Output, settings: PruneSettings, campaign: str, dry_run: bool) -> dict[str, Any]:
+def prune(output: Output, settings: RequestSettings, campaign: str, dry_run: bool) -> dict[str, Any]:
     output.check()
     hours = _hours_in_flight(output)
     # Run ids start with their time, so they sort by it.

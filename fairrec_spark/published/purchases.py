@@ -26,8 +26,8 @@ def count_purchases(slots: DataFrame, interactions: DataFrame, settings: Setting
 
     Such a slot may hold what the customer had already. So a run stores these counts, and its export counts again.
     """
-    sales = events.sales(interactions, settings.seen, settings.values)
-    rows = events.seen(interactions, settings.seen, None) if sales is None else sales
+    sales = events.sales(interactions, settings.history, settings.values)
+    rows = events.seen(interactions, settings.history, None) if sales is None else sales
     if "value" in rows.columns and settings.counts_purchases:
         rows = rows.where(F.col("value") > 0)
     time = F.col("time") if "time" in rows.columns else F.lit(None).cast("double")
@@ -39,7 +39,7 @@ def count_purchases(slots: DataFrame, interactions: DataFrame, settings: Setting
 
 def with_purchase_counts(tables: Tables, scores: Scores, inputs: Inputs, settings: Settings) -> Tables:
     """Add those counts to a run's tables, if it has a history and such slots."""
-    if not (inputs.history and (settings.sources.preferred or settings.repeats.buy_again)):
+    if not (inputs.history and (settings.sources.preferred or settings.history.buy_again)):
         return tables
     spark = inputs.history.frame.sparkSession
     slots = [rows.frame(spark).select(*PAIR, "source") for rows in (tables.recommendations, tables.spares) if rows]
@@ -52,8 +52,8 @@ def bought_since(
 ) -> list[DataFrame]:
     """Find the pairs of the `slots` that have a row among the `interactions` which the run did not read."""
     found = []
-    if not settings.seen.include_seen:  # The run barred all that was seen, so such a row is new whatever its date.
-        seen = events.seen(interactions, settings.seen, settings.seen.since(settings.night))
+    if not settings.history.include_seen:  # The run barred all that was seen, so such a row is new whatever its date.
+        seen = events.seen(interactions, settings.history, settings.history.since(settings.night))
         chosen = slots.where(F.col("source") == "model").select(*PAIR)
         found.append(chosen.join(seen.select("customer", "product").toDF(*PAIR), PAIR, "semi"))
     if record.slots_by_source:

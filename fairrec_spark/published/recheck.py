@@ -18,7 +18,7 @@ from fairrec_spark.core.allocation.spares import refill
 from fairrec_spark.core.native.compiled import Array
 from fairrec_spark.core.scores.source import NO_LIMITS, starts_of
 from fairrec_spark.errors import InputError
-from fairrec_spark.intake import Inputs
+from fairrec_spark.intake import Inputs, Writing
 from fairrec_spark.io.tables.output import Output
 from fairrec_spark.io.transfer import download, stream, upload
 from fairrec_spark.progress.log import Progress
@@ -29,7 +29,6 @@ from fairrec_spark.settings import Settings
 from fairrec_spark.sources.pairs import ScoredPairs
 from fairrec_spark.stages.prepare.catalogue import Catalogue, holder_names, load_catalogue
 from fairrec_spark.stages.prepare.eligibility import condition_of, with_allowed
-from fairrec_spark.stages.prepare.reads import Preparing
 from fairrec_spark.stages.prepare.recipients import Recipients
 
 SPARE = "spare"  # the reason of a slot that was filled
@@ -104,7 +103,7 @@ def _catalogue(stand_in: ScoredPairs, now: Inputs, settings: Settings) -> Catalo
         within = F.least(F.nanvl("min_exposure", F.lit(0.0)), F.greatest("max_exposure", F.lit(0.0)))
         is_capped = F.col("max_exposure").isNotNull() & F.col("min_exposure").isNotNull()
         rows = rows.withColumn("min_exposure", F.when(is_capped, within).otherwise(F.col("min_exposure")))
-    return load_catalogue(stand_in, Inputs.of(replace(catalog, frame=rows)), Preparing.of(settings))
+    return load_catalogue(stand_in, Inputs.of(replace(catalog, frame=rows)), settings)
 
 
 def _with_spares(output: Output, record: Record, lists: DataFrame) -> DataFrame:
@@ -133,8 +132,8 @@ def _marked(
     text = settings.columns.eligible_where
     if not text:
         return rows
-    reads = Preparing.of(settings.replace(slice=None))
-    condition = condition_of(text, stand_in, now, Recipients(reads.slicing, None, [], 0), reads.writing)
+    settings = settings.replace(slice=None)
+    condition = condition_of(text, stand_in, now, Recipients(settings.slicing, None, [], 0), Writing.of(settings))
     progress.warn(*condition.findings.warnings)
     by_slot = with_allowed(condition, rows).groupBy(*pair, "rank")  # Where someone's rows disagree, the pair is barred.
     return by_slot.agg(F.min(F.col("qualifies") & F.col("is_allowed")).alias("qualifies"))

@@ -82,7 +82,7 @@ class Sending:
 
     def _guard(self, inputs: Inputs) -> None:
         """Compare the inputs with those that the run read."""
-        guards = self.settings.guards
+        guards = self.settings.output
         faults = list(input_faults(self.record.inputs, inputs.summaries, guards.max_change))
         stale = None if self.record.accepted_change else age_fault(inputs.history, self.settings)
         found = " ".join(filter(None, (*faults, stale)))

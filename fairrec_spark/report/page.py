@@ -14,6 +14,7 @@ from fairrec_spark.evidence.statement import Statement
 from fairrec_spark.record import Record
 from fairrec_spark.report import charts, measuring, nightly, price, statement, text, tuning, verdict
 from fairrec_spark.report.inputs import input_notes
+from fairrec_spark.report.redact import without_unlisted
 from fairrec_spark.words import count, percent, printed
 
 STEPS = {
@@ -105,7 +106,7 @@ def run_page(record: Record, nights: Sequence[Record] = ()) -> str:
         price=price.of_run(record),
         cost=verdict.cost(record),
         process=[note for note in verdict.process(record) if note != verdict.idle_note(record)],
-        input_notes=list(input_notes(record.inputs, record.options.time_zone)),
+        input_notes=list(input_notes(without_unlisted(record.inputs), record.options.time_zone)),
         vitals_header=nightly.header(record),
         vitals=nightly.rows(record),
         idle_note=verdict.idle_note(record),
@@ -166,7 +167,7 @@ def measure_page(found: Measured) -> str:
         differences=measuring.difference_rows(found),
         method=measuring.method(found),
         sales=measuring.sales_rows(found),
-        input_notes=list(input_notes(found.inputs)),
+        input_notes=list(input_notes(without_unlisted(found.inputs))),
     )
 
 

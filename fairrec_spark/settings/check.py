@@ -114,7 +114,7 @@ def _conflicts(settings: Settings) -> list[str]:
     checks = {
         "give alpha or min_utility, not both": has_budget and "alpha" in settings.given,
         "min_utility applies to the method fairrec alone": has_budget and settings.allocation.method != "fairrec",
-        "alphas and methods each need at least one value": not (settings.sweep.alphas and settings.sweep.methods),
+        "alphas and methods each need at least one value": not (settings.request.alphas and settings.request.methods),
         f"delimiter is {delimiter!r}: use one character, '::', 'tab' or 'spaces'": (
             delimiter not in (None, "tab", "\\t", "::", "spaces") and len(delimiter or "") != 1
         ),
@@ -134,8 +134,8 @@ def _check_run(settings: Settings) -> None:
     """Refuse settings that cannot make a run with their inputs."""
     _check_scores(settings)
     _refuse(_unmet(settings, OPTIONS) + _contradictions(settings))
-    lengths = settings.sweep.ks if settings.command == "sweep" else []
-    if not lengths or settings.holdout.is_on:
+    lengths = settings.request.ks if settings.command == "sweep" else []
+    if not lengths or settings.scoring.holds_out:
         lengths = [*lengths, settings.allocation.k]
     for k in lengths if settings.rules.position_weights else ():
         position_weights(str(settings.rules.position_weights), k)
@@ -150,9 +150,13 @@ def _unmet(settings: Settings, names: Iterable[str]) -> list[str]:
     return [
         f"{flag(name)} needs {need.what}"
         for name in names
-        for need in OPTIONS[name].requires
-        if settings.value(name) is not None and not need.holds(settings)
+        for need in OPTIONS[name].needs
+        if need.is_required and _is_on(settings, name) and not need.holds(settings)
     ]
+
+
+def _is_on(settings: Settings, name: str) -> bool:
+    return settings.value(name) not in (None, OPTIONS[name].field.default)
 
 
 def _check_scores(settings: Settings) -> None:
@@ -173,32 +177,27 @@ def _check_scores(settings: Settings) -> None:
 def _contradictions(settings: Settings) -> list[str]:
     sources = settings.sources
     training = settings.training
-    seen = settings.seen
+    seen = settings.history
     weights = settings.values.event_weights or {}
     alone = "interactions as the only source of scores"
     unweighted = sorted(set(seen.seen_events or ()) - set(weights))
     is_tuning = settings.command == "tune"
-    popularity = settings.trend.popularity
-    has_factors = sources.trains or sources.customer_factors
-    factors = "trained or given factors as the source of scores"
+    popularity = settings.scoring.popularity
     floor_where = settings.columns.floor_where or ""
     names_history = re.search(r"(?i)\bhistory`?\s*\.", floor_where)
     counts_days = re.search(r"(?i)\bhistory`?\s*\.\s*`?days_since", floor_where)
     checks = {
-        **_about_orders(settings),
-        "give --holdout or --holdout-days, not both": settings.holdout.holdout and settings.holdout.holdout_days,
-        f"--holdout measures the ALS model, so it needs {alone}": settings.holdout.is_on and not sources.trains,
+        "give --holdout or --holdout-days, not both": settings.scoring.holdout and settings.scoring.holdout_days,
         f"--half-life-days weighs what ALS learns from, so it needs {alone}": (
-            training.half_life_days and not (sources.trains or (popularity and not settings.trend.trend))
+            training.half_life_days and not (sources.trains or (popularity and not settings.scoring.trend))
         ),
         f"--trend needs --half-life-days, which says what is recent, and {alone}": (
-            settings.trend.trend and not (training.half_life_days or is_tuning)
+            settings.scoring.trend and not (training.half_life_days or is_tuning)
         ),
         "tune needs --time-col and --holdout-days D, the days ahead in which purchases count": (
-            is_tuning and not settings.holdout.holdout_days
+            is_tuning and not settings.scoring.holdout_days
         ),
         "tune tries half-lives, so it needs implicit feedback": is_tuning and training.feedback == "explicit",
-        f"--retrain-days needs {alone}": settings.retraining.retrain_days and not sources.trains,
         "--floor-by producer needs a catalog with a producer column": (
             settings.rules.floor_by == "producer" and not sources.catalog
         ),
@@ -212,29 +211,17 @@ def _contradictions(settings: Settings) -> list[str]:
         "--include-seen excludes nothing, so drop it, or --seen-days and --seen-events": (
             seen.include_seen and (seen.seen_events or seen.seen_days)
         ),
-        f"--preferred needs {factors}": sources.preferred and not has_factors,
-        f"--buy-again needs {factors}": settings.repeats.buy_again and not has_factors,
         "--buy-again counts purchases, and a rating may be a dislike. Drop it, or --feedback explicit": (
-            settings.repeats.buy_again and training.feedback == "explicit"
+            settings.history.buy_again and training.feedback == "explicit"
         ),
-        f"--popularity needs --interactions, and {factors}": popularity and not (has_factors and sources.interactions),
         "--boost-col multiplies scores, which would lower logits and logarithms, so it cannot go with --transform": (
             settings.columns.boost_col and settings.scoring.transform != "none"
         ),
         "--floor-where names history, so it needs --interactions": names_history and not sources.interactions,
         "--floor-where counts days, so it needs --time-col": counts_days and not settings.columns.time_col,
         "--floor-where needs --catalog, or columns of history": floor_where and not (sources.catalog or names_history),
-        "--text-cols predicts factors, so it needs interactions or factors as the source of scores": (
-            settings.columns.text_cols and not has_factors
-        ),
     }
     return [fault for fault, found in checks.items() if found]
-
-
-def _about_orders(settings: Settings) -> dict[str, object]:
-    has_lines = settings.sources.interactions and settings.columns.order_col
-    fault = "--orders needs --interactions, the orders' lines, and --order-col, the column that names a line's order"
-    return {fault: settings.sources.orders and not has_lines}
 
 
 def idle_warnings(settings: Settings) -> list[str]:
@@ -245,7 +232,9 @@ def idle_warnings(settings: Settings) -> list[str]:
     """
     idle = defaultdict(list)
     for name, option in OPTIONS.items():
-        if name in settings.given and (unmet := [need.what for need in option.needs if not need.holds(settings)]):
+        needs = option.needs if name in settings.given else ()
+        unmet = [need.what for need in needs if not (need.is_required or need.holds(settings))]
+        if unmet:
             is_off = option.field.default is True and not settings.value(name)
             idle[unmet[0]].append(flag(("no_" if is_off else "") + option.key))
     return [
@@ -255,19 +244,20 @@ def idle_warnings(settings: Settings) -> list[str]:
 
 def _for_measuring(settings: Settings) -> Settings:
     """Refuse settings that cannot measure, and drop the inputs that measuring does not read."""
-    asked = settings.measure
+    asked = settings.request
     sources = settings.sources
     columns = settings.columns
     checks = {
         "measure needs --interactions, the orders since the lists were sent": not sources.interactions,
         "measure needs --time-col": not columns.time_col,
-        **_about_orders(settings),
         "--against must name another campaign than --campaign": asked.against == settings.night.campaign,
         "--first-date is after --last-date": asked.first_date
         and asked.last_date
         and asked.first_date > asked.last_date,
     }
-    _refuse([fault for fault, found in checks.items() if found] + _unmet(settings, ("parent_col", "seen_events")))
+    _refuse(
+        [fault for fault, found in checks.items() if found] + _unmet(settings, ("orders", "parent_col", "seen_events"))
+    )
     read = ["interactions", "orders", *(["catalog"] if columns.parent_col else [])]
     if not columns.event_col:
         settings = settings.replace(event_weights=None)

@@ -1,22 +1,17 @@
-"""An experiment: which slice of the customers a campaign has, and how two campaigns are compared afterwards."""
+"""An experiment: which slice of the customers a campaign has."""
 
 from __future__ import annotations
 
 import re
 from decimal import Decimal
-from typing import Annotated, Literal
+from typing import Annotated
 
 from pydantic import AfterValidator
 
-from fairrec_spark.settings.kinds import AnyText, Clock, Date, Days, Text
-from fairrec_spark.settings.option import Concern, Need, command, given, option
+from fairrec_spark.settings.kinds import AnyText, Text
+from fairrec_spark.settings.option import Concern, given, option
 
 BUCKETS = 10_000
-COUNTING = command("measure", "statement")
-REVENUE = Need(
-    f"{COUNTING.what}, or a sweep with --holdout-days",
-    lambda run: COUNTING.holds(run) or (run.command == "sweep" and run.value("holdout_days")),
-)
 
 
 def buckets_of(text: str) -> range:
@@ -48,23 +43,3 @@ class SliceSettings(Concern):
     @property
     def buckets(self) -> range:
         return buckets_of(self.slice or "0-100")
-
-
-class MeasureSettings(Concern):
-    group = "measure"
-
-    against: Text | None = option(None, "the campaign to compare with, on other customers", command("measure"))
-    days: Days = option(7, "purchases count for this many days after a night's run date", COUNTING)
-    sent_at: Clock | None = option(
-        None, "HH:MM on the run date, from which they count (default: the next midnight)", COUNTING
-    )
-    revenue_col: Text | None = option(None, "what each row of the interactions brought in", REVENUE)
-    first_date: Date | None = option(None, "the first run date to measure (default: the earliest)", COUNTING)
-    last_date: Date | None = option(None, "the last run date to measure (default: the latest)", COUNTING)
-
-
-class StatementSettings(Concern):
-    group = "statement"
-    needs = (command("statement"),)
-
-    by: Literal["product", "producer"] = option("product", "what the statement has a row for")

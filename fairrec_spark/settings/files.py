@@ -5,7 +5,17 @@ from __future__ import annotations
 from typing import Literal
 
 from fairrec_spark.settings.kinds import Names, Share, Text
-from fairrec_spark.settings.option import CATALOG, CONDITIONS, INTERACTIONS, Concern, Need, given, option
+from fairrec_spark.settings.option import (
+    CATALOG,
+    CONDITIONS,
+    FACTORS,
+    INTERACTIONS,
+    Concern,
+    Need,
+    given,
+    option,
+    required,
+)
 
 PAIRS = given("interactions", "scores")
 LOSSES = given("interactions", "scores", *CONDITIONS)
@@ -29,7 +39,7 @@ class FileSettings(Concern):
     delimiter: Text | None = option(None, "one character, '::', 'tab' or 'spaces' (default: detected)", FILES)
     decimal: Literal["auto", "point", "comma"] = option("auto", "the decimal mark")
     time_format: Text | None = option(
-        None, "day-first, month-first, year-first, or a pattern (default: detected)", requires=DATES
+        None, "day-first, month-first, year-first, or a pattern (default: detected)", required(DATES)
     )
     ids: Literal["tidy", "exact"] = option("tidy", "tidy merges spellings like 17 and 17.0, and drops NULL")
     max_unreadable: Share = option(0.05, "stop above this share of unreadable rows or cells", LOSSES)
@@ -45,53 +55,53 @@ class ColumnSettings(Concern):
     product_col: Text | None = option(None, "the products' column (default: product_id)")
     value_col: Text | None = option(None, "the counts, ratings or scores (default: value or score, else 1)", PAIRS)
     time_col: Text | None = option(
-        None, "when each interaction was; rows after the run date are set aside", requires=INTERACTIONS
+        None, "when each interaction was; rows after the run date are set aside", required(INTERACTIONS)
     )
-    event_col: Text | None = option(None, "the type of each interaction", requires=INTERACTIONS)
+    event_col: Text | None = option(None, "the type of each interaction", required(INTERACTIONS))
     order_col: Text | None = option(
-        None, "the interactions' orders, whose later lines take blank cells from the first", requires=INTERACTIONS
+        None, "the interactions' orders, whose later lines take blank cells from the first", required(INTERACTIONS)
     )
     orders_id_col: Text | None = option(
-        None, "the ids in --orders (default: the order column, or id)", requires=given("orders")
+        None, "the ids in --orders (default: the order column, or id)", required(given("orders"))
     )
     line_id_col: Text | None = option(
-        None, "each interaction's own id; one that was sent twice counts once", requires=INTERACTIONS
+        None, "each interaction's own id; one that was sent twice counts once", required(INTERACTIONS)
     )
     version_col: Text | None = option(None, "only the latest row of each id counts, in every input with this column")
-    interactions_where: Text | None = option(None, "a condition that interactions must meet", requires=INTERACTIONS)
+    interactions_where: Text | None = option(None, "a condition that interactions must meet", required(INTERACTIONS))
 
     seen_where: Text | None = option(
         None,
         "interactions that meet this are never offered, learnt from or not",
-        requires=INTERACTIONS,
+        required(INTERACTIONS),
         group="history",
     )
     catalog_id_col: Text | None = option(None, "the catalog's ids (default: the product column, or id)", CATALOG)
     parent_col: Text | None = option(
-        None, "catalog rows with the same value here are variants of one product", requires=CATALOG
+        None, "catalog rows with the same value here are variants of one product", required(CATALOG)
     )
     producer_col: Text | None = option(None, "the catalog's producers (default: producer_id, if there)", CATALOG)
     name_col: Text | None = option(None, "the catalog's product names (default: name, if there)", CATALOG)
     category_col: Text | None = option(
-        None, "the catalog's categories (default: category)", given("max_per_category"), requires=CATALOG
+        None, "the catalog's categories (default: category)", given("max_per_category"), required(CATALOG)
     )
     min_exposure_col: Text | None = option(
         None, "the catalog's own minimums (default: min_exposure, if there)", CATALOG
     )
-    max_exposure_col: Text | None = option(None, "the catalog's caps on exposure, such as stock", requires=CATALOG)
+    max_exposure_col: Text | None = option(None, "the catalog's caps on exposure, such as stock", required(CATALOG))
     boost_col: Text | None = option(
-        None, "the catalog's numbers by which scores are multiplied; blank is 1", requires=CATALOG
+        None, "the catalog's numbers by which scores are multiplied; blank is 1", required(CATALOG)
     )
     text_cols: Names | None = option(
-        None, "catalog columns whose words give new products their factors", requires=CATALOG
+        None, "catalog columns whose words give new products their factors", required(FACTORS), required(CATALOG)
     )
-    catalog_where: Text | None = option(None, "a condition that the catalog's rows must meet", requires=CATALOG)
+    catalog_where: Text | None = option(None, "a condition that the catalog's rows must meet", required(CATALOG))
 
     audience_id_col: Text | None = option(
         None, "the audience's ids (default: the customer column, or id)", given("audience")
     )
     audience_where: Text | None = option(
-        None, "a condition that the audience's rows must meet", requires=given("audience")
+        None, "a condition that the audience's rows must meet", required(given("audience"))
     )
     address_col: Text | None = option(
         None, "the audience's addresses, each of which gets one mail; or none (default: email, if there)"
@@ -99,7 +109,7 @@ class ColumnSettings(Concern):
     eligible_where: Text | None = option(
         None,
         "a condition on customer.COLUMN and product.COLUMN that a pair must meet",
-        requires=Need("--audience and --catalog", lambda run: run.value("audience") and run.value("catalog")),
+        required(Need("--audience and --catalog", lambda run: run.value("audience") and run.value("catalog"))),
         group="rules",
     )
     floor_where: Text | None = option(

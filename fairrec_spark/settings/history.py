@@ -9,7 +9,19 @@ from zoneinfo import ZoneInfo
 from pydantic import model_validator
 
 from fairrec_spark.settings.kinds import Date, Days, Events, Names, Slots, Text, Weights, Whole, Zone, date_of
-from fairrec_spark.settings.option import A_NIGHT, CONDITIONS, INTERACTIONS, TIMES, Concern, Need, given, option
+from fairrec_spark.settings.option import (
+    A_NIGHT,
+    CONDITIONS,
+    FACTORS,
+    INTERACTIONS,
+    TIMES,
+    Concern,
+    Need,
+    Seeded,
+    given,
+    option,
+    required,
+)
 
 EVENTS = given("event_col")
 A_CLOCK = Need(
@@ -27,7 +39,7 @@ def days_from(date: datetime.date, days: int) -> datetime.date:
     return datetime.date.fromordinal(min(max(date.toordinal() + days, 1), datetime.date.max.toordinal()))
 
 
-class NightSettings(Concern):
+class NightSettings(Seeded):
     group = "output"
 
     campaign: Text = option("default", "the name of this series of nights", max_length=200)
@@ -41,6 +53,8 @@ class NightSettings(Concern):
     no_repeat_campaigns: Names | None = option(
         None, "also bar what these campaigns published in those days, and tonight", A_NIGHT, group="history"
     )
+
+    order: Literal["shuffled", "id"] = option("shuffled", "the order of turns", group="allocation")
 
     @model_validator(mode="before")
     @classmethod
@@ -72,33 +86,36 @@ class NightSettings(Concern):
         """Return that time of the day so many days after the run date, in seconds since 1970."""
         return datetime.datetime.combine(days_from(self.date, days), clock, self.zone).timestamp()
 
+    @property
+    def salt(self) -> str | None:
+        """The text that shuffles this night's turns, or None for turns in id order."""
+        return f"{self.seed} {self.date}" if self.order == "shuffled" else None
+
 
 class ValueSettings(Concern):
     group = "history"
 
-    event_weights: Weights | None = option(None, "like view=1,cart=3,purchase=10; 0 ignores a type", requires=EVENTS)
+    event_weights: Weights | None = option(None, "like view=1,cart=3,purchase=10; 0 ignores a type", required(EVENTS))
     combine: Literal["auto", "sum", "mean", "max"] = option("auto", "for repeated pairs; auto sums counts", VALUES)
 
     def rule_or(self, usual: str) -> str:
         return usual if self.combine == "auto" else self.combine
 
 
-class SeenSettings(Concern):
+class HistorySettings(Concern):
     group = "history"
 
-    seen_events: Events | None = option(None, "the types that exclude a product (default: all)", requires=EVENTS)
-    seen_days: Days | None = option(None, "a product may be offered again this long after it was seen", requires=TIMES)
+    seen_events: Events | None = option(None, "the types that exclude a product (default: all)", required(EVENTS))
+    seen_days: Days | None = option(None, "a product may be offered again this long after it was seen", required(TIMES))
     include_seen: bool = option(False, "allow products that the customer already has", INTERACTIONS)
+
+    buy_again: Slots | None = option(
+        None, "rank this many repeats that are due ahead of the model's", required(FACTORS), required(TIMES)
+    )
+    buy_again_after_days: Whole = option(
+        7, "no repeat is due sooner after its purchase", given("buy_again"), ge=0, le=36_500
+    )
 
     def since(self, night: NightSettings) -> float | None:
         """Return the earliest time that still counts as seen: the start of the day `seen_days` before the run date."""
         return self.seen_days and night.midnight(-self.seen_days)
-
-
-class RepeatSettings(Concern):
-    group = "history"
-
-    buy_again: Slots | None = option(None, "rank this many repeats that are due ahead of the model's", requires=TIMES)
-    buy_again_after_days: Whole = option(
-        7, "no repeat is due sooner after its purchase", given("buy_again"), ge=0, le=36_500
-    )

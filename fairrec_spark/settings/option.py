@@ -41,6 +41,12 @@ class Need(NamedTuple):
 
     what: str
     holds: Callable[[Run], object]
+    is_required: bool = False
+
+
+def required(need: Need) -> Need:
+    """Refuse a run that does not meet the need, as it would break the promise that was asked for. Others warn."""
+    return need._replace(is_required=True)
 
 
 def given(*names: str) -> Need:
@@ -56,22 +62,22 @@ def command(*names: str) -> Need:
 CONDITIONS = ("interactions_where", "seen_where", "catalog_where", "audience_where", "eligible_where", "floor_where")
 CATALOG, INTERACTIONS, TIMES = given("catalog"), given("interactions"), given("time_col")
 ALS = Need("ALS, which trains only if --interactions is the one source of scores", lambda run: run.trains)
+FACTORS = Need(
+    "trained or given factors as the source of scores", lambda run: run.trains or run.value("customer_factors")
+)
 A_NIGHT = Need("a run, as tune knows no earlier nights", lambda run: run.command != "tune")
 
 
 @dataclass(frozen=True)
 class Declared:
     group: str | None  # of the help, if it is not that of the model
-    needs: tuple[Need, ...]  # without which the run warns
-    requires: tuple[Need, ...]  # without which the run is refused, as it would break the promise that was asked for
+    needs: tuple[Need, ...]
 
 
-def option(
-    default: Any, text: str, *needs: Need, requires: Need | None = None, group: str | None = None, **limits: Any
-) -> Any:
+def option(default: Any, text: str, *needs: Need, group: str | None = None, **limits: Any) -> Any:
     """Declare an option. The text of a switch is that of the flag which changes its default, such as --no-repair."""
     field = Field(default, description=text, **limits)
-    field.metadata.append(Declared(group, needs, (requires,) if requires else ()))
+    field.metadata.append(Declared(group, needs))
     return field
 
 
@@ -80,7 +86,6 @@ class Concern(BaseModel):
 
     model_config = ConfigDict(extra="forbid", frozen=True, defer_build=True)
     group: ClassVar[str]  # the heading in the help
-    needs: ClassVar[tuple[Need, ...]] = ()  # of all the options that the class itself declares
 
 
 class Seeded(Concern):

@@ -5,8 +5,8 @@ from __future__ import annotations
 from typing import Literal
 
 from fairrec_spark.settings.allocation import FAIRREC
-from fairrec_spark.settings.kinds import Date, Names, Number, Place, Text
-from fairrec_spark.settings.option import CATALOG, Concern, Need, command, given, option
+from fairrec_spark.settings.kinds import Names, Number, Place, Text, Whole
+from fairrec_spark.settings.option import CATALOG, TIMES, Concern, Need, command, given, option, required
 
 EXPORT = given("export")
 OF_THE_SLOT = ("source", "list_source")  # in --export-cols; the second is for a catalog that has a `source` of its own
@@ -29,6 +29,24 @@ class OutputSettings(Concern):
     dry_run: bool = option(False, "go as far as the audit and the report, but publish and export nothing", LISTS)
     publish_anyway: bool = option(False, "publish even if a guarantee failed", LISTS, FAIRREC, group="allocation")
 
+    max_change: Number | None = option(
+        None,
+        "like 0.3: the share of an input's rows that may be lost or turn unusable (default: 0.5 and 0.25)",
+        group="guards",
+        ge=0,
+    )
+    max_age_days: Whole | None = option(
+        None,
+        "how old the newest interaction may be (default: 14, or twice the year's longest gap)",
+        required(TIMES),
+        group="guards",
+        ge=0,
+        le=36_500,
+    )
+    accept_change: bool = option(
+        False, "let this one night through the guards; not for a settings file", group="guards"
+    )
+
 
 class ExportSettings(Concern):
     group = "export"
@@ -39,10 +57,10 @@ class ExportSettings(Concern):
     )
     # Without an export it still has an effect: the night keeps the long cells of these columns.
     export_cols: Names | None = option(
-        None, "catalog columns to add for each product, like name,url,image; or source", requires=COLUMNS
+        None, "catalog columns to add for each product, like name,url,image; or source", required(COLUMNS)
     )
     export_audience_cols: Names | None = option(
-        None, "audience columns to add for each customer, like email,first_name", EXPORT, requires=given("audience")
+        None, "audience columns to add for each customer, like email,first_name", EXPORT, required(given("audience"))
     )
     export_id_col: Text = option("customer_id", "the name of the customer column", EXPORT)
     export_blank: Text | None = option(None, "the text of cells that would be blank", EXPORT)
@@ -53,28 +71,3 @@ class ExportSettings(Concern):
     @property
     def is_json(self) -> bool:
         return str(self.export).lower().endswith(".jsonl")
-
-
-class LookupSettings(Concern):
-    group = "explain"
-    needs = (command("explain", "export", "report"),)
-
-    run_id: Text | None = option(None, "this run, in place of the published one", group="choice")
-    customer: Text | None = option(None, "a customer's id")
-    product: Text | None = option(None, "a product's id")
-    producer: Text | None = option(None, "a producer's id")
-
-
-class PruneSettings(Concern):
-    group = "prune"
-    needs = (command("prune"),)
-
-    keep_days: Number = option(7.0, "keep working data younger than this", ge=0, le=36_500)
-    published_before: Date | None = option(None, "also delete the campaign's lists dated before this")
-
-
-class ForgetSettings(Concern):
-    group = "forget"
-    needs = (command("forget"),)
-
-    customers: Text | None = option(None, "a file or table of the customers to erase")

@@ -1,11 +1,14 @@
-"""Where the inputs are, and how scores are made of them."""
+"""Where the inputs are."""
 
 from __future__ import annotations
 
-from typing import Literal
+from fairrec_spark.settings.kinds import Text
+from fairrec_spark.settings.option import FACTORS, Concern, Need, option, required
 
-from fairrec_spark.settings.kinds import Number, Text
-from fairrec_spark.settings.option import Concern, given, option
+LINES = Need(
+    "--interactions, the orders' lines, and --order-col, the column that names a line's order",
+    lambda run: run.value("interactions") and run.value("order_col"),
+)
 
 # The inputs of each source of scores that needs no training.
 GIVEN_SCORES = (
@@ -22,7 +25,9 @@ class SourceSettings(Concern):
     group = "inputs"
 
     interactions: Text | None = option(None, "rows to train ALS on; beside other scores, only the history")
-    orders: Text | None = option(None, "the orders' own table, from which the interactions take the columns they lack")
+    orders: Text | None = option(
+        None, "the orders' own table, from which the interactions take the columns they lack", required(LINES)
+    )
     customer_factors: Text | None = option(None, "a table of id, features")
     product_factors: Text | None = option(None, "a table of id, features")
     scores: Text | None = option(None, "a table of customer, product, score; it may be sparse")
@@ -33,7 +38,7 @@ class SourceSettings(Concern):
     audience: Text | None = option(None, "the customers who get a list")
     exclude: Text | None = option(None, "customer, product pairs never to show")
     preferred: Text | None = option(
-        None, "customer, product pairs that rank ahead of the model's, perhaps with a score"
+        None, "customer, product pairs that rank ahead of the model's, perhaps with a score", required(FACTORS)
     )
     suppress: Text | None = option(None, "the customers who must get no list, such as those who unsubscribed")
 
@@ -48,13 +53,3 @@ class SourceSettings(Concern):
 
 
 SOURCES = tuple(SourceSettings.model_fields)
-
-
-class ScoreSettings(Concern):
-    group = "scores"
-
-    missing_pairs: Literal["zero", "ineligible"] = option("zero", "what a pair absent from scores is", given("scores"))
-    min_distance: Number = option(
-        0.01, "the least distance in the location score, in km", given("customer_locations"), gt=0
-    )
-    transform: Literal["none", "sigmoid", "exp"] = option("none", "sigmoid for logits, exp for logarithms")

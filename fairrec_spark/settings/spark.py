@@ -6,8 +6,10 @@ from fairrec_spark.limits import MEMORY_BUDGET
 from fairrec_spark.settings.kinds import Place, Text, Whole
 from fairrec_spark.settings.option import ALS, Concern, Need, option
 
+OWN_SESSION = Need("the command line, as FairRec starts no session", lambda run: not run.from_python)
 
-class ResourceSettings(Concern):
+
+class SessionSettings(Concern):
     group = "spark"
 
     partitions: Whole | None = option(
@@ -18,13 +20,10 @@ class ResourceSettings(Concern):
         None, "a shared folder, for over 10 iterations on a cluster", ALS, group="training"
     )
 
-
-class SessionSettings(Concern):
-    group = "spark"
-    needs = (Need("the command line, as FairRec starts no session", lambda run: not run.from_python),)
-
-    delta_jars: Place | None = option(None, "a folder with Delta's jars (or FAIRREC_DELTA_JARS)")
-    maven_repository: Text | None = option(None, "a mirror to fetch them from (or FAIRREC_MAVEN_REPOSITORY)")
+    delta_jars: Place | None = option(None, "a folder with Delta's jars (or FAIRREC_DELTA_JARS)", OWN_SESSION)
+    maven_repository: Text | None = option(
+        None, "a mirror to fetch them from (or FAIRREC_MAVEN_REPOSITORY)", OWN_SESSION
+    )
     spark_conf: dict[str, str | bool | int | float] = option(
-        {}, "a setting for the session that fairrec starts; may be repeated"
+        {}, "a setting for the session that fairrec starts; may be repeated", OWN_SESSION
     )

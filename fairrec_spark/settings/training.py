@@ -6,10 +6,23 @@ from typing import Literal
 
 from fairrec_spark.limits import MAX_RANK
 from fairrec_spark.settings.history import ValueSettings
-from fairrec_spark.settings.kinds import Days, Number, Place, Share, Whole
-from fairrec_spark.settings.option import A_NIGHT, ALS, INTERACTIONS, TIMES, Concern, Need, Seeded, command, option
+from fairrec_spark.settings.kinds import Days, Number, Share, Whole
+from fairrec_spark.settings.option import (
+    A_NIGHT,
+    ALS,
+    FACTORS,
+    INTERACTIONS,
+    TIMES,
+    Concern,
+    Need,
+    Seeded,
+    given,
+    option,
+    required,
+)
 
 IMPLICIT = Need("implicit feedback", lambda run: run.value("feedback") == "implicit")
+ONLY_ALS = Need("interactions as the only source of scores", lambda run: run.trains)
 NO_TUNING = Need("a run, as tune tries its own", lambda run: run.command != "tune")
 COUNTS = Need(ALS.what, lambda run: run.trains or (INTERACTIONS.holds(run) and not run.value("scores")))
 
@@ -35,39 +48,44 @@ class TrainingSettings(ValueSettings, Seeded):
     confidence: Number = option(2.0, "implicit confidence is 1 + this x log(1 + value)", ALS, IMPLICIT, ge=0)
     nonnegative: bool = option(False, "keep factors at 0 or above", ALS)
     half_life_days: Number | None = option(
-        None, "an interaction this much older counts half", NO_TUNING, requires=TIMES, gt=0
+        None, "an interaction this much older counts half", NO_TUNING, required(TIMES), gt=0
     )
     als_blocks: Whole | None = option(None, "ALS's blocks (default: one per 2 million rows, at least 2)", ALS, ge=1)
 
 
-class TrendSettings(Concern):
-    """Apart from `TrainingSettings`, since another power or weight needs no new training."""
+class ScoreSettings(Concern):
+    """How scores are made of factors or pairs, and measured. None of this needs a new training."""
 
     group = "training"
 
     trend: Share = option(0.0, "from 0 to 1: how much more a product scores while it sells above its usual", NO_TUNING)
-    popularity: Share = option(0.0, "from 0 to 1: how much of each score is what sells to everyone", NO_TUNING)
+    popularity: Share = option(
+        0.0,
+        "from 0 to 1: how much of each score is what sells to everyone",
+        required(INTERACTIONS),
+        required(FACTORS),
+        NO_TUNING,
+    )
 
+    missing_pairs: Literal["zero", "ineligible"] = option(
+        "zero", "what a pair absent from scores is", given("scores"), group="scores"
+    )
+    min_distance: Number = option(
+        0.01, "the least distance in the location score, in km", given("customer_locations"), group="scores", gt=0
+    )
+    transform: Literal["none", "sigmoid", "exp"] = option(
+        "none", "sigmoid for logits, exp for logarithms", group="scores"
+    )
 
-class RetrainSettings(Concern):
-    group = "training"
+    retrain_days: Days | None = option(None, "keep the product factors for this many days", required(ONLY_ALS), A_NIGHT)
 
-    retrain_days: Days | None = option(None, "keep the product factors for this many days", A_NIGHT)
-
-
-class HoldoutSettings(Concern):
-    group = "training"
-
-    holdout: Number = option(0.0, "also measure recall and NDCG on this share of the pairs", ge=0, lt=1)
-    holdout_days: Days | None = option(None, "also measure recall and NDCG on this many last days", requires=TIMES)
+    holdout: Number = option(
+        0.0, "also measure recall and NDCG on this share of the pairs", required(ONLY_ALS), ge=0, lt=1
+    )
+    holdout_days: Days | None = option(
+        None, "also measure recall and NDCG on this many last days", required(ONLY_ALS), required(TIMES)
+    )
 
     @property
-    def is_on(self) -> bool:
+    def holds_out(self) -> bool:
         return bool(self.holdout or self.holdout_days)
-
-
-class TuneSettings(Concern):
-    group = "tune"
-    needs = (command("tune"),)
-
-    save: Place | None = option(None, "write the chosen settings into this TOML file, for --config")

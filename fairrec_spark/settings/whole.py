@@ -7,22 +7,16 @@ from typing import Any, NamedTuple, get_type_hints
 
 from pydantic.fields import FieldInfo
 
-from fairrec_spark.settings.allocation import AllocationSettings, RuleSettings, SweepSettings, TurnSettings
-from fairrec_spark.settings.experiment import MeasureSettings, SliceSettings, StatementSettings
+from fairrec_spark.settings.allocation import AllocationSettings, RuleSettings
+from fairrec_spark.settings.experiment import SliceSettings
 from fairrec_spark.settings.files import ColumnSettings, FileSettings
-from fairrec_spark.settings.guards import GuardSettings
-from fairrec_spark.settings.history import NightSettings, RepeatSettings, SeenSettings, ValueSettings
+from fairrec_spark.settings.history import HistorySettings, NightSettings, ValueSettings
 from fairrec_spark.settings.option import Concern, Declared, Need
-from fairrec_spark.settings.output import ExportSettings, ForgetSettings, LookupSettings, OutputSettings, PruneSettings
-from fairrec_spark.settings.sources import ScoreSettings, SourceSettings
-from fairrec_spark.settings.spark import ResourceSettings, SessionSettings
-from fairrec_spark.settings.training import (
-    HoldoutSettings,
-    RetrainSettings,
-    TrainingSettings,
-    TrendSettings,
-    TuneSettings,
-)
+from fairrec_spark.settings.output import ExportSettings, OutputSettings
+from fairrec_spark.settings.request import RequestSettings
+from fairrec_spark.settings.sources import SourceSettings
+from fairrec_spark.settings.spark import SessionSettings
+from fairrec_spark.settings.training import ScoreSettings, TrainingSettings
 
 # The groups of the help whose options a run's record keeps.
 RECORDED = (
@@ -47,29 +41,16 @@ class Settings:
     columns: ColumnSettings
     files: FileSettings
     values: ValueSettings
-    seen: SeenSettings
-    repeats: RepeatSettings
-    scoring: ScoreSettings
+    history: HistorySettings
     training: TrainingSettings
-    trend: TrendSettings
-    retraining: RetrainSettings
-    holdout: HoldoutSettings
+    scoring: ScoreSettings
     rules: RuleSettings
     slicing: SliceSettings
     allocation: AllocationSettings
-    turns: TurnSettings
-    guards: GuardSettings
-    sweep: SweepSettings
-    tune: TuneSettings
-    measure: MeasureSettings
-    statement: StatementSettings
     output: OutputSettings
     night: NightSettings
     export: ExportSettings
-    lookup: LookupSettings
-    prune: PruneSettings
-    forget: ForgetSettings
-    resources: ResourceSettings
+    request: RequestSettings
     session: SessionSettings
 
     given: frozenset[str] = frozenset()  # the options that the user named
@@ -117,7 +98,6 @@ class Option(NamedTuple):
     field: FieldInfo
     group: str
     needs: tuple[Need, ...]
-    requires: tuple[Need, ...]
     concerns: tuple[str, ...]
 
 
@@ -127,7 +107,7 @@ def _describe(name: str) -> Option:
     owner = [model for model in parents if name in getattr(model, "model_fields", ())][-1]
     field = owner.model_fields[name]
     own = next(each for each in field.metadata if isinstance(each, Declared))
-    return Option(field.alias or name, field, own.group or owner.group, owner.needs + own.needs, own.requires, concerns)
+    return Option(field.alias or name, field, own.group or owner.group, own.needs, concerns)
 
 
 OPTIONS = {name: _describe(name) for model in CONCERNS.values() for name in model.model_fields}

@@ -21,9 +21,9 @@ from fairrec_spark.core.native.compiled import Array
 from fairrec_spark.core.native.mapped import release
 from fairrec_spark.core.scores.own import ORIGINS, origins_of
 from fairrec_spark.core.scores.scoring import scores_of
-from fairrec_spark.errors import FairRecError
+from fairrec_spark.errors import WorkingDataLost
 from fairrec_spark.io.packing import index_type, pack, unpack
-from fairrec_spark.io.stored import VANISHED, Stored
+from fairrec_spark.io.stored import Stored
 from fairrec_spark.io.transfer import Batches, Rows, columns_of, cuts
 from fairrec_spark.stages.prepare.market import Market
 
@@ -89,7 +89,7 @@ def load_allocation(market: Market, stored: Stored, k: int) -> StoredLists:
             array[rows] = unpack(part[name], np.int8 if name == "reasons" else index_type(n))
         note = note or next(iter(part["facts"].drop_null().to_pylist()), None)
     if note is None:
-        raise FairRecError(VANISHED)
+        raise WorkingDataLost
     return StoredLists(lists, TypeAdapter(Making).validate_json(note), stored)
 
 
@@ -110,7 +110,9 @@ def recommendation_rows(market: Market, allocation: StoredLists) -> Rows:
 def _whole_or_failing(lists: DataFrame, m: int) -> DataFrame:
     """Lists that were pruned a moment ago must fail the write, which would otherwise erase the night."""
     lost = lists.groupBy().count().where(F.col("count") != m)
-    return lists.union(lost.select(*(F.raise_error(VANISHED).cast(kind).alias(name) for name, kind in lists.dtypes)))
+    return lists.union(
+        lost.select(*(F.raise_error(str(WorkingDataLost())).cast(kind).alias(name) for name, kind in lists.dtypes))
+    )
 
 
 def spare_rows(market: Market, allocation: StoredLists) -> Rows:

@@ -14,9 +14,8 @@ from fairrec_spark.core.audit.findings import Audit, EnvyFindings, conclude
 from fairrec_spark.core.metrics.tally import Metrics, Rules, Tally, summarise, summarise_top_k, tally_scored
 from fairrec_spark.core.scores.segments import Reach, reach_of
 from fairrec_spark.core.scores.source import NO_CAP, Limits
-from fairrec_spark.errors import FairRecError
+from fairrec_spark.errors import WorkingDataLost
 from fairrec_spark.io.packing import index_type, unpack
-from fairrec_spark.io.stored import VANISHED
 from fairrec_spark.io.transfer import Batches, binary_row, columns_of
 from fairrec_spark.stages.allocate import StoredLists, recommendation_rows
 from fairrec_spark.stages.prepare.catalogue import Catalogue
@@ -40,7 +39,7 @@ def metrics_of(total: Tally, floors: Floors, limits: Limits, envy: EnvyFindings 
     return summarise(total, floors, limits, *((envy.mean, envy.violations) if envy else ()))
 
 
-def evaluate(market: Market, allocation: StoredLists, floors: Floors) -> Evaluation:
+def evaluation_of(market: Market, allocation: StoredLists, floors: Floors) -> Evaluation:
     source = market.source
     spark = allocation.stored.frame.sparkSession
     rules = Rules(source.n, source.limits, floors.weights)
@@ -48,7 +47,7 @@ def evaluate(market: Market, allocation: StoredLists, floors: Floors) -> Evaluat
     tallies = allocation.stored.mapped(cells, _tally, rules, columns_of(payload="binary"), market.tasks)
     parts = [pickle.loads(row.payload) for row in tallies.frame(spark).collect()]
     if sum(part.customers for part in parts) != source.m:
-        raise FairRecError(VANISHED)
+        raise WorkingDataLost
     total = sum(parts[1:], parts[0])
     envy = allocation.making.envy
     if market.segments:

@@ -8,9 +8,9 @@ from contextlib import nullcontext
 import pytest
 
 from fairrec_spark import cli
+from fairrec_spark.api.session import sized
 from fairrec_spark.cache import cache_folder
 from fairrec_spark.cli.parser import COMMANDS, make_parser
-from fairrec_spark.cli.size import sized
 from fairrec_spark.errors import FairRecError
 from fairrec_spark.io.session import jars
 from fairrec_spark.io.session import start as session

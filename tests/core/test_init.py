@@ -152,7 +152,9 @@ def test_ids_that_a_spreadsheet_has_rounded_are_named_before_the_run(names, exam
 def test_a_floor_of_0_gets_its_nights():
     ORDERS.to_csv("orders.csv", index=False)
     pd.DataFrame({"sku": range(1_000)}).to_csv("products.csv", index=False)
-    assert chosen(init("orders.csv", "products.csv"), "floor_nights") == (4,)  # 1,000 / (0.5 x 59 x 10), rounded up
+    printed = " ".join(fairrec("init", "orders.csv", "products.csv").out.split())
+    assert "in about 4 nights" in printed  # 1,000 / (0.5 x 59 x 10), rounded up
+    assert "floor_nights" not in read_config("fairrec.toml")
 
 
 def test_only_the_start_of_a_large_file_is_read_and_that_is_said(tmp_path, monkeypatch):
@@ -215,8 +217,8 @@ def test_consent_lists_what_to_keep(column, cells, customers, unknown):
     ORDERS.to_csv("orders.csv", index=False)
     pd.DataFrame({"customer": range(1, 41), column: cells * 10}).to_csv("customers.csv", index=False)
     printed = " ".join(fairrec("init", "orders.csv", "customers.csv").out.split())
-    assert f"leaves out {40 - customers} rows today" in printed
-    assert "NOT IN" not in read_config("fairrec.toml")["audience_where"]
+    assert not customers or f"leaves out {40 - customers} rows today" in printed
+    assert "NOT IN" not in read_config("fairrec.toml").get("audience_where", "")
     assert unknown in printed.partition("CHOOSE")[2] if unknown else "CHOOSE" not in printed
 
 

@@ -35,7 +35,7 @@ def test_the_counts_are_those_of_the_live_rows(init, case, files, lines, custome
     ("case", "files", "kind", "words"),
     [
         ("merged", "orders.csv customers.csv", "unsure", "'merged_into_id'.*two lists"),
-        ("not_products", "orders_export.csv products_export.csv", "unsure", "protection', 'Gift card', 'Free sample"),
+        ("not_products", "orders_export.csv products_export.csv", "unsure", "'Gift card', 'Free sample"),
         ("amazon", "all_orders.txt", "to_choose", "has no customers"),
         ("two_tables", "order_line.csv product.csv", "to_choose", "table of the orders"),
         ("two_tables", "order_line_wide.csv product.csv", "to_choose", "table of the orders"),
@@ -69,9 +69,10 @@ def test_the_marks_of_each_tool(init, version, mark, live, gone):
 
 
 @pytest.mark.parametrize("column", ["archived_flag", "HiddenAt", "sms_marketing_ok", "gdpr_erasure"])
-def test_an_unknown_flag_is_named(init, column):
+def test_an_unknown_flag_is_obeyed_or_asked_about(init, column):
     write_shop(**{column: [0, 1, 0, 0]})
-    assert repr(column) in " ".join(init(None, "orders.csv", "customers.csv")["unsure"])
+    found = init(None, "orders.csv", "customers.csv")
+    assert f"`{column}`" in " ".join([*found["to_choose"], found["settings"].get("audience_where", "")])
 
 
 def test_consent_that_differs_between_rows_with_no_version_is_left_to_choose(init):

@@ -9,12 +9,12 @@ import pytest
 import yaml
 from databricks.bundles.jobs import Job
 
+from fairrec_spark.api.tracking import check_experiment
 from fairrec_spark.cache import cache_folder
 from fairrec_spark.cli.parser import make_parser
-from fairrec_spark.commands.tracking import check_experiment
 from fairrec_spark.errors import InputError
 from fairrec_spark.io.tables.opening import S3A, storage_options
-from fairrec_spark.report.anonymous import anonymous_settings
+from fairrec_spark.report.redact import anonymous_settings
 from fairrec_spark.settings import SessionSettings
 from tests.helpers import ROOT
 

@@ -8,9 +8,8 @@ import pytest
 from fairrec_spark.core.allocation.limits import make_limits
 from fairrec_spark.core.allocation.spares import refill
 from fairrec_spark.evidence.vitals import Change
-from fairrec_spark.pipeline.discretion import discreet, without_values
-from fairrec_spark.published.mentions import Mentions
 from fairrec_spark.record import Examples, InputSummary
+from fairrec_spark.report.redact import Mentions, without_unlisted, without_values
 from fairrec_spark.settings import make_settings
 from tests.helpers import fairrec
 
@@ -89,7 +88,7 @@ def test_examples_name_only_those_who_have_a_list():
         respelt=Examples(rows=2, examples=["'left ' is 'left'", "'stays ' is 'stays'"]),
         unmatched=Examples(rows=2, examples=["left", "stays"]),
     )
-    text = discreet({"audience": summary}, {"stays"})["audience"].model_dump_json()
+    text = without_unlisted({"audience": summary}, {"stays"})["audience"].model_dump_json()
     assert "left" not in text and text.count("stays") == 4
 
 

@@ -9,9 +9,9 @@ import pytest
 
 import fairrec_spark
 from fairrec_spark import FairRec, InputError
+from fairrec_spark.api.fairrec import NamedInputs
 from fairrec_spark.cli.parser import COMMANDS
-from fairrec_spark.frames import NamedInputs
-from fairrec_spark.settings import OPTIONS, SOURCES, NightSettings, SeenSettings, idle_warnings, make_settings
+from fairrec_spark.settings import OPTIONS, SOURCES, HistorySettings, NightSettings, idle_warnings, make_settings
 from fairrec_spark.settings.keywords import as_keywords
 from tests.helpers import ROOT
 
@@ -66,7 +66,7 @@ def test_mypy_checks_the_front_door(tmp_path):
     wrong = ["FairRec(alhpa=1)", "FairRec(rank='big')", "FairRec(method='best')", "FairRec().recommend(catalogue='c')"]
     right = ["lists: Recommendations = FairRec(5, rank=8, text_cols=['a']).publish('orders.csv', catalog='c.csv')"]
     (tmp_path / "user.py").write_text("\n".join([*wrong, *right]).join(["from fairrec_spark import *\n", "\n"]))
-    command = [sys.executable, "-m", "mypy", "--follow-imports=silent", tmp_path / "user.py"]
+    command = [sys.executable, "-m", "mypy", tmp_path / "user.py"]
     found = subprocess.run(command, capture_output=True, text=True, cwd=ROOT).stdout
     assert set(re.findall(r"user.py:(\d+): error", found)) == {"2", "3", "4", "5"}, found
 
@@ -95,7 +95,7 @@ def test_days_end_in_the_zone_and_follow_its_daylight_saving():
     night = NightSettings(run_date="2026-03-08", time_zone="america/los_angeles")  # The clocks go forward.
     assert night.midnight(0) - NightSettings(run_date="2026-03-08").midnight(0) == 8 * 3_600
     assert night.midnight(1) - night.midnight(0) == 23 * 3_600
-    assert SeenSettings(seen_days=1).since(night) == night.midnight(0) - 86_400
+    assert HistorySettings(seen_days=1).since(night) == night.midnight(0) - 86_400
     east, west = (NightSettings(time_zone=zone).date for zone in ("Pacific/Kiritimati", "Pacific/Pago_Pago"))
     assert east > west  # They are 25 hours apart.
     with pytest.raises(InputError, match="like Europe/Paris"):

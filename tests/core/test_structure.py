@@ -47,7 +47,7 @@ def test_every_input_has_a_kind_and_every_given_source_a_class():
     }  # which `forget` reads
     assert sorted(map(sorted, GIVEN_SCORES)) == sorted(sorted(source.inputs) for source in GIVEN)
     assert all(
-        (kind.read_by or kind.lends_to or kind.name == "customers")
+        (kind.read_by or kind.lends_to or kind.is_derived or kind.name == "customers")
         and set(kind.read_by) <= {"scores", "catalogue", "customers"}
         for kind in KINDS.values()
     )

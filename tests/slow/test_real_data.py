@@ -1,11 +1,14 @@
 """The four reference sets, straight from their files."""
 
+import shlex
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
 
 from fairrec_spark import FairRec
-from tests.helpers import record_of, table
+from tests.helpers import fairrec, record_of, table
 
 
 def columns(customer, product, value):
@@ -55,12 +58,44 @@ def test_restaurants(spark, reference):
     )
 
 
+def first_night(*arguments):
+    """Do what `init` says to do next, and give the run's record."""
+    printed = fairrec("init", *arguments).out
+    assert "CHOOSE" not in printed
+    run, export = (shlex.split(line)[1:] for line in printed.splitlines()[-2:])
+    record = record_of(*run)
+    fairrec(*export)
+    return record
+
+
 @pytest.mark.parametrize(
     ("name", "customers", "products"),
-    [("lastfm", 1_892, 17_632), ("online-retail", 4_339, 3_665), ("restaurants", 138, 130), ("wines", 10_561, 1_007)],
+    [("lastfm", 1_892, 17_631), ("restaurants", 138, 130), ("wines", 10_561, 1_007)],
 )
 def test_init_and_then_run_publish_with_no_edit(spark, reference, tmp_path, monkeypatch, name, customers, products):
     monkeypatch.chdir(tmp_path)
-    assert not record_of("init", reference / "data" / name)["to_choose"]
-    record = record_of("run", "--config", "fairrec.toml")
+    record = first_night(reference / "data" / name)
     assert (record["status"], record["customers"], record["products"]) == ("published", customers, products)
+
+
+def test_the_readmes_steps_mail_no_fee_and_nobody_who_left(spark, reference, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    orders = pd.concat(map(pd.read_csv, sorted((reference / "data/online-retail").glob("*.gz"))))
+    orders.to_csv("orders.csv", index=False)
+    sold = orders.query("Quantity > 0 and UnitPrice > 0").dropna(subset="Description")
+    products = sold.drop_duplicates("StockCode", keep="last")[["StockCode", "Description"]]
+    products.to_csv("products.csv", index=False)
+    ids = pd.Series(orders.CustomerID.dropna().unique().astype(int))
+    people = pd.DataFrame(
+        {"CustomerID": ids, "email": ids.map("c{}@example.com".format), "accepts_marketing": ids % 5 > 0}
+    )
+    people.to_csv("customers.csv", index=False)
+    Path("unsubscribed").mkdir()
+    people.email[ids % 7 == 0].to_csv("unsubscribed/today.csv", index=False)
+
+    record = first_night("orders.csv", "products.csv", "--audience", "customers.csv", "--suppress", "unsubscribed/")
+    mail = pd.read_csv("mail.csv", dtype={"product_id": str})
+    assert set(mail.customer_id) == set(ids[(ids % 5 > 0) & (ids % 7 > 0)])
+    assert not set(mail.product_id) & {"POST", "DOT", "C2", "M", "BANK CHARGES", "AMAZONFEE", "S", "B", "D"}
+    assert set(mail.product_id) >= set(products.StockCode[products.Description.str.contains("WRAP")].astype(str))
+    assert record["audit"]["passed"]

@@ -1,6 +1,7 @@
 """An erasure lasts, and a dead run does not hold it up."""
 
 import datetime
+import hashlib
 import os
 import shutil
 from pathlib import Path
@@ -67,12 +68,10 @@ def test_the_suppression_of_an_erased_id_still_bars_its_address(spark, erased):
     assert [row.customer for row in inputs["suppress"].frame.collect()] == ["c02@example.com"]
 
 
-def test_each_output_has_a_salt_of_its_own(erased, mail_night):
-    hashes = set(table("lists", "erasures").hash)
-    shutil.rmtree("lists/erasures")
-    Path("erased.csv").write_text(f"customer_id\n{ERASED}\n")
-    fairrec("forget", "--out", "lists", "--customers", "erased.csv")
-    assert hashes and not hashes & set(table("lists", "erasures").hash)
+def test_the_hash_of_an_erased_id_is_salted(erased):
+    rows = table("lists", "erasures")
+    (salt,) = set(rows.salt)
+    assert len(salt) == 32 and hashlib.sha256(f"{salt}{ERASED}".encode()).hexdigest() in set(rows.hash)
 
 
 @pytest.fixture
@@ -83,9 +82,9 @@ def unfinished(spark, mail_shop):
 
 
 def test_a_run_on_this_disk_is_alive_only_while_it_holds_its_lock(unfinished, mail_shop):
-    with liveness.staying_alive(unfinished, mail_shop["run_id"], save_heartbeat=None):
-        with pytest.raises(InputError, match=mail_shop["run_id"]):
-            FairRec(out="lists").forget("unsubscribed.csv")
+    alive = liveness.staying_alive(unfinished, mail_shop["run_id"], save_heartbeat=None)
+    with alive, pytest.raises(InputError, match=mail_shop["run_id"]):
+        FairRec(out="lists").forget("unsubscribed.csv")
     assert liveness.live_runs(unfinished) == {}
 
 

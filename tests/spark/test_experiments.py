@@ -56,8 +56,6 @@ def sent(spark, tmp_path_factory):
         folder / "history.csv",
         "--catalog",
         folder / "catalog.csv",
-        "--max-age-days",
-        60,
         "--parent-col",
         "parent",
     ]

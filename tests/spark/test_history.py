@@ -76,7 +76,7 @@ def test_event_types_weigh_rows_and_choose_what_is_seen(spark):
     options = columns | {"event_col": "event_type", "event_weights": "Click=2,purchase=10", "seen_events": "purchase"}
     frame, settings = read(spark, path, **options).frame, make_settings(options)
     assert events.weighted(frame, settings.values).toPandas().value.sum() == 2 * 200 + 10 * rows.EVENT_VALUE.sum()
-    assert events.seen(frame, settings.seen, None).count() == 40
+    assert events.seen(frame, settings.history, None).count() == 40
     ignoring = read(spark, path, **options | {"event_weights": "click=0,purchase=1"})
     assert (ignoring.rows, ignoring.summary.rejected["event type of weight 0"].rows) == (40, 200)
     with pytest.raises(InputError, match=r"are words: ('\w+' \(\d+ rows\),? ?){4}\. .*--event-weights"):

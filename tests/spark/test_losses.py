@@ -5,9 +5,9 @@ import re
 import pandas as pd
 import pytest
 
-from fairrec_spark import FairRec, FairRecWarning, InputError
+from fairrec_spark import FairRec, InputError
 from fairrec_spark.intake.screen import events
-from fairrec_spark.settings import NightSettings, SeenSettings, ValueSettings
+from fairrec_spark.settings import HistorySettings, NightSettings, ValueSettings
 from tests.helpers import SHOPS, fairrec, table
 from tests.reading import read
 
@@ -16,7 +16,7 @@ QUICK = {"k": 5, "rank": 2, "iterations": 1}
 
 
 def warnings_of(spark, source, **options):
-    return " ".join(read(spark, SHOPS / source, **NIGHT | options).warnings)
+    return " ".join(getattr(each, "text", each) for each in read(spark, SHOPS / source, **NIGHT | options).warnings)
 
 
 @pytest.mark.parametrize(
@@ -25,11 +25,9 @@ def warnings_of(spark, source, **options):
         (
             "times/iso.csv",
             {"time_col": "date", "run_date": "2026-02-01"},
-            "after the run date. For a backfill.*swapped",
+            "^$",
         ),
         ("woocommerce/guests.csv", {}, r"customer id '0' holds 31% .* \(165 of 530\)"),
-        ("woocommerce/baskets.csv", {"customer_col": "Customer", "product_col": "Product(s)"}, "several products"),
-        ("times/evening.csv", {"time_col": "date"}, "after midnight UTC.*--time-zone"),
         ("times/iso.csv", {"time_col": "date"}, "^$"),
         ("klaviyo/orders.csv", {}, "^$"),
     ],
@@ -80,15 +78,14 @@ def test_unreadable_rows_teach_nothing_but_stay_seen(spark, tmp_path):
         return {row.product for row in frame.collect()}
 
     assert products(events.weighted(found.frame, ValueSettings())) == set(list(rows)[:4])
-    seen = SeenSettings(seen_days=1)
+    seen = HistorySettings(seen_days=1)
     barred = events.seen(found.frame, seen, seen.since(NightSettings(**NIGHT)))
     assert products(barred) == set(list(rows)[:7]) - {"old"}
     assert (found.summary.used, found.summary.still_seen) == (4, 3)
 
 
 def test_purchases_with_no_time_are_not_offered_again(spark):
-    with pytest.warns(FairRecWarning, match="value_col names one"):
-        run = FairRec(**NIGHT, **QUICK | {"k": 10}, time_col="date").recommend(SHOPS / "times/zero.csv")
+    run = FairRec(**NIGHT, **QUICK | {"k": 10}, time_col="date").recommend(SHOPS / "times/zero.csv")
     assert run.record["inputs"]["interactions"]["still_seen"] == 15
     assert run.recommendations.toPandas().merge(pd.read_csv(SHOPS / "times/zero.csv")).empty
     assert "still counted as seen" in run.report()

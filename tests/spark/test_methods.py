@@ -18,7 +18,7 @@ def config(first_night, tmp_path):
 
 def test_keywords_win_over_the_file_and_none_unsets_a_key(spark, config):
     scores = spark.createDataFrame([(1, 1, 4), (2, 1, 4), (2, 2, 2)], ["customer_id", "product_id", "score"])
-    shop = FairRec.from_config(config, k=1, min_utility=0.9, export_layout=None)
+    shop = FairRec.from_config(config, k=1, min_utility=0.9, floor_nights=1, export_layout=None)
     record = shop.recommend(scores).record
     assert (record["run_date"], record["settings"]["min_utility"], record["floor"]) == (DATE, 0.9, 0)
     assert not any("does nothing" in warning for warning in record["warnings"])

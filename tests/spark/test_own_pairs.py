@@ -6,7 +6,7 @@ import pytest
 
 from fairrec_spark import FairRec, allocate
 from fairrec_spark.intake import events
-from fairrec_spark.settings import NightSettings, SeenSettings, ValueSettings
+from fairrec_spark.settings import HistorySettings, NightSettings, ValueSettings
 from fairrec_spark.stages.prepare.repeats import due_repeats
 from tests import plain
 from tests.helpers import DATE, as_lists, fairrec, lists_of, record_of, table
@@ -44,13 +44,13 @@ def test_repeats_are_due_by_the_rule_in_the_shops_zone(spark):
 
 @pytest.mark.parametrize(
     ("seen", "weights", "bought"),
-    [(None, None, ["purchase"]), ("view,abo", None, ["abo"]), (None, "view=1,purchase=9,abo=9", ["purchase"])],
+    [(None, None, ["purchase"]), ("view,abo", None, ["abo"]), (None, "view=1,purchase=9,abo=9,refund=0", ["purchase"])],
 )
 def test_only_what_surely_is_a_purchase_counts_as_one(spark, seen, weights, bought):
     rows = spark.createDataFrame([("view",), ("purchase",), ("refund",), ("abo",)], ["event"])
-    sales = events.sales(rows, SeenSettings(seen_events=seen), ValueSettings(event_weights=weights))
+    sales = events.sales(rows, HistorySettings(seen_events=seen), ValueSettings(event_weights=weights))
     assert_rows(sales, [(each,) for each in bought])
-    assert_rows(rows.where(events.is_undone(rows)), [("refund",)])
+    assert_rows(rows.where(events.is_barring(rows, ValueSettings(event_weights=weights))), [("refund",)])
 
 
 def test_a_night_has_the_lists_of_the_dense_scores_and_tells_where_each_comes_from(spark, shop, tmp_path):
@@ -75,6 +75,8 @@ def test_a_night_has_the_lists_of_the_dense_scores_and_tells_where_each_comes_fr
         cells[pairs.customer, pairs["product"]] = values
         return cells
 
+    kept = history.groupby(["customer", "product"], as_index=False).value.sum().query("value > 0")
+    due = plain_due(rows.merge(kept[["customer", "product"]]), 7)
     is_barred = matrix(pd.concat([returned, excluded])) > 0
     team = matrix(picks, picks.score / picks.groupby("customer").score.transform("max"))
     due = due[~is_barred[due.customer, due["product"]] & (team[due.customer, due["product"]] == 0)]
@@ -82,7 +84,7 @@ def test_a_night_has_the_lists_of_the_dense_scores_and_tells_where_each_comes_fr
     again = matrix(due, due.value / due.groupby("customer").value.transform("max"))
     own = team + again * np.minimum(np.where(team > 0, team, np.inf).min(axis=1, keepdims=True) / 2, 1)
     allowed = ~is_barred & ((matrix(rows) == 0) | (own > 0))
-    model = plain.with_popularity(plain.dense_scores(shop.customers, shop.products), matrix(rows).sum(axis=0), 0.25)
+    model = plain.with_popularity(plain.dense_scores(shop.customers, shop.products), matrix(kept).sum(axis=0), 0.25)
     dense = plain.with_own(model, allowed, *np.nonzero(own), own[own > 0])
     lists = pd.read_csv(tmp_path / "lists.csv")
     assert lists_of(lists) == as_lists(allocate(dense, 5, exclude=np.nonzero(~allowed), repair=False).products, 40)

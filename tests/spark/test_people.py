@@ -51,7 +51,7 @@ def learnt(inputs):
 )
 def test_the_latest_word_on_mail_counts(spark, case, name, file, mailed):
     case(name, "orders.csv", file)
-    assert ids(read_all(spark)["audience"]) == mailed
+    assert ids(read_all(spark, only="audience")["audience"]) == mailed
 
 
 @pytest.mark.parametrize(
@@ -64,7 +64,7 @@ def test_the_latest_word_on_mail_counts(spark, case, name, file, mailed):
 )
 def test_known_columns_apply_with_no_condition(spark, case, name, customers, products):
     case(name)
-    inputs = read_all(spark)
+    inputs = read_all(spark, interactions=None, time_col=None, value_col=None)
     assert len(ids(inputs["audience"])) == customers
     assert ids(inputs["catalog"], "product") == {f"P{number:02}" for number in products}
 
@@ -86,7 +86,7 @@ def test_a_condition_on_one_consent_replaces_the_others(spark, case):
 
 def test_a_run_stops_where_init_would_ask(spark, case):
     case("partner_optin")
-    with pytest.raises(InputError, match="audience_where = .*`newsletter`"):
+    with pytest.raises(InputError, match=r"audience_where = .*`newsletter`"):
         read_all(spark, config=None, audience="customers.csv", audience_id_col="id_customer")
 
 
@@ -189,7 +189,7 @@ def test_an_address_gets_one_mail_with_nothing_bought_under_any_of_its_ids(spark
     lists = lists_of(pd.read_csv("mail.csv"))
     assert sorted(address[list(lists)]) == sorted(people(4, 24))
     orders = pd.read_csv("orders.csv")
-    bought = orders.groupby(orders.id_customer.map(address)).product_id.agg(set)
+    bought = orders.groupby(orders.id_customer.map(address)).product_reference.agg(set)
     assert not any(bought[address[customer]] & set(products) for customer, products in lists.items())
 
 
@@ -201,16 +201,17 @@ def test_blank_addresses_never_merge_and_a_placeholder_gets_no_list(spark, tmp_p
     assert read_all(spark, config=None, audience=audience, address_col="none")["audience"].rows == 15
 
 
-@pytest.mark.parametrize("recheck", ["--recheck", "--no-recheck"])
-def test_a_suppression_list_of_addresses_bars_their_ids_up_to_the_export(spark, case, recheck):
+def test_a_suppression_list_of_addresses_bars_their_ids_up_to_the_export(spark, case):
     case("unsubscribes_by_address", "orders.csv", "customers.csv", "unsubscribed.csv")
-    fairrec("run", "--config", "fairrec.toml", "--run-date", LATER, "--iterations", 2)
-    customers = pd.read_csv("customers.csv")
+    fairrec("run", "--config", "fairrec.toml", "--run-date", LATER, "--iterations", 1)
+    customers = pd.read_csv("customers.csv", dtype=str)
     stayed = customers[~customers.email.str.lower().isin(pd.read_csv("unsubscribed.csv").email.str.lower())]
     assert set(table("lists", "recommendations").customer_id) == set(stayed.customer_id)
     Path("today.csv").write_text(f"email\n{stayed.email.iloc[0].upper()}\n")
-    fairrec("export", "--out", "lists", "--run-date", LATER, "--export", "mail.csv", "--suppress", "today.csv", recheck)
-    assert set(pd.read_csv("mail.csv").customer_id) == set(stayed.customer_id[1:])
+    export = ["export", "--out", "lists", "--run-date", LATER, "--export", "mail.csv", "--suppress", "today.csv"]
+    for recheck in ("--recheck", "--no-recheck"):
+        fairrec(*export, recheck)
+        assert set(pd.read_csv("mail.csv", dtype=str).customer_id) == set(stayed.customer_id[1:])
 
 
 def test_an_open_question_stops_python_too(spark, case):

@@ -12,7 +12,7 @@ from fairrec_spark.intake.unite.variants import by_product
 from fairrec_spark.io.caches import Caches
 from fairrec_spark.settings import read_config
 from tests.helpers import CASES, fairrec, lists_of, record_of, table
-from tests.reading import read, recommend
+from tests.reading import assert_rows, read, recommend
 
 PITFALLS = CASES / "pitfalls"
 
@@ -55,7 +55,12 @@ def test_a_suppression_bars_every_spelling_of_a_number_or_a_guid(spark):
 
 def test_a_suppression_list_whose_ids_are_all_blank_stops_the_run(spark):
     with pytest.raises(InputError, match=r"no usable rows. 2 were set aside: no customer id. Name the column"):
-        read(spark, PITFALLS / "phones/blank_ids.csv", "suppress")
+        read(spark, PITFALLS / "phones/blank_ids.csv", "suppress", address_col="none")
+
+
+def test_a_suppressed_address_counts_where_its_id_is_blank(spark):
+    found = read(spark, PITFALLS / "phones/blank_ids.csv", "suppress")
+    assert_rows(found.frame.select("customer"), [("a@example.com",), ("b@example.com",)])
 
 
 def test_a_guid_is_one_customer_in_any_letter_case(spark):

@@ -36,9 +36,9 @@ def test_a_catalog_that_ends_with_the_process_is_refused(shop, tmp_path):
 def test_a_small_run_has_quick_java_and_workers_on_the_installed_pyspark(shop):
     script = """
 import sys
-from fairrec_spark.cli.opening import call_of
+from fairrec_spark.api.call import Call
 
-call = call_of(dict(interactions=sys.argv[1], out=sys.argv[2]), "run")
+call = Call("run", dict(interactions=sys.argv[1], out=sys.argv[2]))
 with call.output(call.settings, for_run=True) as output:
     context = output.spark.sparkContext
     print(context._jvm.System.getProperty("java.vm.info"))

@@ -6,7 +6,7 @@ Each stage's key holds that of the stage before, so the later ones follow.
 import pandas as pd
 import pytest
 
-from fairrec_spark.cli.commands import run
+from fairrec_spark import FairRec
 from fairrec_spark.pipeline.store import DeltaStore
 from fairrec_spark.settings import OPTIONS
 
@@ -89,6 +89,7 @@ FIRST_MADE = {
         "audience_where": "id > 0",
         "eligible_where": {"catalog": "catalog.csv", "eligible_where": "customer.id != product.product_id"},
         "suppress": None,
+        "address_col": "=if(id < 2, 'one@example.com', NULL)",
         "suppress_id_col": "=id + 1",
     },
     ("scores", "candidates"): {
@@ -153,6 +154,10 @@ ELSEWHERE = {
 }
 
 
+def run(values, stage):
+    return FairRec._of(values)._run_until(stage).record
+
+
 class Made(BaseException):
     """Ends a run at the first stage that it would store."""
 
@@ -210,6 +215,6 @@ def test_a_setting_remakes_the_first_stage_that_reads_it(first_made, base, stage
 
 def test_the_other_settings_remake_nothing_in_a_whole_run(folder, monkeypatch):
     monkeypatch.chdir(folder)
-    record, _ = run(COMMON | BASES["trained"] | HARMLESS | {"dry_run": False}, "run")
+    record = FairRec._of(COMMON | BASES["trained"] | HARMLESS | {"dry_run": False}).publish().record
     assert record["reused"] == ["factors", "customers", "candidates", "lists"] and record["accuracy"]
     assert (folder / "r.html").exists() and "product_1_category" in (folder / "e-part-001.csv").read_text()

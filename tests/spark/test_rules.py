@@ -48,6 +48,7 @@ def test_all_rules_give_the_array_interfaces_lists_and_are_counted_from_the_rows
         "--max-per-producer",
         1,
     ]
+    run += ["--catalog-where", "true"]  # so that a stock of 0 is only a cap, as it is on arrays
     record = record_of("run", *run, "--max-per-category", 2, "--report", tmp_path / "report.html")
     rules = {"producers": catalog.producer_id, "categories": catalog.kind, "max_per_producer": 1, "max_per_category": 2}
     rules |= {"position_weights": "log", "max_exposure": catalog.stock.clip(0), "min_exposure": catalog.min_exposure}

@@ -103,10 +103,12 @@ def test_the_shops_exports_are_read_whole(spark, file, options, used, left_out):
     assert left_out in (None, found.summary.rows - used)
 
 
-def test_the_expression_that_a_warning_shows_splits_the_baskets(spark):
+def test_the_expression_that_the_refusal_shows_splits_the_baskets(spark):
     path = SHOPS / "woocommerce/baskets.csv"
-    (warning,) = read(spark, path, customer_col="Customer", product_col="Product(s)").warnings
-    found = read(spark, path, customer_col="Customer", product_col=re.search('--product-col "(.*)"', warning)[1])
+    with pytest.raises(InputError) as refusal:
+        read(spark, path, customer_col="Customer", product_col="Product(s)")
+    splitting = re.search('--product-col "(.*?)"', str(refusal.value))[1]
+    found = read(spark, path, customer_col="Customer", product_col=splitting)
     assert (found.rows, found.frame.select("product").distinct().count()) == (358, 24)
 
 

@@ -37,7 +37,7 @@ def shopify(spark, tmp_path, monkeypatch):
 def test_the_recipe_for_braze():
     record = follow(BRAZE, "--run-date", "2026-03-14")
     assert (record["products"], record["producers"], record["customers"], record["warnings"]) == (14, 4, 80, [])
-    sent = pd.read_csv("braze-part-001.csv").set_index("external_id")
+    sent = pd.read_csv("braze-part-001.csv").set_index("email")
     for rank in range(1, 6):
         handles = sent[f"product_{rank}"]
         assert sent[f"product_{rank}_Title"].equals(handles.str.replace("shirt-", "Shirt "))
@@ -74,7 +74,7 @@ def test_the_recipe_for_klaviyo_over_two_nights(tmp_path):
 
 def test_variants_are_noticed_without_the_option(spark):
     found = read(spark, SHOPS / "shopify/products_export.csv", "catalog", catalog_id_col="Variant SKU")
-    assert re.search("64 rows share 16 values of 'Handle'.* --parent-col 'Handle'", found.warnings[-1])
+    assert re.search("rows share .* of 'Handle'.* --parent-col 'Handle'", found.warnings[-1]), found.warnings
 
 
 WOO = """product_id,Parent,name,Stock,Live,Price

@@ -7,7 +7,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from fairrec_spark.commands import tracking
+from fairrec_spark.api import tracking
 from tests.helpers import DATE, fairrec, record_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning")
@@ -53,7 +53,7 @@ def test_a_night_and_its_sales_are_logged_without_any_customer(store, night, tmp
     assert (run.data.params["k"], run.data.params["audience_where"]) == ("2", "id <> ?")
     assert run.data.metrics["metrics.mean_utility"] == record["metrics"]["mean_utility"]
     assert (run.data.metrics["inputs.scores.rows"], run.data.metrics["audit.passed"]) == (73, 1)
-    assert "person0" in (tmp_path / "own.html").read_text()
+    assert "Customer A" in (tmp_path / "own.html").read_text()
     assert "Every product is" in page and not re.search(r"person\d|hunter2", page + str(run.to_dictionary()))
 
     orders = tmp_path / "orders.csv"

@@ -18,8 +18,8 @@ def folder(spark, tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     ("sources", "customers", "products"),
     [
-        ([SHOPS / "shopify"], 80, 14),
-        ([SHOPS / "mailchimp"], 40, 24),
+        ([SHOPS / "shopify/orders_export.csv", SHOPS / "shopify/products_export.csv"], 80, 14),
+        ([SHOPS / "mailchimp/orders.csv", "--suppress", SHOPS / "mailchimp/suppress.csv"], 40, 24),
         ([SHOPS / "segment"], 60, 24),
         ([SHOPS / "woocommerce/baskets.csv", SHOPS / "woocommerce/wc-product-export.csv"], 60, 21),
         ([f"file:{EXPORTS}/ga4.parquet"], 40, 25),  # which Spark looks at

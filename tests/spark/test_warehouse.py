@@ -1,7 +1,6 @@
 """Orders in two tables, versions of rows, and the keys of folders."""
 
 import json
-import re
 import shutil
 
 import pandas as pd
@@ -99,7 +98,7 @@ def test_the_latest_row_counts_before_the_condition_whatever_the_spelling_of_its
         (["a,yes,1", "a,no,1"], {"version_col": "v"}, "differ from another row of their id"),
         (["a,yes,2026-01-01", "a,no,soon"], {"version_col": "v"}, "'a' has several rows.*blank, or neither"),
         (["a,yes,1", "a,no,"], {"version_col": "v"}, "'a' has several rows.*blank"),
-        (["A@x.com,yes,1", "a@x.com,,2"], {}, "1 customers have rows on both sides.*--version-col"),
+        (["A@x.com,yes,1", "a@x.com,,2"], {}, "'a@x.com' has rows on both sides.*--version-col"),
     ],
 )
 def test_consent_in_doubt_stops_the_run(spark, csv, rows, options, message):
@@ -114,14 +113,19 @@ def test_the_remedies_for_rows_on_both_sides_work(spark, csv):
     assert_rows(read(spark, people, version_col="=coalesce(v, w)", **CONSENT).frame, [("b",)])
 
 
-def test_a_catalogue_warns_of_versions_and_marks_that_nothing_settles(spark, csv):
-    torn = read(spark, csv("a.csv", "id,ok,is_deleted", "a,yes,0", "a,no,1"), "catalog", catalog_where="ok = 'yes'")
-    assert re.search("both sides.*--version-col.*'is_deleted'", " ".join(torn.warnings))
-    days = CASES / "warehouse/daily_snapshots/products"
-    (warning,) = read(spark, days, "catalog", catalog_id_col="sku").warnings
-    condition = re.search('"(.*)"', warning)[1]
-    assert "repeat across 'dt'" in warning
-    assert read(spark, days, "catalog", catalog_id_col="sku", catalog_where=condition).rows == 16
+def test_a_deleted_row_of_a_catalogue_is_left_out_beside_a_condition(spark, csv):
+    rows = csv("a.csv", "id,ok,is_deleted", "a,yes,0", "b,yes,1")
+    assert_rows(read(spark, rows, "catalog", catalog_where="ok = 'yes'").frame.select("product"), [("a",)])
+
+
+def test_only_the_latest_daily_snapshot_counts_with_no_option(spark):
+    assert read(spark, CASES / "warehouse/daily_snapshots/products", "catalog", catalog_id_col="sku").rows == 16
+
+
+def test_versions_of_one_order_and_product_with_no_line_id_stop_the_run(spark, csv):
+    lines = csv("lines.csv", "order_id,customer_id,product_id,v", "1,a,x,1", "1,a,x,2", "2,a,y,1")
+    with pytest.raises(InputError, match="--line-id-col"):
+        read(spark, lines, version_col="v")
 
 
 def test_a_column_of_versions_that_no_input_has_is_refused(spark, csv):
@@ -134,7 +138,6 @@ def test_lines_that_were_sent_twice_count_once_and_those_without_an_id_are_kept(
     found = read(spark, lines, line_id_col="id")
     assert_rows(found.frame, [("a", "x"), ("a", "x"), ("b", "y"), ("b", "y")])
     assert set_aside(found.summary) == {"sent twice": 1} and "2 rows" in found.warnings[0]
-    assert "--line-id-col" in read(spark, lines, version_col="v").warnings[0]
     with pytest.raises(InputError, match="another customer's line"):
         read(spark, csv("b.csv", "n,customer_id,product_id,v", "1,a,x,1", "1,b,y,2"), line_id_col="n", version_col="v")
 

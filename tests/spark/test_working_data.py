@@ -9,7 +9,7 @@ import pytest
 from benchmarks.workload import skewed_factors
 from fairrec_spark import Factors, FairRec, allocate
 from fairrec_spark.io.tables.output import Output
-from fairrec_spark.pipeline import publishing, steps
+from fairrec_spark.pipeline import publishing, stages
 from fairrec_spark.published import history
 from fairrec_spark.published.liveness import staying_alive
 from fairrec_spark.record import Record
@@ -70,14 +70,14 @@ def test_customers_that_spark_sorts_again_never_get_anothers_turn(spark, shop, t
         spark.createDataFrame(list(enumerate(rows.tolist())), "id int, features array<float>").repartition(2)
         for rows in (customers, products)
     ]
-    plan, calls = steps.make_plan, []
+    plan, calls = stages.make_plan, []
 
     def drop_cache_once(*arguments):
         if not calls:
             spark.catalog.clearCache()
         return calls.append(1) or plan(*arguments)
 
-    monkeypatch.setattr(steps, "make_plan", drop_cache_once)
+    monkeypatch.setattr(stages, "make_plan", drop_cache_once)
     run = FairRec(k=3, order="id", partitions=3, out=f"file:{tmp_path}").publish(tuple(frames))
     assert len(calls) == 2
     assert lists_of(run.recommendations) == as_lists(allocate(Factors(customers, products), k=3).products, 40)
@@ -113,7 +113,7 @@ def test_status_passes_only_a_published_night(first_night):
 def test_files_go_to_a_uri(first_night, tmp_path):
     (tmp_path / "report.html").write_text("old")
     for command, name in (("export", "new folder/lists.csv"), ("report", "report.html")):
-        fairrec(command, "--out", first_night[0], f"--{command}", f"file:{tmp_path}/{name}")
+        fairrec(command, "--out", first_night[0], "--run-date", DATE, f"--{command}", f"file:{tmp_path}/{name}")
     assert {path.name for path in files_of(tmp_path)} == {"lists.csv", "report.html"}
     assert (
         len(pd.read_csv(tmp_path / "new folder/lists.csv")) == 2_400

@@ -23,7 +23,7 @@ from fairrec_spark.io.tables.names import quoted
 from fairrec_spark.io.transfer import download
 from fairrec_spark.record import InputSummary
 from fairrec_spark.settings import flag
-from fairrec_spark.words import percent, printed
+from fairrec_spark.words import Note, percent, printed
 
 LARGE_LOSS = 0.1  # of the rows that the user did not choose to leave out
 SAMPLE = 5_000  # rows, in which an id with a twentieth of all shows within a tenth of its share
@@ -52,10 +52,10 @@ def doubts_of(
     rows: DataFrame,
     totals: Sequence[Totals],
     screening: Screening,
-) -> list[str]:
+) -> list[Note | str]:
     """Gather the warnings. `judged` are all the rows, each with its `reason`, and `rows` the usable ones."""
     where = summary.source
-    found = losses(kind, summary, judged)
+    found: list[Note | str] = [*losses(kind, summary, judged)]
     if kind.is_history:
         found += odd_ids(where, events.readable(rows), summary.used, screening.columns.product_col or "product_id")
     if kind.keeps_cells and "family" not in rows.columns:
@@ -91,7 +91,7 @@ def losses(kind: Kind, summary: InputSummary, rows: DataFrame) -> list[str]:
     return found
 
 
-def odd_ids(where: str, rows: DataFrame, count: int, product_column: str) -> list[str]:
+def odd_ids(where: str, rows: DataFrame, count: int, product_column: str) -> list[Note]:
     """Note an id that stands for many people or things, and stop at cells that hold several products."""
     sample = download(rows.select("customer", "product").sample(min(1.0, SAMPLE / count), 0)).to_pandas()
     found = []
@@ -104,10 +104,11 @@ def odd_ids(where: str, rows: DataFrame, count: int, product_column: str) -> lis
         own, others = rows.agg(F.count_if(is_it), F.approx_count_distinct(F.when(~is_it, F.col(side)))).collect()[0]
         if own >= least * count and own * others >= TIMES_USUAL * (count - own) and others >= TIMES_USUAL:
             what = "guests or a till" if side == "customer" else "shipping, a fee or an unknown product"
-            found.append(
+            text = (
                 f"The {side} id {printed(commonest)!r} holds {percent(round(own / count, 2))} of the usable rows of "
                 f"{where} ({own:,} of {count:,}). If it stands for {what}, leave it out with --interactions-where."
             )
+            found.append(Note(text, (printed(commonest),) if side == "customer" else ()))
     is_text = pd.api.types.is_string_dtype(sample["product"])
     baskets = is_text and not product_column.startswith("=") and split_baskets(sample["product"], product_column)
     if baskets:

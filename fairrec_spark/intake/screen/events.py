@@ -6,7 +6,7 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from fairrec_spark.intake import known
-from fairrec_spark.settings import SeenSettings, ValueSettings
+from fairrec_spark.settings import HistorySettings, ValueSettings
 
 TYPES_SHOWN = 20
 NO_SALES = "none of the types of event is known to be a purchase. Name those that are with --seen-events."
@@ -21,18 +21,18 @@ def weight(values: ValueSettings) -> Column:
     return found
 
 
-def is_seen_event(seen: SeenSettings) -> Column:
+def is_seen_event(seen: HistorySettings) -> Column:
     return F.col("event").isin(seen.seen_events) if seen.seen_events else F.lit(True)
 
 
-def is_purchase(seen: SeenSettings, values: ValueSettings) -> Column:
+def is_purchase(seen: HistorySettings, values: ValueSettings) -> Column:
     """Tell the rows that are sales. A type of weight 0 is none even if it is seen, as a return is."""
     if not values.event_weights:
         return is_seen_event(seen)
     return is_seen_event(seen) & F.coalesce(weight(values) > 0, F.lit(True))
 
 
-def sales(rows: DataFrame, seen: SeenSettings, values: ValueSettings) -> DataFrame | None:
+def sales(rows: DataFrame, seen: HistorySettings, values: ValueSettings) -> DataFrame | None:
     """Keep the rows that surely are purchases, or return None if no type of event is known to be one.
 
     A type is one by its name or, if the name tells nothing, by standing in --seen-events.
@@ -89,7 +89,7 @@ def weighted(rows: DataFrame, values: ValueSettings) -> DataFrame:
     return rows.where(weight(values) > 0).withColumn("value", value * weight(values))
 
 
-def seen(rows: DataFrame, settings: SeenSettings, since: float | None) -> DataFrame:
+def seen(rows: DataFrame, settings: HistorySettings, since: float | None) -> DataFrame:
     """Keep the interactions that bar their product. One whose time is not known may be recent, and so does."""
     if since is not None:
         rows = rows.where(F.col("time").isNull() | (F.col("time") >= since))

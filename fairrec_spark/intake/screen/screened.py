@@ -14,6 +14,7 @@ from fairrec_spark.intake.ids import IdPolicy
 from fairrec_spark.intake.kinds import KINDS, ROSTERS, Kind
 from fairrec_spark.intake.opened import SIDES, Marks
 from fairrec_spark.record import Examples, InputSummary
+from fairrec_spark.words import Note
 
 
 @dataclass(frozen=True)
@@ -26,7 +27,7 @@ class Screened:
     summary: InputSummary
     fingerprint: str = ""  # of the usable rows, whatever their order
     rows: int = 0
-    warnings: Sequence[str] = ()
+    warnings: Sequence[Note | str] = ()
     customers: int = 0  # an estimate, for sizing tasks
     width: int = 0  # of `features`
     latest: float = 0  # of `time`

@@ -88,6 +88,7 @@ class SparkCells:
     def __init__(self, opened: Input, request: Request, caches: Caches | None) -> None:
         self.roles = known_cells(opened)
         self.columns = list(self.roles)
+        self.header = opened.columns
         self.rows = opened.frame
         self.has_parents = "family" in self.rows.columns
         if (

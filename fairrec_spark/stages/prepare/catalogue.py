@@ -32,11 +32,10 @@ from fairrec_spark.intake import (
 from fairrec_spark.io.packing import features_of
 from fairrec_spark.io.transfer import download
 from fairrec_spark.limits import MAX_KEPT_CELL
-from fairrec_spark.settings import ValueSettings
+from fairrec_spark.settings import Settings, ValueSettings
 from fairrec_spark.sources.base import Offer, Predictor, Scores
 from fairrec_spark.sources.values import as_type, buyers_in
 from fairrec_spark.stages.prepare.matching import aligned
-from fairrec_spark.stages.prepare.reads import Preparing
 from fairrec_spark.stages.prepare.slices import shared_out
 
 RARE = 2  # buyers
@@ -185,27 +184,29 @@ def _buyers(ids: pa.Array, scores: Scores, history: Screened | None, values: Val
     return count_buyers(ids, scores, history, values) if history else None
 
 
-def load_catalogue(scores: Scores, inputs: Inputs, reads: Preparing) -> Catalogue:
+def load_catalogue(scores: Scores, inputs: Inputs, settings: Settings) -> Catalogue:
     """Bring the products to the driver: those of the catalog or, without one, all that the scores know."""
     known = _by_id(scores.product_table())
     refuse_repeats(known["product"], scores.origins["product"])
     catalog = inputs.roster("product")
-    listed, producer_type = _listed(catalog, scores, reads.kept_whole) if catalog else (known, "string")
+    listed, producer_type = (
+        _listed(catalog, scores, settings.export.export_cols or ()) if catalog else (known, "string")
+    )
     ids = listed["product"]
     blanks = pa.nulls(len(ids), pa.string())
     columns = pc.index_in(ids, value_set=known["product"]).fill_null(-1).to_numpy()
 
     minimums = _numbers(listed["min_exposure"]) if "min_exposure" in listed else None
     caps = np.maximum(_numbers(listed["max_exposure"]), 0) if "max_exposure" in listed else None  # It may be oversold.
-    minimums, caps = shared_out(ids, minimums, caps, reads.slicing)
-    by_producer = reads.rules.floor_by == "producer"
+    minimums, caps = shared_out(ids, minimums, caps, settings.slicing)
+    by_producer = settings.rules.floor_by == "producer"
     labels = {"producer": blanks} | listed
-    most = {"producer": reads.rules.max_per_producer, "category": reads.rules.max_per_category}
+    most = {"producer": settings.rules.max_per_producer, "category": settings.rules.max_per_category}
     rules = assemble_rules(RuleColumns(ids, minimums, caps, lambda kind: _codes(labels[kind])), most, by_producer)
 
     predict = _predictor(listed["words"], catalog, scores, known) if catalog and "words" in listed else None
-    side = scores.product_side(Offer(known, columns, predict), reads.scoring)
-    source = product_side(transformed(side.source, reads.scoring.transform))
+    side = scores.product_side(Offer(known, columns, predict), settings.scoring)
+    source = product_side(transformed(side.source, settings.scoring.transform))
     boosts = np.nan_to_num(_numbers(listed["boost"]), nan=1.0) if "boost" in listed else None
     source = source if boosts is None else boosted(source, boosts)
     return Catalogue(
@@ -221,7 +222,7 @@ def load_catalogue(scores: Scores, inputs: Inputs, reads: Preparing) -> Catalogu
         source=source._replace(limits=rules.limits),
         columns=columns,
         known=len(known["product"]),
-        buyers=_buyers(ids, scores, inputs.history, reads.training),
+        buyers=_buyers(ids, scores, inputs.history, settings.training),
         factors_from=blanks if side.factors_from is None else side.factors_from,
         boosts=boosts,
         variants=catalog.variants if catalog else None,

@@ -15,12 +15,12 @@ from fairrec_spark.core.native.compiled import Array
 from fairrec_spark.core.scores import source as sources
 from fairrec_spark.core.scores.source import Source
 from fairrec_spark.digests import CellHash, digest_of
-from fairrec_spark.errors import FairRecError
+from fairrec_spark.errors import WorkingDataLost
 from fairrec_spark.intake import PROFILE, Inputs
 from fairrec_spark.io.packing import pack, unpack, unpack_runs
-from fairrec_spark.io.stored import VANISHED, Stored
+from fairrec_spark.io.stored import Stored
 from fairrec_spark.io.transfer import Batches, Rows, columns_of, cuts, sliced
-from fairrec_spark.settings import SeenSettings
+from fairrec_spark.settings import HistorySettings
 from fairrec_spark.sources.base import Packing, Scores
 from fairrec_spark.stages.prepare.catalogue import Catalogue, ProductIndex, refuse_repeats
 from fairrec_spark.stages.prepare.matching import aligned
@@ -45,7 +45,7 @@ class Turns(NamedTuple):
         partitions, places = np.divmod(rows["position"].to_numpy(), 1 << PLACE_BITS)
         leading = rows["customer_id"].filter(places == 0)
         if partitions.max() >= len(self.ids) or leading != self.ids.take(partitions[places == 0]).cast(leading.type):
-            raise FairRecError(VANISHED)
+            raise WorkingDataLost
         return self.firsts[partitions] + places
 
 
@@ -64,7 +64,7 @@ class Customers:
 class Tonight(NamedTuple):
     """What else the customers' rows depend on. The run date enters only where it has an effect."""
 
-    seen: SeenSettings
+    seen: HistorySettings
     seen_since: float | None
     salt: str | None  # which shuffles the turns
     recipients: Recipients
@@ -150,7 +150,7 @@ def load_customers(scores: Scores, catalogue: Catalogue, stored: Stored, budget:
     sizes = _Sizes(*stored.sizes("position", PLACE_BITS, "scored", "excluded"))
     m = int(sizes.customers.sum())
     if not m:
-        raise FairRecError(VANISHED)
+        raise WorkingDataLost
     pairs = int(sizes.scored_bytes.sum()) // INDEX_BYTES
     exclusions = int(sizes.excluded_bytes.sum()) // INDEX_BYTES
     feature_bytes = max(side.shape[1] * side.itemsize for side in (products.customers32, products.customers64))

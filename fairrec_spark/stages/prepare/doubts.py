@@ -11,23 +11,22 @@ from fairrec_spark.core.scores.scoring import negative_share
 from fairrec_spark.core.scores.ties import tied_share
 from fairrec_spark.intake import IdPolicy
 from fairrec_spark.io.tables.names import quoted
-from fairrec_spark.settings import ColumnSettings
+from fairrec_spark.settings import ColumnSettings, Settings
 from fairrec_spark.settings.training import suited_rank
 from fairrec_spark.stages.prepare.market import Market
-from fairrec_spark.stages.prepare.reads import Preparing
 
 FEWEST_PER_FACTOR = 8  # products
 MOSTLY_TIED = 0.5  # of the customers
 
 
-def warnings_of(market: Market, reads: Preparing, ids: IdPolicy) -> list[str | None]:
+def warnings_of(market: Market, settings: Settings, ids: IdPolicy) -> list[str | None]:
     return [
-        *_of_labels(market, reads.columns),
+        *_of_labels(market, settings.columns),
         ids.case_warning("customer", market.customers.ids),
         ids.case_warning("product", market.catalogue.ids),
         _of_ties(market),
-        _of_rank(market, reads),
-        _of_negatives(market) if reads.scoring.transform == "none" else None,
+        _of_rank(market, settings),
+        _of_negatives(market) if settings.scoring.transform == "none" else None,
     ]
 
 
@@ -43,8 +42,8 @@ def _of_labels(market: Market, columns: ColumnSettings) -> Iterator[str | None]:
             yield several_labels(kind, labels.unique().to_pandas(), named[kind])
 
 
-def _of_rank(market: Market, reads: Preparing) -> str | None:
-    rank = reads.training.rank
+def _of_rank(market: Market, settings: Settings) -> str | None:
+    rank = settings.training.rank
     products = market.catalogue.known
     if not market.scores.is_trained or rank <= suited_rank(products) or products >= FEWEST_PER_FACTOR * rank:
         return None

@@ -3,12 +3,10 @@
 from __future__ import annotations
 
 from bisect import bisect_left
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
 
 import numpy as np
-import pyarrow as pa
 
 from fairrec_spark.core.allocation.floors import Floors, make_floors
 from fairrec_spark.core.allocation.limits import check_floors_fit, check_lists_fit, overfull_group
@@ -30,6 +28,7 @@ from fairrec_spark.stages.prepare.eligibility import Segments
 from fairrec_spark.stages.prepare.nights import Nights, window_of
 from fairrec_spark.stages.prepare.past import Past
 from fairrec_spark.stages.prepare.selling import Floored
+from fairrec_spark.stages.prepare.trend import ProductSales
 
 CATCHING_UP = 0.8  # the share of the slots that floors may take to make up for other nights, where rules need room too
 
@@ -46,9 +45,7 @@ class Market:
     budget: int  # bytes of one array on the driver
     segments: Segments | None  # None unless there is a condition on who may see what
     floored: Floored | None  # None unless there is a condition on who has a floor
-    find_selling: Callable[[], pa.Table | None]
-    find_popularity: Callable[[], Array]
-    find_lifts: Callable[[], Array]
+    sales: ProductSales
     lifts: Array | None = None  # by product, if the scores follow the trend
     floor_nights: int = 1
     nights: Nights | None = None  # None unless the floors span several
@@ -99,7 +96,7 @@ class Market:
 
     def lifted(self, power: float) -> Market:
         """Multiply each product's trained factors by its lift to this power. The scores stay a dot product."""
-        lifts = self.find_lifts()
+        lifts = self.sales.lifts
         factors = (self.source.products32 * lifts[:, None] ** power).astype(np.float32)
         catalogue = replace(self.catalogue, source=self.catalogue.source._replace(products32=factors))
         customers = replace(self.customers, source=self.source._replace(products32=factors))
@@ -107,7 +104,7 @@ class Market:
 
     def with_popularity(self, weight: float) -> Market:
         """Mix what sells into the scores. They stay a dot product, with one more factor."""
-        products, gram = mixed_products(self.catalogue.source, self.find_popularity(), weight, self.catalogue.boosts)
+        products, gram = mixed_products(self.catalogue.source, self.sales.popularity, weight, self.catalogue.boosts)
         source = self.source._replace(products32=products.products32, products64=products.products64)
         customers = replace(self.customers, source=with_sizes(source, gram, self.budget), gram=gram)
         return replace(self, catalogue=replace(self.catalogue, source=products), customers=customers)

@@ -16,7 +16,7 @@ from fairrec_spark.core.scores.segments import are_in_reach
 from fairrec_spark.core.scores.source import Source, excluding
 from fairrec_spark.errors import InputError
 from fairrec_spark.intake import Inputs, events
-from fairrec_spark.settings import NightSettings, RepeatSettings, SeenSettings, ValueSettings
+from fairrec_spark.settings import HistorySettings, NightSettings, ValueSettings
 from fairrec_spark.sources.base import Scores, in_catalogue
 from fairrec_spark.stages.prepare.matching import aligned
 from fairrec_spark.stages.prepare.repeats import due_repeats
@@ -27,7 +27,7 @@ UNSCORED = ("barred", "seen")
 class Repeating(NamedTuple):
     """What --buy-again depends on, beside the purchases."""
 
-    settings: RepeatSettings
+    settings: HistorySettings
     values: ValueSettings
     night: NightSettings
     visible: Array  # as in `Source`
@@ -35,7 +35,7 @@ class Repeating(NamedTuple):
 
 
 def pairs_by_customer(
-    scores: Scores, inputs: Inputs, seen: SeenSettings, seen_since: float | None, repeating: Repeating | None
+    scores: Scores, inputs: Inputs, seen: HistorySettings, seen_since: float | None, repeating: Repeating | None
 ) -> DataFrame | None:
     """Gather for each `customer` the products that are `barred` and `seen`, and the scored `preferred` and `again`.
 

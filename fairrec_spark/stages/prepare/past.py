@@ -8,7 +8,7 @@ from typing import ClassVar
 
 from pyspark.sql import DataFrame
 
-from fairrec_spark.record import Model
+from fairrec_spark.record import Model, Record
 from fairrec_spark.stages.prepare.nights import Nights
 
 
@@ -18,6 +18,23 @@ class Past:
 
     older_models: Sequence[Model] = ()
     is_backtest: ClassVar[bool] = True  # so that a side file need not match the scores of back then
+
+    @property
+    def last_night(self) -> Record | None:
+        """The run of the campaign's last published night before this one."""
+        return None
+
+    def erasures(self) -> DataFrame | None:
+        """Read the hashes of the erased ids."""
+        return None
+
+    def recent_lists(self) -> DataFrame | None:
+        """Read the pairs that --no-repeat-days bars."""
+        return None
+
+    def silent_campaigns(self) -> list[str]:
+        """Warn of each of --no-repeat-campaigns that has no lists to bar."""
+        return []
 
     def models(self) -> Sequence[Model]:
         """List the campaign's own models that are young enough to be kept, the newest first."""

@@ -15,11 +15,11 @@ from pyspark.sql.types import BooleanType, NullType
 
 from fairrec_spark.core.native.compiled import Array
 from fairrec_spark.errors import InputError
-from fairrec_spark.intake import FLOOR_TRAITS, Inputs, Marks, Sql, SqlInput, Use, events, failure, type_columns
+from fairrec_spark.intake import FLOOR_TRAITS, Inputs, Marks, Sql, SqlInput, Use, Writing, events, failure, type_columns
 from fairrec_spark.io.transfer import download, upload
+from fairrec_spark.settings import Settings
 from fairrec_spark.sources.base import Scores
 from fairrec_spark.stages.prepare.matching import aligned
-from fairrec_spark.stages.prepare.reads import Preparing
 
 HISTORY = ("days_since_last", "days_since_first", "buyers")
 RECORD, PRODUCT = "__fairrec_history", "__fairrec_product"  # so that the catalog may have any column
@@ -31,9 +31,11 @@ class Floored(NamedTuple):
     warnings: list[str]
 
 
-def selling_of(ids: pa.Array, scores: Scores, inputs: Inputs, reads: Preparing, with_buyers: bool) -> pa.Table | None:
+def selling_of(ids: pa.Array, scores: Scores, inputs: Inputs, settings: Settings, with_buyers: bool) -> pa.Table | None:
     """Work out the columns of `HISTORY` for each of the `ids`. Returns None if the purchases are not known."""
-    rows = events.sales(aligned(inputs.history, scores), reads.seen, reads.training) if inputs.history else None
+    rows = (
+        events.sales(aligned(inputs.history, scores), settings.history, settings.training) if inputs.history else None
+    )
     if rows is None:
         return None
     time = F.col("time") if "time" in rows.columns else F.lit(None).cast("double")
@@ -47,8 +49,8 @@ def selling_of(ids: pa.Array, scores: Scores, inputs: Inputs, reads: Preparing, 
         # Floats with NaN among them make pandas overflow now and then, so it gets whole numbers.
         whole = (seconds.to_pandas() // 1).astype("Int64")
         moments = pd.to_datetime(whole, unit="s", utc=True, errors="coerce")
-        dates = moments.dt.tz_convert(reads.night.time_zone or "UTC").dt.tz_localize(None).dt.normalize()
-        return pa.array((pd.Timestamp(reads.night.date) - dates).dt.days, pa.int64(), from_pandas=True)
+        dates = moments.dt.tz_convert(settings.night.time_zone or "UTC").dt.tz_localize(None).dt.normalize()
+        return pa.array((pd.Timestamp(settings.night.date) - dates).dt.days, pa.int64(), from_pandas=True)
 
     cells = days_since(sold["last"]), days_since(sold["first"]), sold["buyers"].cast(pa.int64()).fill_null(0)
     return pa.table(dict(zip(HISTORY, cells, strict=True)))
@@ -64,9 +66,11 @@ def history_named(text: str | None) -> list[str]:
     return named
 
 
-def find_floored(ids: pa.Array, selling: pa.Table | None, scores: Scores, inputs: Inputs, reads: Preparing) -> Floored:
+def find_floored(
+    ids: pa.Array, selling: pa.Table | None, scores: Scores, inputs: Inputs, settings: Settings
+) -> Floored:
     """Evaluate the condition. A product with variants meets it if one of those on offer does."""
-    sql = Sql("--floor-where", str(reads.columns.floor_where))
+    sql = Sql("--floor-where", str(settings.columns.floor_where))
     named = history_named(sql.given)
     if named and selling is None:
         raise InputError(f"{sql} names history, but {events.NO_SALES}")
@@ -76,7 +80,7 @@ def find_floored(ids: pa.Array, selling: pa.Table | None, scores: Scores, inputs
     rows = _rows(ids, selling if named else None, scores, inputs)
     side = SqlInput(rows, where, catalog.marks if catalog else Marks())
     try:
-        found = type_columns(sql.renamed("history", RECORD), Use.TRUTH, {None: side}, reads.writing)
+        found = type_columns(sql.renamed("history", RECORD), Use.TRUTH, {None: side}, Writing.of(settings))
         judged = found.rows[None].select(PRODUCT, F.expr(found.text).alias("meets"))
         kind = judged.schema["meets"].dataType
         if not isinstance(kind, BooleanType | NullType):
@@ -86,7 +90,7 @@ def find_floored(ids: pa.Array, selling: pa.Table | None, scores: Scores, inputs
         raise InputError(re.sub(RECORD, "history", str(failure(sql, error, where, names)))) from error
     meets = by_product.sort_by(PRODUCT)["meets"]
     found.findings.refuse_unparsed()
-    found.findings.refuse_many(reads.writing.max_unreadable, lambda: meets.null_count / len(ids))
+    found.findings.refuse_many(settings.files.max_unreadable, lambda: meets.null_count / len(ids))
     has_floor = meets.fill_null(False).to_numpy()
     none = [] if has_floor.any() else [f"No product meets {sql}, so none has the common floor. Check it."]
     return Floored(has_floor, meets.null_count, [*found.findings.warnings, *none])

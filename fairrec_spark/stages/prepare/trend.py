@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+from functools import cached_property
+
 import pyarrow as pa
 import pyarrow.compute as pc
 from pyspark.sql import Column
@@ -11,12 +14,36 @@ from fairrec_spark.core.native.compiled import Array
 from fairrec_spark.intake import Inputs, Screened, events
 from fairrec_spark.io.transfer import download
 from fairrec_spark.limits import DAY
-from fairrec_spark.settings import TrainingSettings
+from fairrec_spark.settings import Settings, TrainingSettings
 from fairrec_spark.sources.base import Scores
 from fairrec_spark.stages.prepare.matching import aligned
-from fairrec_spark.stages.prepare.reads import Preparing
+from fairrec_spark.stages.prepare.selling import history_named, selling_of
 
 QUICKER = 4  # The trend forgets so many times faster than the model does.
+
+
+@dataclass(frozen=True)
+class ProductSales:
+    """How each of tonight's products has sold. Each figure costs a pass over the history, so it waits until asked."""
+
+    ids: pa.Array
+    scores: Scores
+    inputs: Inputs
+    settings: Settings
+
+    @cached_property
+    def history(self) -> pa.Table | None:
+        """The columns that --floor-where may name, if the purchases are known."""
+        with_buyers = "buyers" in history_named(self.settings.columns.floor_where)
+        return selling_of(self.ids, self.scores, self.inputs, self.settings, with_buyers)
+
+    @cached_property
+    def popularity(self) -> Array:
+        return popularity_of(self.ids, self.scores, self.inputs, self.settings)
+
+    @cached_property
+    def lifts(self) -> Array:
+        return lifts_of(self.ids, self.inputs.history, self.settings.training)
 
 
 def lifts_of(ids: pa.Array, interactions: Screened | None, settings: TrainingSettings) -> Array:
@@ -45,14 +72,14 @@ def lifts_of(ids: pa.Array, interactions: Screened | None, settings: TrainingSet
     return lifts.take(pc.index_in(ids, products["product"].cast(ids.type))).fill_null(1.0).to_numpy()
 
 
-def popularity_of(ids: pa.Array, scores: Scores, inputs: Inputs, reads: Preparing) -> Array:
+def popularity_of(ids: pa.Array, scores: Scores, inputs: Inputs, settings: Settings) -> Array:
     """Count each product's buyers, each faded by the half-life since their last purchase of it, if there is one."""
     history = inputs.history
     assert history
     everything = aligned(history, scores)
-    sales = events.sales(everything, reads.seen, reads.training)
-    rows = events.weighted(everything, reads.training) if sales is None else sales
-    half_life = reads.training.half_life_days
+    sales = events.sales(everything, settings.history, settings.training)
+    rows = events.weighted(everything, settings.training) if sales is None else sales
+    half_life = settings.training.half_life_days
     weight = F.pow(0.5, (history.latest - F.col("time")) / (half_life * DAY)) if half_life else F.lit(1.0)
     pairs = rows.groupBy("customer", "product").agg(F.max(weight).alias("buyers"))
     products = download(pairs.groupBy("product").agg(_exact_sum("buyers")))

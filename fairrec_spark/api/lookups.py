@@ -6,7 +6,8 @@ import logging
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from fairrec_spark.commands.call import Call
+from fairrec_spark.api.call import Call
+from fairrec_spark.api.results import Erasure, Explanation, Pruning, Report, Status, Withdrawal
 from fairrec_spark.errors import InputError, first_line
 from fairrec_spark.io.storage import has_scheme
 from fairrec_spark.io.tables.by_arrow import NeedsSpark
@@ -14,7 +15,7 @@ from fairrec_spark.io.tables.names import resolve_out
 from fairrec_spark.io.tables.opening import open_without_spark
 from fairrec_spark.io.tables.output import Output
 from fairrec_spark.published import deliver, history
-from fairrec_spark.record import Record
+from fairrec_spark.report import text
 from fairrec_spark.settings import Settings
 
 log = logging.getLogger(__name__)
@@ -32,7 +33,7 @@ def answer(call: Call, settings: Settings, question: Callable[[Output], Answer])
     """Put a question to the output: directly if that can be done, and else through Spark."""
     deliver.check_targets(settings)
     out = settings.output.out
-    if out and call.host.may_skip_spark(settings) and not _needs_spark(settings):
+    if out and call.may_skip_spark(settings) and not _needs_spark(settings):
         try:
             return question(open_without_spark(resolve_out(out, is_local=True), settings.session))
         except NeedsSpark as error:
@@ -41,7 +42,7 @@ def answer(call: Call, settings: Settings, question: Callable[[Output], Answer])
         return question(output)
 
 
-def status(call: Call) -> Found:
+def status(call: Call) -> Status:
     settings = call.settings.replace(export=None, report=None)
     campaign = settings.night.campaign
     date = settings.night.date
@@ -60,14 +61,15 @@ def status(call: Call) -> Found:
             "latest_run": latest and latest.model_dump(include={"run_id", "status", "error"}),
         }
 
-    return answer(call, settings, question)
+    found = answer(call, settings, question)
+    return Status(found, call.summary(text.status(found)), found["published"], found["run_id"])
 
 
-def explain(call: Call) -> Found:
+def explain(call: Call) -> Explanation:
     from fairrec_spark.published.explain import explain
 
     settings = call.settings.replace(export=None, report=None)
-    lookup = settings.lookup
+    lookup = settings.request
     if sum(map(bool, (lookup.customer, lookup.product, lookup.producer))) != 1:
         raise InputError("Give exactly one of --customer, --product and --producer.")
 
@@ -75,24 +77,25 @@ def explain(call: Call) -> Found:
         record = history.find_or_dry(output, settings.night, lookup.run_id, settings.output.dry_run)
         return explain(output, record, lookup)
 
-    return answer(call, settings, question)
+    found = answer(call, settings, question)
+    return Explanation(found, call.summary(text.explanation(found)))
 
 
-def report(call: Call) -> tuple[Record, str, list[str]]:
-    """Return a run's record and its page, and a line for the file if `report` names one."""
+def report(call: Call) -> Report:
     settings = call.settings.replace(export=None)
     path = settings.output.report
 
-    def question(output: Output) -> tuple[Record, str, list[str]]:
-        record = history.find(output, settings.night, settings.lookup.run_id)
+    def question(output: Output) -> Report:
+        record = history.find(output, settings.night, settings.request.run_id)
         page = deliver.page_of(output, record)
         spark = output.spark if _needs_spark(settings) else None
-        return record, page, [deliver.write_report(spark, path, page)] if path else []
+        written = deliver.write_report(spark, path, page) if path else ""
+        return Report(record.as_json(), written, lambda: page)
 
     return answer(call, settings, question)
 
 
-def withdraw(call: Call) -> Found:
+def withdraw(call: Call) -> Withdrawal:
     from fairrec_spark.published.withdraw import withdraw
 
     settings = call.settings.replace(export=None, report=None)
@@ -100,23 +103,26 @@ def withdraw(call: Call) -> Found:
     if not night.run_date:
         raise InputError("Name the night to take back, with --run-date.")
     with call.output(settings) as output:
-        return withdraw(output, night.campaign, night.run_date, settings.output.dry_run)
+        done = withdraw(output, night.campaign, night.run_date, settings.output.dry_run)
+    return Withdrawal(done, text.withdrawal(done), done["run_id"])
 
 
-def forget(call: Call) -> Found:
+def forget(call: Call) -> Erasure:
     settings = call.settings.replace(export=None, report=None)
-    source = call.frames.get("customers", settings.forget.customers)
+    source = call.frames.get("customers", settings.request.customers)
     if source is None:
         raise InputError("Name the customers to erase, with --customers: a file or a table of their ids.")
     with call.output(settings) as output:
         from fairrec_spark.published.forget import forget
 
-        return forget(output, source, settings, call.progress)
+        done = forget(output, source, settings, call.progress)
+    return Erasure(done, text.erasure(done), done["found"], done["rows"])
 
 
-def prune(call: Call) -> Found:
+def prune(call: Call) -> Pruning:
     from fairrec_spark.published.prune import prune
 
     settings = call.settings.replace(export=None, report=None)
     with call.output(settings) as output:
-        return prune(output, settings.prune, settings.night.campaign, settings.output.dry_run)
+        done = prune(output, settings.request, settings.night.campaign, settings.output.dry_run)
+    return Pruning(done, text.pruning(done), done["stages"], done["nights"])

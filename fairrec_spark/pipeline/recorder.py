@@ -14,7 +14,6 @@ from pyspark.sql import SparkSession
 
 from fairrec_spark import __version__
 from fairrec_spark.io.tables.output import FORMATS, Output
-from fairrec_spark.pipeline.discretion import without_customer
 from fairrec_spark.progress.log import Progress
 from fairrec_spark.published import history
 from fairrec_spark.record import Entry, Facts, Identity, Record, State
@@ -51,13 +50,13 @@ def identity_of(
 
 
 @dataclass
-class Journal:
+class RunRecorder:
     identity: Identity
     progress: Progress
     entries: Mapping[str, Entry]  # of the stages that are stored so far
     output: Output | None  # With none, nothing is saved.
     is_saved: bool  # whether the table `runs` has a row of this run
-    is_discreet: bool  # whether the run leaves people out, who must then not be named
+    hides_customers: bool  # whether the run leaves people out, who must then not be named
     _facts: list[Facts] = field(default_factory=list)
     _state: State = field(default_factory=lambda: State(status="running"))
     _saved: Record | None = None
@@ -74,7 +73,7 @@ class Journal:
         """Note where the run stands, and return the record as it is then."""
         state = {
             "status": status,
-            "warnings": list(map(without_customer if self.is_discreet else str, self.progress.warnings)),
+            "warnings": [note.redacted if self.hides_customers else note.text for note in self.progress.notes],
             "timings": self.progress.seconds(),
             "driver_seconds": self.progress.driver_seconds(),
             "reused": list(self.progress.reused),

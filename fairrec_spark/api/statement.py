@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from fairrec_spark.commands.call import Call
-from fairrec_spark.commands.lookups import answer
+from fairrec_spark.api import results
+from fairrec_spark.api.call import Call
+from fairrec_spark.api.lookups import answer
 from fairrec_spark.errors import InputError
-from fairrec_spark.evidence.statement import Statement
 from fairrec_spark.io.storage import has_scheme, replacing
 from fairrec_spark.io.tables.output import Output
 from fairrec_spark.published import deliver, history
@@ -16,8 +16,7 @@ from fairrec_spark.settings import Settings, checked
 from fairrec_spark.words import count
 
 
-def statement(call: Call) -> tuple[Statement, list[str]]:
-    """Also returns a line for each file that is written."""
+def statement(call: Call) -> results.Statement:
     settings = call.settings
     export = settings.export.export
     report = settings.output.report
@@ -29,10 +28,10 @@ def statement(call: Call) -> tuple[Statement, list[str]]:
         call.progress.warn("Purchases are not counted, as --interactions has no --time-col.")
     needs_spark = has_purchases or has_scheme(export or "") or has_scheme(report or "")
 
-    def question(output: Output) -> tuple[Statement, list[str]]:
+    def question(output: Output) -> results.Statement:
         from fairrec_spark.published.statement import draw_up
 
-        asked = settings.measure
+        asked = settings.request
         dates = asked.first_date or settings.night.run_date, asked.last_date or settings.night.run_date
         campaign = settings.night.campaign
         runs = history.published_between(output, campaign, *dates, with_pruned=True)
@@ -51,12 +50,12 @@ def statement(call: Call) -> tuple[Statement, list[str]]:
                 call.progress.warn(
                     f"The lists of {count(pruned, 'night')} were pruned, so their purchases are missing."
                 )
-        found = draw_up(output, runs, settings.lookup.producer, sold)
-        if settings.statement.by == "producer" and not len(found.producers):
+        found = draw_up(output, runs, settings.request.producer, sold)
+        if settings.request.by == "producer" and not len(found.producers):
             raise InputError("These nights had no producers. Give the run a catalog with --producer-col, or drop --by.")
         days = asked.days if measuring else None
         found = replace(
-            found, by=settings.statement.by, days=days, is_incomplete=not is_whole, warnings=call.progress.warnings
+            found, by=settings.request.by, days=days, is_incomplete=not is_whole, warnings=call.progress.warnings
         )
         spark = output.spark if needs_spark else None
         lines = []
@@ -68,7 +67,8 @@ def statement(call: Call) -> tuple[Statement, list[str]]:
             from fairrec_spark.report.page import statement_page
 
             lines.append(deliver.write_report(spark, report, statement_page(found)))
-        return found, lines
+        summary = call.summary(wording.summary(found), "", *lines)
+        return results.Statement(found.as_json(), summary, found.rows.to_pandas(), found.nights)
 
     deliver.check_targets(settings)
     if not needs_spark:
@@ -78,8 +78,8 @@ def statement(call: Call) -> tuple[Statement, list[str]]:
 
 
 def _check(settings: Settings) -> None:
-    asked = settings.measure
-    if settings.output.report and not settings.lookup.producer:
+    asked = settings.request
+    if settings.output.report and not settings.request.producer:
         raise InputError("--report writes a page for one seller. Name them with --producer.")
     if settings.export.is_json:
         raise InputError("A statement is exported as CSV. End --export with .csv, or give --json.")

@@ -6,8 +6,9 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
-from fairrec_spark.commands.call import A_FRAME, Call
-from fairrec_spark.commands.lookups import answer
+from fairrec_spark.api.call import A_FRAME, Call
+from fairrec_spark.api.lookups import answer
+from fairrec_spark.api.results import Export
 from fairrec_spark.errors import InputError
 from fairrec_spark.io.tables.output import Output
 from fairrec_spark.published import deliver, history
@@ -21,13 +22,13 @@ if TYPE_CHECKING:
 PROMISES = ("audience", "suppress", "exclude")  # the inputs without which no mail may go out
 
 
-def export(call: Call, more_suppress: Sequence[str | DataFrame]) -> deliver.Delivered:
+def export(call: Call, more_suppress: Sequence[str | DataFrame]) -> Export:
     """Write a published night, by default today's. `more_suppress` adds to the list of the settings or the run."""
     asked = call.settings.replace(export=call.settings.export.export or "recommendations.csv", report=None)
     if asked.output.dry_run:
         raise InputError("A dry run exports nothing. Take dry_run out of the settings, or give --no-dry-run.")
 
-    def write(output: Output) -> deliver.Delivered:
+    def write(output: Output) -> Export:
         record = _night(output, asked)
         settings = _over_the_runs(record, call, asked)
         named = call.for_export(settings)
@@ -37,16 +38,15 @@ def export(call: Call, more_suppress: Sequence[str | DataFrame]) -> deliver.Deli
         if ("suppress" in named or more) and _needs_addresses(record, settings):
             named["audience"] = call.frames.get("audience", str(settings.sources.audience))
         sources = deliver.Sources(_readable(named, settings, call), more)
-        delivered = deliver.write_files(output.spark, output, settings, record, sources)
-        call.progress.warnings += delivered.record.warnings[len(record.warnings) :]
-        return delivered
+        record, lines, files = deliver.write_files(output.spark, output, settings, record, sources, call.progress)
+        return Export(record.as_json(), call.summary(*lines), files, record.left_out_of_export or 0)
 
     return answer(call, asked, write)
 
 
 def _night(output: Output, asked: Settings) -> Record:
-    record = history.find(output, asked.replace(run_date=asked.night.date).night, asked.lookup.run_id)
-    published = history.published_run(output, record.campaign, record.run_date) if asked.lookup.run_id else record
+    record = history.find(output, asked.replace(run_date=asked.night.date).night, asked.request.run_id)
+    published = history.published_run(output, record.campaign, record.run_date) if asked.request.run_id else record
     if not published or published.run_id != record.run_id:
         raise InputError(
             f"Run {record.run_id} has status {record.status}, and its lists are not the published ones. Drop --run-id."
@@ -88,7 +88,7 @@ def _needs_another_list(call: Call, settings: Settings) -> bool:
     if "suppress" in settings.given:
         return False
     try:
-        open_input("suppress", source, settings, call.host.is_local(settings))
+        open_input("suppress", source, settings, call.is_local(settings))
     except InputError:
         return True
     return False

@@ -1,12 +1,18 @@
-"""Telling a small run before Spark starts. On one, Java's optimising compiler takes more time than it saves."""
+"""The session that the command line starts, suited to the size of its run."""
 
 from __future__ import annotations
 
 import math
 import os
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+
+from pyspark.sql import SparkSession
 
 from fairrec_spark.intake import local_files
-from fairrec_spark.io.session.start import JVM, SHORT_JOB
+from fairrec_spark.io.session.kinds import launches_here
+from fairrec_spark.io.session.start import JVM, SHORT_JOB, session
+from fairrec_spark.progress.log import Progress
 from fairrec_spark.settings import SessionSettings, Settings, TrainingSettings
 
 SMALL_BYTES = 2_000_000  # of text; the compiler starts to pay at about 3 MB
@@ -33,6 +39,16 @@ def is_small(settings: Settings) -> bool:
 
 
 def sized(settings: Settings) -> SessionSettings:
-    """Choose the settings for a local session that will do this run."""
+    """Choose the settings of a local session. For a small run, Java's optimising compiler would not pay."""
     options = {JVM: SHORT_JOB[JVM]} if is_small(settings) else {}
     return settings.replace(spark_conf=options | settings.session.spark_conf).session
+
+
+@contextmanager
+def own_session(settings: Settings, progress: Progress, for_run: bool) -> Iterator[SparkSession]:
+    """Start a session, unless one is active."""
+    chosen = sized(settings) if for_run and launches_here(settings.session) else settings.session
+    with ExitStack() as stack:
+        with progress.step("start", "Starting Spark"):
+            spark = stack.enter_context(session(chosen, settings.output.out or "", settings.paths))
+        yield spark

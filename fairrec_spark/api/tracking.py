@@ -19,7 +19,7 @@ from fairrec_spark.io.session.kinds import on_databricks
 from fairrec_spark.io.tables.output import Output
 from fairrec_spark.published import deliver
 from fairrec_spark.record import Record
-from fairrec_spark.report.anonymous import anonymous_measure, anonymous_record, anonymous_settings, without_credentials
+from fairrec_spark.report.redact import anonymous_measure, anonymous_record, anonymous_settings, without_credentials
 from fairrec_spark.settings import RECORDED, Settings
 
 if TYPE_CHECKING:

@@ -1,27 +1,18 @@
-"""The DataFrame interface, on the caller's session."""
+"""`FairRec`: the options as keywords, and a method for each command. The command line calls the same methods."""
 
 from __future__ import annotations
 
 import datetime
 import os
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext
-from dataclasses import dataclass, replace
-from functools import partial
-from typing import TYPE_CHECKING, Any, Literal, NoReturn, TypedDict
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext
+from typing import TYPE_CHECKING, Any, Literal, NoReturn, TypedDict, TypeVar
 
-from fairrec_spark.commands import lookups, making
-from fairrec_spark.commands.call import Call
-from fairrec_spark.commands.export import export as export_night
-from fairrec_spark.errors import FairRecError, FairRecWarning, InputError
-from fairrec_spark.extras import require_spark
-from fairrec_spark.io.session.kinds import active_session, launches_here
-from fairrec_spark.limits import AuditMode, Method
-from fairrec_spark.progress.log import Progress
-from fairrec_spark.published import deliver, history
-from fairrec_spark.report import text
-from fairrec_spark.results import (
+from fairrec_spark.api import lookups, runs
+from fairrec_spark.api.call import Call, Values
+from fairrec_spark.api.export import export
+from fairrec_spark.api.results import (
     Erasure,
     Explanation,
     Export,
@@ -29,13 +20,16 @@ from fairrec_spark.results import (
     Pruning,
     Recommendations,
     Report,
+    Result,
     Statement,
     Status,
     Sweep,
     Tuning,
     Withdrawal,
 )
-from fairrec_spark.settings import OPTIONS, SOURCES, Settings, make_settings, merge, read_config, refuse_open_questions
+from fairrec_spark.errors import FairRecError, FairRecWarning, InputError
+from fairrec_spark.limits import AuditMode, Method
+from fairrec_spark.settings import OPTIONS, SOURCES, make_settings, merge, read_config, refuse_open_questions
 from fairrec_spark.settings.keywords import as_keywords
 
 if TYPE_CHECKING:
@@ -50,12 +44,10 @@ Place = str | os.PathLike[str]
 ColumnName = str | int  # a name, a position from 1, or "=" and a SQL expression
 Names = str | Sequence[str]
 Date = str | datetime.date
-OF_THE_SHELL = (
-    "json",
-    "spark_conf",
-    "delta_jars",
-    "maven_repository",
-)  # keys of a settings file that Python has no use for
+Answer = TypeVar("Answer", bound=Result)
+
+OF_THE_SHELL = ("json", "spark_conf", "delta_jars", "maven_repository")  # keys of a settings file
+DESPITE_QUESTIONS = ("status", "explain", "report", "withdraw", "forget", "prune")  # which mail nobody
 
 
 class NamedInputs(TypedDict, total=False):
@@ -241,6 +233,7 @@ class FairRec:
     ) -> None:
         passed = locals()
         self._config: str | None = None
+        self._from_python = True
         defaults = {"k": 10, "alpha": None, **(FairRec.__init__.__kwdefaults__ or {})}
         self._values: dict[str, Any] = {**others} | {
             name: passed[name]
@@ -252,14 +245,28 @@ class FairRec:
 
     @classmethod
     def from_config(cls, path: Place, **overrides: Any) -> FairRec:
-        """Take the settings of a TOML file, as `--config` does. Keywords win, and None unsets one of the file's."""
+        """Take the settings of a TOML file, as `--config` does.
+
+        Args:
+            path: The file, such as the one that `fairrec init` writes.
+            overrides: Keywords that win over the file's. None unsets one.
+
+        Example:
+            `FairRec.from_config("fairrec.toml", k=5).publish()`
+        """
         with _in_keywords():
             in_file = {key: value for key, value in read_config(os.fspath(path)).items() if key not in OF_THE_SHELL}
             values = {key: value for key, value in merge(in_file, overrides).items() if value is not None}
             make_settings(values)
+        return cls._of(values, os.fspath(path), from_python=True)
+
+    @classmethod
+    def _of(cls, values: Values, config: str | None = None, from_python: bool = False) -> FairRec:
+        """Make one of checked values. That of the command line starts its own session, and speaks of flags."""
         made = cls()
-        made._config = os.fspath(path)
         made._values = values
+        made._config = config
+        made._from_python = from_python
         return made
 
     def recommend(
@@ -277,11 +284,11 @@ class FairRec:
         Raises:
             InputError: An input or a setting cannot be used.
             GuaranteeError: The lists failed the audit.
+
+        Example:
+            `FairRec(k=10).recommend(orders, catalog=products).recommendations.show()`
         """
-        with _in_keywords():
-            done = making.recommend(self._call("evaluate", spark, data, inputs))
-        _warn(done.record.warnings)
-        return _recommendations(done)
+        return self._perform(runs.recommend, "evaluate", spark, _named(data, inputs, self._values))
 
     def publish(
         self, data: Data = None, *, spark: SparkSession | None = None, **inputs: Unpack[NamedInputs]
@@ -289,13 +296,17 @@ class FairRec:
         """Do what `fairrec run` does: make and audit the lists, and publish them under `out`.
 
         The arguments and errors are those of `recommend`. With `dry_run`, the lists are returned but not published.
+
+        Example:
+            `FairRec(out="table:main.fairrec", time_col="date").publish(orders, audience=subscribers)`
         """
-        if not self._values.get("out"):
+        if self._from_python and not self._values.get("out"):
             raise InputError("publish needs the setting out: a folder, a URI or table:catalog.schema.")
-        with _in_keywords():
-            done = making.run(self._call("run", spark, data, inputs))
-        _warn(done.record.warnings)
-        return _recommendations(done)
+        return self._perform(runs.run, "run", spark, _named(data, inputs, self._values))
+
+    def _run_until(self, stage: str) -> Result:
+        """Run as far as a stage, which only the command line does."""
+        return self._perform(runs.run, stage, None)
 
     def sweep(self, data: Data = None, *, spark: SparkSession | None = None, **inputs: Unpack[NamedInputs]) -> Sweep:
         """Measure every combination of `alphas`, `ks` and `methods`. The results are stored only if `out` is set.
@@ -306,31 +317,17 @@ class FairRec:
         >>> FairRec(k=1, alphas=[0, 1], methods=["fairrec"], order="id").sweep(scores).table.mean_utility.tolist()
         [1.0, 0.75]
         """
-        import pandas as pd
-
-        with _in_keywords():
-            done = making.sweep(self._call("sweep", spark, data, inputs))
-        _warn(done.record.warnings)
-        return Sweep(done.record.as_json(), _page(done), pd.DataFrame(done.record.sweep))
+        return self._perform(runs.sweep, "sweep", spark, _named(data, inputs, self._values))
 
     def tune(self, data: Data = None, *, spark: SparkSession | None = None, **inputs: Unpack[NamedInputs]) -> Tuning:
         """Find the `half_life_days`, `trend`, `popularity` and `rank` that sell most. No table is written.
 
         It needs interactions, `time_col` and `holdout_days`. The arguments are those of `recommend`.
-        """
-        import pandas as pd
 
-        with _in_keywords():
-            done = making.tune(self._call("tune", spark, data, inputs))
-        _warn(done.record.warnings)
-        tuned = done.record.tuning
-        assert tuned
-        rows = [
-            (name, each.purchases, each.gain.estimate, each.gain.low, each.gain.high, each.repeats)
-            for name, each in tuned.lists.items()
-        ]
-        table = pd.DataFrame(rows, columns=["lists", "purchases", "gain", "low", "high", "repeats"]).dropna(axis=1)
-        return Tuning(done.record.as_json(), _page(done), tuned.chosen.model_dump(), table)
+        Example:
+            `FairRec(time_col="date", holdout_days=30).tune(orders).settings`
+        """
+        return self._perform(runs.tune, "tune", spark, _named(data, inputs, self._values))
 
     def measure(
         self, data: InputSource = None, *, spark: SparkSession | None = None, **inputs: Unpack[NamedInputs]
@@ -343,19 +340,14 @@ class FairRec:
             data: The orders, with those from before the first night if you have them.
             spark: The session, if no input is a DataFrame. By default it is the active one.
             inputs: `catalog=`, under `parent_col`.
+
+        Example:
+            `FairRec(out="lists", campaign="fair", against="plain", time_col="date").measure(orders).headline`
         """
-        if not self._values.get("out"):
+        if self._from_python and not self._values.get("out"):
             raise InputError("measure needs the setting out, where the lists were published.")
-        import pandas as pd
-
-        from fairrec_spark.report.page import measure_page
-
-        with _in_keywords():
-            found, _ = making.measure(self._call("measure", spark, None, {"interactions": data, **inputs}))
-        _warn(found.warnings)
-        record = found.model_dump(mode="json")
-        campaigns, differences = (pd.DataFrame.from_dict(record[key], "index") for key in ("campaigns", "differences"))
-        return Measurement(record, partial(measure_page, found), found.headline, campaigns, differences)
+        given = _named(None, {"interactions": data, **inputs}, self._values)
+        return self._perform(runs.measure, "measure", spark, given)
 
     def statement(
         self,
@@ -373,23 +365,40 @@ class FairRec:
 
         With `interactions` and the setting `time_col`, it counts what was bought from the lists. `export` is a CSV
         file, and `report` a page for the one `producer`. The settings of those two names are a run's, and not used.
-        """
-        from fairrec_spark.commands.statement import statement
-        from fairrec_spark.report.statement import summary
 
+        Args:
+            interactions: The orders, as a DataFrame or a path.
+            first_date: The first night. By default it is the earliest.
+            last_date: The last night. By default it is the latest.
+            by: What the table has a row for.
+            producer: Only this one's products.
+
+        Example:
+            `FairRec(out="lists").statement(first_date="2026-03-01", by="producer").table`
+        """
+        from fairrec_spark.api.statement import statement
+
+        of_the_run = ("export", "report")
+        own = self._of(
+            {key: value for key, value in self._values.items() if key not in of_the_run},
+            self._config,
+            self._from_python,
+        )
         given = _named(None, {"interactions": interactions}, self._values)
-        asked = {"first_date": first_date, "last_date": last_date, "by": by, "producer": producer, **given}
-        call = self._lookup("statement", _session_of(given.values(), spark), **asked)
-        with _in_keywords():
-            found, _ = statement(replace(call, values=call.values | {"export": export, "report": report}))
-        _warn(found.warnings)
-        return Statement(found.as_json(), as_keywords(summary(found)), found.rows.to_pandas(), found.nights)
+        asked = {"first_date": first_date, "last_date": last_date, "by": by, "producer": producer}
+        return own._perform(statement, "statement", spark, given, export=export, report=report, **asked)
 
     def status(self, *, run_date: Date | None = None, spark: SparkSession | None = None) -> Status:
-        """Tell whether the campaign's lists for a night are published under `out`: by default, those of today."""
-        with _in_keywords():
-            found = lookups.status(self._lookup("status", spark, run_date=run_date))
-        return Status(found, as_keywords(text.status(found)), found["published"], found["run_id"])
+        """Tell whether the campaign's lists for a night are published under `out`: by default, those of today.
+
+        Args:
+            run_date: The night.
+            spark: The session. A local folder or S3 needs none.
+
+        Example:
+            `if FairRec(out="lists").status(): ...`
+        """
+        return self._perform(lookups.status, "status", spark, run_date=run_date)
 
     def explain(
         self,
@@ -405,14 +414,19 @@ class FairRec:
 
         Raises:
             InputError: It got nothing. The message says which options left how many out.
-        """
-        import pandas as pd
 
+        Args:
+            customer: An id. Give exactly one of these three.
+            product: An id.
+            producer: An id.
+            run_date: Another night.
+            run_id: Another run, such as a dry one.
+
+        Example:
+            `print(FairRec(out="lists").explain(customer="C0042"))`
+        """
         whom = {"customer": customer, "product": product, "producer": producer}
-        with _in_keywords():
-            found = lookups.explain(self._lookup("explain", spark, run_date=run_date, run_id=run_id, **whom))
-        rows = found.get("list") or found.get("most_shown") or [found]
-        return Explanation(found, as_keywords(text.explanation(found)), pd.DataFrame(rows))
+        return self._perform(lookups.explain, "explain", spark, {}, run_date=run_date, run_id=run_id, **whom)
 
     def export(
         self,
@@ -437,17 +451,16 @@ class FairRec:
 
         Raises:
             InputError: The night is not published, an input cannot be read again, or a guard stopped the export.
+
+        Example:
+            `FairRec(out="lists").export("mail.csv", audience=subscribers).files`
         """
+        named = {"interactions": interactions, "orders": orders, "catalog": catalog, "audience": audience}
+        given = _named(None, named | {"exclude": exclude}, self._values)
         more_suppress = list(_named(None, {"suppress": suppress}, self._values).values())
-        given = {"interactions": interactions, "orders": orders, "catalog": catalog, "audience": audience}
-        now = _named(None, given | {"exclude": exclude}, self._values)
-        spark = _session_of([*more_suppress, *now.values()], spark)
-        call = self._lookup("export", spark, export=path, recheck=recheck, run_date=run_date, run_id=run_id, **now)
-        with _in_keywords():
-            self._refuse_open_questions()
-            record, lines, files = export_night(call, more_suppress)
-        _warn(call.progress.warnings)
-        return Export(record.as_json(), "\n".join(lines), files, record.left_out_of_export or 0)
+        spark = _session_of(more_suppress, spark)
+        asked = {"export": path, "recheck": recheck, "run_date": run_date, "run_id": run_id}
+        return self._perform(lambda call: export(call, more_suppress), "export", spark, given, **asked)
 
     def report(
         self,
@@ -457,31 +470,46 @@ class FairRec:
         run_id: str | None = None,
         spark: SparkSession | None = None,
     ) -> Report:
-        """Draw a run's report, by default of the latest published night. It is written to `path`, or to `report`."""
-        with _in_keywords():
-            record, page, _ = lookups.report(
-                self._lookup("report", spark, report=path, run_date=run_date, run_id=run_id)
-            )
-        return Report(record.as_json(), lambda: page)
+        """Draw a run's report, by default of the latest published night. It is written to `path`, or to `report`.
+
+        Args:
+            path: An HTML file.
+            run_date: Another night.
+            run_id: Another run, such as a dry one.
+
+        Example:
+            `FairRec(out="lists").report("night.html")`
+        """
+        return self._perform(lookups.report, "report", spark, report=path, run_date=run_date, run_id=run_id)
 
     def withdraw(
         self, run_date: Date | None = None, *, dry_run: bool | None = None, spark: SparkSession | None = None
     ) -> Withdrawal:
-        """Take back the campaign's night of `run_date`, or of the setting of that name."""
-        with _in_keywords():
-            done = lookups.withdraw(self._lookup("withdraw", spark, run_date=run_date, dry_run=dry_run))
-        return Withdrawal(done, text.withdrawal(done), done["run_id"])
+        """Take back the campaign's night of `run_date`, or of the setting of that name.
+
+        Args:
+            run_date: The night.
+            dry_run: Only say what would go.
+
+        Example:
+            `FairRec(out="lists").withdraw("2026-03-01")`
+        """
+        return self._perform(lookups.withdraw, "withdraw", spark, run_date=run_date, dry_run=dry_run)
 
     def forget(
         self, customers: InputSource = None, *, dry_run: bool | None = None, spark: SparkSession | None = None
     ) -> Erasure:
-        """Erase the customers of a DataFrame or a path from every table under `out`, and free the files."""
-        given = list(_named(None, {"suppress": customers}, {}).values())
-        call = self._lookup("forget", _session_of(given, spark), customers=next(iter(given), None), dry_run=dry_run)
-        with _in_keywords():
-            done = lookups.forget(call)
-        _warn(done["warnings"])
-        return Erasure(done, text.erasure(done), done["found"], done["rows"])
+        """Erase the customers of a DataFrame or a path from every table under `out`, and free the files.
+
+        Args:
+            customers: Their ids. Later runs drop these customers' rows too.
+            dry_run: Only say what would go.
+
+        Example:
+            `FairRec(out="lists").forget("erased.csv").found`
+        """
+        given = {} if customers is None else {"customers": _source("customers", customers)}
+        return self._perform(lookups.forget, "forget", spark, given, dry_run=dry_run)
 
     def prune(
         self,
@@ -491,28 +519,40 @@ class FairRec:
         dry_run: bool | None = None,
         spark: SparkSession | None = None,
     ) -> Pruning:
-        """Free the working data that is older than `keep_days` (7), and perhaps the campaign's earlier lists."""
-        call = self._lookup("prune", spark, keep_days=keep_days, published_before=published_before, dry_run=dry_run)
-        with _in_keywords():
-            done = lookups.prune(call)
-        return Pruning(done, text.pruning(done), done["stages"], done["nights"])
+        """Free the working data that is older than `keep_days` (7), and perhaps the campaign's earlier lists.
 
-    def _call(self, command: str, spark: SparkSession | None, data: Any, inputs: Mapping[str, Any]) -> Call:
-        require_spark()
-        self._refuse_open_questions()
-        given = _named(data, inputs, self._values)
-        paths = {name: source for name, source in given.items() if isinstance(source, str)}
-        frames = {name: source for name, source in given.items() if name not in paths}
-        return Call(command, self._values | paths, _CallersSession(_session_of(frames.values(), spark)), frames)
+        Args:
+            keep_days: The age up to which factors and candidates stay.
+            published_before: Also delete the lists of the nights before this one.
+            dry_run: Only say what would go.
 
-    def _refuse_open_questions(self) -> None:
-        if self._config:
-            refuse_open_questions(self._config)
+        Example:
+            `FairRec(out="lists").prune(keep_days=3)`
+        """
+        asked = {"keep_days": keep_days, "published_before": published_before, "dry_run": dry_run}
+        return self._perform(lookups.prune, "prune", spark, {}, **asked)
 
-    def _lookup(self, command: str, spark: SparkSession | None, **asked: Any) -> Call:
-        frames = {name: value for name, value in asked.items() if hasattr(type(value), "sparkSession")}
-        values = {name: value for name, value in asked.items() if value is not None and name not in frames}
-        return Call(command, self._values | values, _CallersSession(spark), frames)
+    def _perform(
+        self,
+        work: Callable[[Call], Answer],
+        command: str,
+        spark: SparkSession | None,
+        inputs: Mapping[str, str | DataFrame] | None = None,
+        **asked: Any,
+    ) -> Answer:
+        """Do a command with these settings, under the `inputs` and the options that its method was `asked`."""
+        inputs = inputs or {}
+        paths = {name: source for name, source in inputs.items() if isinstance(source, str)}
+        frames = {name: source for name, source in inputs.items() if not isinstance(source, str)}
+        values = self._values | paths | {name: value for name, value in asked.items() if value is not None}
+        call = Call(command, values, frames, _session_of(list(frames.values()), spark), self._from_python)
+        with _in_keywords() if self._from_python else nullcontext():
+            if self._config and command not in DESPITE_QUESTIONS:
+                refuse_open_questions(self._config)
+            result = work(call)
+        for message in call.progress.warnings if self._from_python else ():
+            warnings.warn(message, FairRecWarning, stacklevel=3)  # at the line that called the method
+        return result
 
 
 def _keyword_lines() -> Iterator[str]:
@@ -525,54 +565,8 @@ def _keyword_lines() -> Iterator[str]:
 FairRec.__doc__ = (FairRec.__doc__ or "").rstrip() + "".join(_keyword_lines())
 
 
-@dataclass(frozen=True)
-class _CallersSession:
-    """Lends the caller's session to a command. It starts none."""
-
-    spark: SparkSession | None
-    from_python: bool = True
-
-    def is_local(self, settings: Settings) -> bool:
-        return False
-
-    def may_skip_spark(self, settings: Settings) -> bool:
-        return self.spark is None and launches_here(settings.session)
-
-    def session(self, settings: Settings, progress: Progress, for_run: bool) -> AbstractContextManager[SparkSession]:
-        spark = self.spark or active_session()
-        if not spark:
-            raise InputError("There is no active Spark session. Start one, or pass it as spark=.")
-        return nullcontext(spark)
-
-
-def _session_of(sources: Iterable[Any], otherwise: SparkSession | None) -> SparkSession | None:
+def _session_of(sources: Sequence[Any], otherwise: SparkSession | None) -> SparkSession | None:
     return next((source.sparkSession for source in sources if not isinstance(source, str)), otherwise)
-
-
-def _warn(messages: Sequence[str]) -> None:
-    for message in messages:
-        warnings.warn(message, FairRecWarning, stacklevel=3)  # at the line that called the method
-
-
-def _page(done: making.Finished) -> Callable[[], str]:
-    return partial(deliver.page_of, done.output, done.record)
-
-
-def _recommendations(done: making.Finished) -> Recommendations:
-    tables = done.tables
-    assert tables
-    if done.output and done.record.status == "published":
-        lists = history.lists_of(done.output, done.record).drop("campaign", "run_date", "run_id")
-    else:
-        lists = tables.recommendations.frame(done.spark)
-    return Recommendations(
-        done.record.as_json(),
-        _page(done),
-        recommendations=lists,
-        exposure=tables.exposure.frame(done.spark),
-        metrics=tables.metrics.frame(done.spark),
-        producers=tables.producers.frame(done.spark) if tables.producers else None,
-    )
 
 
 @contextmanager
@@ -608,11 +602,14 @@ def _named(data: Any, inputs: Mapping[str, Any], values: Mapping[str, Any]) -> d
     twice = found.keys() & inputs.keys()
     if twice:
         raise InputError(f"{min(twice)} was given twice: as the first argument and by name. Name every input.")
-    both = {**found, **inputs}
-    named = {name: os.fspath(s) if isinstance(s, os.PathLike) else s for name, s in both.items() if s is not None}
-    for name, source in named.items():
-        if not (isinstance(source, str) or hasattr(type(source), "sparkSession")):
-            raise InputError(
-                f"{name} is a {type(source).__name__}. Use a Spark DataFrame or a path; arrays go to allocate()."
-            )
-    return named
+    return {name: _source(name, source) for name, source in {**found, **inputs}.items() if source is not None}
+
+
+def _source(name: str, source: Any) -> str | DataFrame:
+    if isinstance(source, str | os.PathLike):
+        return os.fspath(source)
+    if not hasattr(type(source), "sparkSession"):
+        raise InputError(
+            f"{name} is a {type(source).__name__}. Use a Spark DataFrame or a path; arrays go to allocate()."
+        )
+    return source

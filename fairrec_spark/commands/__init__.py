@@ -1,1 +1,0 @@
-"""One function for each command. The command line and `FairRec` only translate to and from these."""
