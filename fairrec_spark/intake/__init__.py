@@ -1,8 +1,8 @@
 """Reading users' inputs. This is the only door: nothing outside imports a module from within.
 
 `open_input` checks one input as far as that needs no session, `read_inputs` reads all those of a run, and `preview`
-shows the first rows of any. Rows go one way: `locate`, `formats`, `shape` with `sql`, `cells`, `screen`, `unite`.
-What each input needs is in the table of `kinds`.
+shows the first rows of any. Both start from the walk in `parts`. A run's rows then go one way: `locate`, `formats`,
+`shape` with `sql`, `cells`, `screen`, `unite`. What each input needs is in the table of `kinds`.
 """
 
 from fairrec_spark.intake import known, known_columns
@@ -11,13 +11,13 @@ from fairrec_spark.intake.cells.baskets import split_baskets
 from fairrec_spark.intake.cells.numbers import CURRENCY, WITH_COMMA, WITH_POINT
 from fairrec_spark.intake.cells.times import DATE
 from fairrec_spark.intake.columns import export_columns, is_among, listing
+from fairrec_spark.intake.file_names import refuse_unfinished_folder, says_left
 from fairrec_spark.intake.files import local_files
 from fairrec_spark.intake.formats.orders import find_orders
 from fairrec_spark.intake.ids import IdPolicy
 from fairrec_spark.intake.kinds import ROSTERS
 from fairrec_spark.intake.locate import Opener, open_input, open_inputs, reading_of_history
 from fairrec_spark.intake.opened import FLOOR_TRAITS, PROFILE, SIDES, TRAITS, VARIANTS, Marks, Writing
-from fairrec_spark.intake.parts import refuse_unfinished_folder, says_left
 from fairrec_spark.intake.previews import Preview, ids_of, is_remote, preview
 from fairrec_spark.intake.read import read_inputs, screen_inputs, with_products
 from fairrec_spark.intake.screen import events

@@ -1,18 +1,22 @@
-"""Finding the files of an input and taking their first bytes."""
+"""Paths and patterns, on this machine and on the session's storage.
+
+Storage is reached through Spark's own readers. They alone serve every session with its own credentials: a client of
+Spark Connect has no Hadoop, and Arrow knows neither Spark's settings nor Databricks' volumes.
+"""
 
 from __future__ import annotations
 
-import bz2
 import glob
-import gzip
+import lzma
 import os
 import re
+import zipfile
 import zlib
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import NoReturn
 from urllib.parse import unquote
 
 from pyspark.sql import DataFrameReader, SparkSession, Window
@@ -20,14 +24,16 @@ from pyspark.sql import functions as F
 
 from fairrec_spark.errors import InputError
 from fairrec_spark.intake.columns import MissingColumn
-from fairrec_spark.io.storage import list_files, literal
+from fairrec_spark.io.storage import file_sizes, literal
 from fairrec_spark.limits import MAX_COLUMNS, MAX_JSON_RECORD
 
-OPENERS: dict[str, Callable[..., Any]] = {".gz": gzip.open, ".bz2": bz2.open}
 LONGEST_SAMPLE = MAX_JSON_RECORD + 1  # a sample goes on to the end of its last line, up to this many bytes
 _DATA_NAME = re.compile(r"(?i)_.*\.(parquet|csv|tsv|txt|dat|jsonl?|ndjson|xlsx|zip)(\.gz|\.bz2)?")
 SAMPLE_BYTES = 1 << 18
 SAMPLE_ROWS = 2_000
+NO_VALUE = "__HIVE_DEFAULT_PARTITION__"  # of a folder named KEY=VALUE
+# What Python's readers of zip, gzip, XML and JSON raise on damaged bytes.
+DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, RuntimeError, SyntaxError, ValueError)
 
 
 def shown(file: str) -> str:
@@ -43,13 +49,13 @@ def _hidden(name: str) -> bool:
     return name.startswith((".", "~$")) or (name.startswith("_") and "=" not in name) or name.endswith("._COPYING_")
 
 
-def _unreadable(error: OSError) -> NoReturn:
+def refuse_unreadable(error: OSError) -> NoReturn:
     raise InputError(f"Cannot read {error.filename}: {error.strerror}. Check the permissions.")
 
 
 def _walk(top: str) -> Iterator[str]:
     seen = set()
-    for folder, folders, names in os.walk(top, onerror=_unreadable, followlinks=True):
+    for folder, folders, names in os.walk(top, onerror=refuse_unreadable, followlinks=True):
         real = os.path.realpath(folder)
         if real in seen:  # A link leads back.
             folders.clear()
@@ -89,10 +95,21 @@ def root_of(source: str) -> str:
     return re.sub(r"^[^/]+:(//[^/]*)?", "", _fixed_folder(source) if is_pattern else source).rstrip("/")
 
 
-def remote_files(spark: SparkSession, source: str) -> list[str]:
-    """List the non-empty files of a path or pattern on the session's storage."""
+def keys_of(file: str, root: str) -> dict[str, str]:
+    """Read the columns that a file gets from folders named KEY=VALUE below `root`. They are text, so 007 stays 007.
+
+    >>> keys_of("/a=1/orders/sku=007/at=10%3A30/part.csv", "/a=1/orders")
+    {'sku': '007', 'at': '10:30'}
+    """
+    folders = file.partition(f"{root}/")[2].split("/")[:-1] if root else []
+    pairs = (folder.split("=", 1) for folder in folders if "=" in folder[1:])
+    return {unquote(key): "" if value == NO_VALUE else unquote(value) for key, value in pairs}
+
+
+def remote_files(spark: SparkSession, source: str) -> dict[str, int]:
+    """Map the non-empty files of a path or pattern on the session's storage to their sizes."""
     if "**" not in source:
-        return list_files(spark, source)
+        return file_sizes(spark, source)
     # Hadoop takes ** for *, which would lose the files at every other depth.
     root = _fixed_folder(source)
     tokens = {
@@ -109,7 +126,7 @@ def remote_files(spark: SparkSession, source: str) -> list[str]:
     tokens |= {"-": "-"} | ({",": "|"} if "{" in source else {})
     rest = re.sub(r"\*\*/?|\[!|.", lambda token: tokens.get(token[0], re.escape(token[0])), source[len(root) + 1 :])
     pattern = re.compile(f"{re.escape(root_of(source))}/{rest}(/.*)?$")
-    return [file for file in list_files(spark, root) if pattern.search(file)]
+    return {file: size for file, size in file_sizes(spark, root).items() if pattern.search(file)}
 
 
 def reader_of(spark: SparkSession, files: Sequence[str]) -> tuple[DataFrameReader, list[str]]:
@@ -122,21 +139,6 @@ def reader_of(spark: SparkSession, files: Sequence[str]) -> tuple[DataFrameReade
     return reader.options(**plain, __globPaths__="false"), list(files)
 
 
-def local_sample(path: str) -> bytes:
-    try:
-        with OPENERS.get(Path(path).suffix, open)(path, "rb") as file:
-            return bytes(file.read(SAMPLE_BYTES) + file.readline(LONGEST_SAMPLE))
-    except PermissionError as error:
-        _unreadable(error)
-    except FileNotFoundError:
-        raise InputError(f"{path} is a link to a file that does not exist. Mend or remove the link.") from None
-    except (OSError, EOFError, zlib.error) as error:
-        raise InputError(
-            f"Cannot read {path}: {error}. If it is cut short, copy it again; if it is not compressed as its name "
-            "says, rename it."
-        ) from None
-
-
 def remote_sample(spark: SparkSession, file: str) -> bytes:
     reader, paths = reader_of(spark, [file])
     line = F.substring(F.col("value").cast("binary"), 1, LONGEST_SAMPLE).alias("line")
@@ -147,11 +149,6 @@ def remote_sample(spark: SparkSession, file: str) -> bytes:
     return b"\n".join(
         row.line for row in lines.withColumn("before", before).where(f"before <= {SAMPLE_BYTES}").collect()
     )
-
-
-def remote_sizes(spark: SparkSession, files: Sequence[str]) -> int:
-    reader, paths = reader_of(spark, files)
-    return int(reader.format("binaryFile").load(paths).agg(F.sum("length")).collect()[0][0])
 
 
 def remote_bytes(spark: SparkSession, file: str) -> bytes:

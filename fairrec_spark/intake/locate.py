@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import io
+import math
 import os
 import re
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -13,21 +15,24 @@ from typing import NamedTuple
 from pyspark.sql import DataFrame, SparkSession
 
 from fairrec_spark.errors import InputError
-from fairrec_spark.intake import files, parts
-from fairrec_spark.intake.formats import parquet
-from fairrec_spark.intake.formats.packed import Unpacker, address_of, is_packed
+from fairrec_spark.intake import file_names, files
+from fairrec_spark.intake.formats import json_lines, parquet, text
+from fairrec_spark.intake.formats.dialect import Sniffed, decimal_mark
 from fairrec_spark.intake.formats.tables import from_catalog, from_frame, from_parquet, from_snapshot, needed_columns
-from fairrec_spark.intake.formats.text import Layouts, from_text, sniff, sniff_held, sniff_remote
 from fairrec_spark.intake.kinds import KINDS, Kind
 from fairrec_spark.intake.opened import Input, Reader
+from fairrec_spark.intake.parts import Allowance, Format, Listing, Part, address_of, list_parts
 from fairrec_spark.intake.request import Request, request_for
 from fairrec_spark.intake.shape.joining import with_orders
 from fairrec_spark.intake.shape.shaping import shaped
 from fairrec_spark.io.caches import Caches
 from fairrec_spark.io.storage import has_scheme, names_in
 from fairrec_spark.io.tables import snapshots
+from fairrec_spark.limits import MAX_UNPACKED
 from fairrec_spark.settings import Settings
 from fairrec_spark.words import first_few
+
+REMOTE_SAMPLES = 8  # files on remote storage that are sampled without looking for a shorter way; each costs a job
 
 
 class Opener(NamedTuple):
@@ -64,15 +69,11 @@ def open_input(name: str, source: str | DataFrame, settings: Settings, must_be_l
         return Opener(lambda _: from_frame(f"the {name} DataFrame", source, request), request)
     if source.startswith("table:"):
         return Opener(lambda spark: from_catalog(spark, source, request), request)
-    path = address_of(source).path
-    request = request._replace(root=files.root_of(path if has_scheme(path) else files.absolute(path)))
-    unpacker = unpacker_for(source, request)
-    read = _from_path(path, unpacker, request, must_be_local)
 
     def by_order(column: str) -> Opener:
         return open_input(name, source, settings.replace(order_col=column), must_be_local)
 
-    return Opener(lambda spark: _with_warnings(read(spark), unpacker), request, by_order=by_order)
+    return Opener(_from_path(source, request, must_be_local), request, by_order=by_order)
 
 
 def reading_of_history(settings: Settings) -> list[object]:
@@ -91,134 +92,189 @@ def reading_of_history(settings: Settings) -> list[object]:
     return reading
 
 
-def unpacker_for(source: str, request: Request) -> Unpacker:
-    chosen = address_of(source)
-    return Unpacker(request.files, chosen._replace(sheet=chosen.sheet or request.sheet), partial(sniff_held, request))
-
-
-def _with_warnings(opened: Input, unpacker: Unpacker) -> Input:
-    skipped = first_few([files.shown(file) for file in unpacker.skipped], 10)
-    warnings = [*opened.warnings, *unpacker.warnings[:3], *([f"Skipped as no data: {skipped}."] if skipped else [])]
-    return replace(opened, warnings=warnings)
-
-
-def _from_path(source: str, unpacker: Unpacker, request: Request, must_be_local: bool) -> Reader:
-    path = files.absolute(source)
+def _from_path(source: str, request: Request, must_be_local: bool) -> Reader:
+    path = address_of(source).path
     # A Databricks volume shows on the driver's disk too, but Spark may not read it as `file:`.
-    if not has_scheme(source) and not (source.startswith("/Volumes/") and not must_be_local):
-        if os.path.isdir(os.path.join(path, "_delta_log")):
-            return lambda spark: from_snapshot(source, snapshots.read_pinned(spark, f"file:{path}"), request)
-        parts.refuse_unfinished_folder(source)
-        found = files.local_files(source)
-        if found:
-            return _from_disk(source, [f"file:{file}" for file in found], unpacker, request)
+    if not has_scheme(path) and (must_be_local or not path.startswith("/Volumes/")):
+        folder = files.absolute(path)
+        if os.path.isdir(os.path.join(folder, "_delta_log")):
+            return lambda spark: from_snapshot(path, snapshots.read_pinned(spark, f"file:{folder}"), request)
+        file_names.refuse_unfinished_folder(path)
+        listing = list_parts(source)
+        if listing.parts:
+            return _from_parts(listing, request)
         if must_be_local:
-            raise InputError(f"{request.kind.name}: there is no file at {source}. Check the path.")
-    return lambda spark: _from_storage(spark, source, unpacker, request)
+            raise InputError(f"{request.kind.name}: there is no file at {path}. Check the path.")
+    return lambda spark: _from_storage(spark, source, request)
 
 
-def _from_disk(source: str, found: list[str], unpacker: Unpacker, request: Request) -> Reader:
-    found = _data_files(found, unpacker)
-    root = request.root
-    sniffed = {}
-    binary = []
-    for file in found:
-        path = files.shown(file)
-        sample = files.local_sample(path)
-        if sample.startswith(parquet.MAGIC):
-            binary.append(file)
-        elif not request.kind.is_matrix and is_packed(sample, path, request.files):
-            unpacker.refuse_above(path, os.path.getsize(path))
-            with open(path, "rb") as packed:
-                unpacker.add(path, packed)
-        elif sample:
-            with files.among_others(file, len(found)):
-                sniffed[file] = sniff(sample, path, request) if not binary else None
-    _check_people(request.kind, found, root, unpacker)
-    if not binary:
-        return _from_unpacked(source, [(how, [file]) for file, how in sniffed.items()], unpacker, len(found), request)
-    parquet.refuse_local_delta_files(binary)
-    others = [*sniffed, *unpacker.members]
+def _from_storage(spark: SparkSession, source: str, request: Request) -> Input:
+    path = address_of(source).path
+    if "*" not in path and snapshots.is_delta(spark, path):
+        return from_snapshot(path, snapshots.read_pinned(spark, path), request)
+    if not re.search(r"[*?\[{]", path):
+        file_names.refuse_unfinished(path, names_in(spark, path) or ())
+    listing = list_parts(source, spark)
+    if not listing.parts:
+        raise InputError(f"{request.kind.name}: there is no file with any content at {path}. Check the path.")
+    return _from_parts(listing, request)(spark)
+
+
+def _from_parts(listing: Listing, request: Request) -> Reader:
+    _check_people(request.kind, listing)
+    request = request._replace(root=listing.root)
+    source = listing.address.path
+    warnings = []
+    if any(part.format is Format.PARQUET for part in listing.parts):
+        read = _from_parquet(source, listing.parts, request)
+    else:
+        texts = TextFiles(listing.parts, request)
+        read = text.from_text(source, texts.layouts, texts.held, request)
+        warnings += texts.warnings[:3]
+    if listing.skipped:
+        warnings.append(f"Skipped as no data: {first_few(listing.skipped, 10)}.")
+
+    def read_with_warnings(spark: SparkSession) -> Input:
+        opened = read(spark)
+        return replace(opened, warnings=[*opened.warnings, *warnings])
+
+    return read_with_warnings
+
+
+def _check_people(kind: Kind, listing: Listing) -> None:
+    """Judge the names of the files of people, below the folder or file that the user named."""
+    if kind.roster_of != "customer" and kind.bars != "customers":
+        return
+    path, member, _ = listing.address
+    below_root = (part.name.partition(f"{listing.root}/")[2] for part in listing.parts)
+    names = [name for name in below_root if name]
+    if kind.bars:
+        return file_names.refuse_subscribers(names, path)
+    pattern = path.rpartition("/")[2] if re.search(r"[*?\[{]", path) else ""
+    file_names.refuse_people_who_left(names, path, f"{pattern} {member or ''}")
+
+
+def _from_parquet(source: str, parts: Sequence[Part], request: Request) -> Reader:
+    """Open Parquet files, or else Parquet members of archives."""
+    tables = [part for part in parts if part.format is Format.PARQUET]
+    found = [part.file for part in tables if not part.members]
+    taken = {part for part in tables if not (found and part.members)}
+    others = [part.name for part in parts if part not in taken and part.format is not Format.EMPTY]
     if others:
-        raise _mixed(source, others)
-    schemas = parquet.local_schemas(binary)
-    choose = partial(needed_columns, request)
-    return lambda spark: from_parquet(source, parquet.read_by_schema(spark, schemas, root, choose), len(found), request)
-
-
-def _from_storage(spark: SparkSession, source: str, unpacker: Unpacker, request: Request) -> Input:
-    if "*" not in source and snapshots.is_delta(spark, source):
-        return from_snapshot(source, snapshots.read_pinned(spark, source), request)
-    if not re.search(r"[*?\[{]", source):
-        parts.refuse_unfinished(source, names_in(spark, source) or ())
-    found = files.remote_files(spark, source)
+        raise InputError(f"{source} mixes Parquet with {min(others)}. To read one kind, {files.picking(min(others))}")
     if not found:
-        raise InputError(f"{request.kind.name}: there is no file with any content at {source}. Check the path.")
-    found = _data_files(found, unpacker)
-    request = request._replace(root=files.root_of(source))
+        return _from_zipped_parquet(source, tables, request)
+    choose = partial(needed_columns, request)
     root = request.root
-    sample = files.remote_sample(spark, found[0])
-    if sample.startswith(parquet.MAGIC):
-        _check_people(request.kind, found, root, unpacker)
-        parquet.refuse_remote_delta_files(spark, found)
-        frames = parquet.read_remote(spark, found, root, partial(needed_columns, request))
-        return from_parquet(source, frames, len(found), request)
-
-    are_packed = is_packed(sample, found[0], request.files)
-    packed = [file for file in found if are_packed or re.search(r"(?i)\.(zip|xls[xm])$", file)]
-    if packed:
-        unpacker.refuse_above(source, files.remote_sizes(spark, packed))
-        for file in packed:
-            unpacker.add(files.shown(file), io.BytesIO(files.remote_bytes(spark, file)))
-    _check_people(request.kind, found, root, unpacker)
-    plain = sorted(set(found) - set(packed))
-    layouts = sniff_remote(spark, source, plain, request) if plain else []
-    return _from_unpacked(source, layouts, unpacker, len(found), request)(spark)
+    count = len(parts)
+    if storage := tables[0].spark:
+        parquet.refuse_remote_delta_files(storage, found)
+        return lambda spark: from_parquet(source, parquet.read_remote(spark, found, root, choose), count, request)
+    parquet.refuse_local_delta_files(found)
+    schemas = parquet.local_schemas(found)
+    return lambda spark: from_parquet(source, parquet.read_by_schema(spark, schemas, root, choose), count, request)
 
 
-def _from_unpacked(source: str, layouts: Layouts, unpacker: Unpacker, count: int, request: Request) -> Reader:
-    """Open text files with what the unpacker holds, which may turn out to be Parquet."""
-    held = unpacker.members
-    binary = {file for file, data in held.items() if data.startswith(parquet.MAGIC)}
-    if not binary:
-        return from_text(source, layouts, unpacker, count, request)
-    others = [*(group[0] for _, group in layouts), *held.keys() - binary]
-    if others:
-        raise _mixed(source, others)
+def _from_zipped_parquet(source: str, parts: Sequence[Part], request: Request) -> Reader:
+    allowance = Allowance()
+    held = {part.name: allowance.read(part) for part in parts}
 
-    def open_parquet(spark: SparkSession) -> Input:
-        frames = {
-            file: parquet.from_bytes(spark, file, data, unpacker.count, request.root) for file, data in held.items()
-        }
-        tables = [(file, frame) for file, frame in frames.items() if frame is not None]
+    def read(spark: SparkSession) -> Input:
+        take = replace(allowance).take  # on a copy, since the input may be read twice
+        frames = {name: parquet.from_bytes(spark, name, data, take, request.root) for name, data in held.items()}
+        tables = [(name, frame) for name, frame in frames.items() if frame is not None]
         if not tables:
             raise InputError(f"{source} has no rows. Nothing was published; check the export that writes it.")
         return from_parquet(source, tables, len(held), request)
 
-    return open_parquet
+    return read
 
 
-def _data_files(found: list[str], unpacker: Unpacker) -> list[str]:
-    """Leave out the manifests and notes that stand beside data files."""
-    data = [file for file in found if not parts.BESIDE_DATA.search(file)] or found
-    unpacker.skipped += sorted(set(found) - set(data))
-    return data
+class TextFiles:
+    """Finds how each part is written. What Spark cannot read is held on the driver, as CSV or JSON Lines."""
 
+    def __init__(self, parts: Sequence[Part], request: Request) -> None:
+        self.layouts: list[tuple[Sniffed | None, list[str]]] = []
+        self.held: dict[str, bytes] = {}
+        self.warnings: list[str] = []
+        self._request = request
+        self._count = len(parts)
+        self._allowance = Allowance()
+        self._refuse_too_much([part for part in parts if part.members])
+        if parts[0].spark and self._is_document(parts[0].name, parts[0].sample()):
+            self._refuse_too_much(parts)
+            parts = [part.fetched() for part in parts]
+        self._add_stored([part for part in parts if part.spark])
+        for part in parts:
+            if part.format is Format.WORKBOOK:
+                self._add_workbook(part)
+            elif not part.spark:
+                self._add_text(part)
 
-def _check_people(kind: Kind, found: Sequence[str], root: str, unpacker: Unpacker) -> None:
-    """Judge the names of the files of people below `root`, the folder or file that the user named."""
-    if kind.roster_of != "customer" and kind.bars != "customers":
-        return
-    chosen = unpacker.source
-    held = [re.sub(r"(?i)(?<=\.xls[xm])#[^/]*$", "", member) for member in unpacker.members]
-    plain = [file for file in map(files.shown, found) if not any(each.startswith(f"{file}/") for each in held)]
-    names = [*filter(None, (file.partition(f"{root}/")[2] for file in dict.fromkeys([*plain, *held])))]
-    if kind.bars:
-        return parts.refuse_subscribers(names, chosen.path)
-    pattern = chosen.path.rpartition("/")[2] if re.search(r"[*?\[{]", chosen.path) else ""
-    parts.refuse_people_who_left(names, chosen.path, f"{pattern} {chosen.member or ''}")
+    def _add_text(self, part: Part) -> None:
+        data = self._allowance.read(part) if part.members else None
+        sample = part.sample()
+        if self._is_document(part.name, sample):
+            data = json_lines.from_document(data or self._allowance.read(part), part.name, self._request.files)
+        if data is None:
+            self._add_alike([part], self._layout(part.name, sample, self._request))
+        else:
+            self._hold(part.name, data, self._request)
 
+    def _add_workbook(self, part: Part) -> None:
+        from fairrec_spark.intake.formats import workbooks  # openpyxl is slow to import.
 
-def _mixed(source: str, others: Iterable[str]) -> InputError:
-    other = min(others)
-    return InputError(f"{source} mixes Parquet with {files.shown(other)}. To read one kind, {files.picking(other)}")
+        settings = self._request.files
+        as_csv = self._request._replace(files=settings.model_copy(update={"delimiter": ","}))
+        layout = partial(text.layout, request=as_csv)
+        file = io.BytesIO(replace(self._allowance).read(part))  # It counts by what it unpacks to.
+        with workbooks.open_workbook(file, part.name, "," if settings.decimal == "comma" else ".") as book:
+            self._allowance.take(part.name, book.size)
+            sheet = workbooks.read_sheet(book, part.name, part.sheet or self._request.sheet, layout, MAX_UNPACKED)
+        self._hold(f"{part.name}#{sheet.title}", sheet.data, as_csv)
+        self.warnings += sheet.warnings
+
+    def _add_stored(self, parts: Sequence[Part]) -> None:
+        """Add files on the session's storage. Of many, those with the same first line share one sample."""
+        groups = [[part] for part in parts]
+        if len(parts) > REMOTE_SAMPLES and parts[0].spark:
+            by_file = {part.file: part for part in parts}
+            groups = [[by_file[file] for file in same] for same in files.by_first_line(parts[0].spark, list(by_file))]
+
+        def layout_of(group: list[Part]) -> Sniffed | None:
+            return self._layout(group[0].name, group[0].sample(), self._request)
+
+        with ThreadPoolExecutor(REMOTE_SAMPLES) as pool:
+            if len(groups) > REMOTE_SAMPLES:
+                some = list(pool.map(layout_of, groups[:: math.ceil(len(groups) / REMOTE_SAMPLES)]))
+                if self._agree_without_header(some, parts[0].name):  # Then first lines differ, and mean nothing.
+                    return self._add_alike(parts, some[0])
+            for group, layout in zip(groups, pool.map(layout_of, groups), strict=True):
+                self._add_alike(group, layout)
+
+    def _agree_without_header(self, layouts: Sequence[Sniffed | None], where: str) -> bool:
+        ways = {each and (each.dialect, decimal_mark(each, where, self._request.files)) for each in layouts}
+        return len(ways) == 1 and layouts[0] is not None and not layouts[0].dialect.skipped
+
+    def _add_alike(self, parts: Sequence[Part], layout: Sniffed | None) -> None:
+        if layout and layout.dialect.needs_driver:
+            self._refuse_too_much(parts)
+            self.held |= {part.file: self._allowance.read(part) for part in parts}
+        self.layouts.append((layout, [part.file for part in parts]))
+
+    def _hold(self, name: str, data: bytes, request: Request) -> None:
+        sample = data[: data.find(b"\n", files.SAMPLE_BYTES) + 1 or len(data)]
+        self.layouts.append((self._layout(name, sample, request), [name]))
+        self.held[name] = data
+
+    def _layout(self, name: str, sample: bytes, request: Request) -> Sniffed | None:
+        with files.among_others(name, self._count):
+            return text.layout(sample, name, request)
+
+    def _is_document(self, name: str, sample: bytes) -> bool:
+        return not self._request.kind.is_matrix and json_lines.starts_document(sample, name, self._request.files)
+
+    def _refuse_too_much(self, parts: Sequence[Part]) -> None:
+        """Stop before any is read, if the driver could not hold all these parts."""
+        if parts:
+            self._allowance.check(files.shown(parts[0].file), sum(part.size for part in parts))

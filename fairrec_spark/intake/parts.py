@@ -1,140 +1,260 @@
-"""Which files of a folder, a pattern or a zip archive are parts of the input, told from their names."""
+"""The one walk over an input: its files and the members of its archives, each with its format.
+
+A run and `init` both start from `list_parts`. Only files on the session's storage need Spark.
+"""
 
 from __future__ import annotations
 
+import bz2
+import gzip
+import io
 import os
 import re
-from collections.abc import Collection, Sequence
-from fnmatch import fnmatchcase
+import zipfile
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass, field, replace
+from enum import Enum, auto
+from functools import partial
 from pathlib import PurePosixPath
-from typing import NamedTuple
+from typing import IO, Any
+
+import pyarrow as pa
+from pyspark.sql import SparkSession
 
 from fairrec_spark.errors import InputError
+from fairrec_spark.intake import files
+from fairrec_spark.intake.file_names import BESIDE_DATA, Address, data_members, split_source
+from fairrec_spark.intake.formats import parquet
+from fairrec_spark.limits import MAX_UNPACKED
 
-# What Redshift and Athena write beside the rows, and notes for people.
-BESIDE_DATA = re.compile(r"(?i)(manifest(\.json)?|-manifest\.csv|\.metadata|(^|/)readme(\.txt)?|\.md|\.pdf)$")
-
-# What Spark, Hadoop, rsync, browsers and sync tools leave in a folder until they are done.
-_UNFINISHED = re.compile(r"_temporary|\.(spark|hive)-staging.*|.*\.(_COPYING_|inprogress|crdownload|partial|filepart)")
-
-# Words by which mail tools name the people who must not be written to.
-_LEFT = re.compile(
-    r"(?<![a-z])((un|non|not|never)[ _-]?subscri|unsubs?(?![a-z])|opt(ed)?[ _-]?outs?(?![a-z])|suppress"
-    r"|(hard)?bounce[ds]?(?![a-z])|complain|(black|block|deny)[ _-]?list|do[ _-]?not[ _-]?(contact|e?mail|send)"
-    r"|cleaned[ _-](members|segment|email)|abgemeldet|d[eé]sabonn|d[eé]sinscri)"
-)
-# These may describe a whole export, as in cleaned_1.csv and cleaned_2.csv, so they count only beside other names.
-_MAY_HAVE_LEFT = re.compile(r"(?<![a-z])(cleaned|archived|deleted|removed|blocked|unconfirmed|spam|junk)(?![a-z])")
+ZIP = b"PK\x03\x04"
+DECOMPRESSORS: dict[str, Callable[..., Any]] = {".gz": gzip.open, ".bz2": bz2.open}
+DEEPEST = 2  # archives around a file
+ZIPPED_NAME = re.compile(r"(?i)\.(zip|xls[xm])$")
 
 
-class Address(NamedTuple):
-    path: str
-    member: str | None = None  # of a zip archive
-    sheet: str | None = None
+class Format(Enum):
+    EMPTY = auto()
+    TEXT = auto()  # or anything unknown, which decoding then refuses
+    PARQUET = auto()
+    WORKBOOK = auto()
+    ARCHIVE = auto()
 
 
-def split_source(source: str) -> Address:
-    """Split off what follows the name of an archive or a workbook.
+@dataclass(frozen=True, eq=False)
+class Part:
+    """One file, or one member of an archive."""
 
-    >>> split_source("all.zip#2026/orders.xlsx#March")
-    Address(path='all.zip', member='2026/orders.xlsx', sheet='March')
+    file: str  # as Spark names it
+    source: str  # as the user would name this part alone
+    size: int  # in bytes, before gzip or bzip2 is undone
+    open_stored: Callable[[], IO[bytes]]
+    members: tuple[str, ...] = ()  # from the outer archive inwards
+    format: Format = Format.TEXT
+    sheet: str | None = None  # that is asked for, if it is a workbook
+    spark: SparkSession | None = None  # if it lies on the session's storage, and has not been fetched
+    known_sample: bytes = b""  # so that no second job fetches it
+
+    @property
+    def name(self) -> str:
+        """The path of the file, and then those of the members."""
+        return "/".join((files.shown(self.file), *self.members))
+
+    @property
+    def is_compressed(self) -> bool:
+        return PurePosixPath(self.name).suffix in DECOMPRESSORS
+
+    @contextmanager
+    def open(self) -> Iterator[IO[bytes]]:
+        """Open the content, through any compression. An error in reading it names the part."""
+        with self._explaining(), ExitStack() as stack:
+            file = stack.enter_context(self.open_stored())
+            if self.is_compressed:
+                decompress = DECOMPRESSORS[PurePosixPath(self.name).suffix]
+                file = stack.enter_context(decompress(file))
+            yield file
+
+    def sample(self) -> bytes:
+        """Read the first bytes, up to the end of a line."""
+        if self.spark:
+            return self.known_sample or files.remote_sample(self.spark, self.file)
+        with self.open() as file:
+            return file.read(files.SAMPLE_BYTES) + file.readline(files.LONGEST_SAMPLE)
+
+    def fetched(self) -> Part:
+        """Bring a file from the session's storage into memory."""
+        with self.open_stored() as file:
+            return replace(self, open_stored=partial(io.BytesIO, file.read()), spark=None)
+
+    @contextmanager
+    def _explaining(self) -> Iterator[None]:
+        try:
+            yield
+        except InputError:
+            raise
+        except PermissionError as error:
+            files.refuse_unreadable(error)
+        except (*files.DAMAGE, LookupError, pa.ArrowException) as error:
+            is_packed = self.members or self.is_compressed or isinstance(error, zipfile.BadZipFile)
+            remedy = "If it is damaged or cut short, export or copy it again."
+            if self.is_compressed:
+                remedy += " If it is not compressed as its name says, rename it."
+            raise InputError(f"Cannot {'unpack' if is_packed else 'read'} {self.name}: {error}. {remedy}") from error
+
+
+@dataclass
+class Listing:
+    """What `list_parts` finds."""
+
+    address: Address
+    root: str  # the folder below which those named KEY=VALUE give columns
+    parts: list[Part] = field(default_factory=list)
+    skipped: list[str] = field(default_factory=list)  # the names of manifests and notes
+
+
+@dataclass
+class Allowance:
+    """Counts the bytes of one input that the driver holds, and stops at the limit."""
+
+    used: int = 0
+
+    def check(self, name: str, size: int) -> None:
+        if self.used + size > MAX_UNPACKED:
+            raise InputError(
+                f"With {name}, the input unpacks to at least {(self.used + size) / 1e6:,.0f} MB. Workbooks, zip "
+                "archives, JSON arrays, and multi-byte code pages with a delimiter such as | are read on the driver, "
+                f"up to {MAX_UNPACKED // 10**6:,} MB. Unpack it, or save it as UTF-8 CSV, JSON Lines or Parquet."
+            )
+
+    def take(self, name: str, size: int) -> None:
+        self.check(name, size)
+        self.used += size
+
+    def read(self, part: Part) -> bytes:
+        """Read a part whole."""
+        self.check(part.name, part.size)
+        with part.open() as file:
+            data = file.read(MAX_UNPACKED + 1 - self.used)
+        self.take(part.name, len(data))
+        return data
+
+
+def list_parts(source: str, spark: SparkSession | None = None) -> Listing:
+    """List the data files of a file, folder or pattern, with the members of each archive in its place.
+
+    With a session, `source` is on its storage; with none, on this machine. A source that does not exist has no parts.
     """
-    book = re.fullmatch(r"(?i)(.+\.xls[xm])#([^/]+)", source)
-    path, sheet = book.groups() if book else (source, None)
-    archive = re.fullmatch(r"(?i)(.+?\.zip)#(.+)", path)
-    return Address(archive[1], archive[2], sheet) if archive else Address(path, None, sheet)
+    address = address_of(source)
+    found = _on_storage(spark, address) if spark else _on_disk(address)
+    listing = Listing(address, files.root_of(address.path if spark else files.absolute(address.path)))
+    data = [part for part in found if not BESIDE_DATA.search(part.file)] or found
+    listing.skipped += sorted({part.name for part in found} - {part.name for part in data})
+    allowance = Allowance()
+    if spark and data:
+        data = _told_by_first(data, allowance)
+    for part in data:
+        _add(part, listing, allowance)
+    return listing
 
 
-def choose_members(names: Sequence[str], wanted: str, archive: str) -> list[str]:
-    """Find the member called `wanted`, whose folder and ending may be left out, or all that match it as a pattern.
+def sniff(part: Part) -> Format:
+    """Tell the format of a part by its content, whatever its name. It must be on this machine, or fetched."""
+    with part.open() as file:
+        start = file.read(len(ZIP))
+        if start == ZIP:
+            with zipfile.ZipFile(file) as archive:
+                return Format.WORKBOOK if _is_workbook(archive) else Format.ARCHIVE
+    if start == parquet.MAGIC:
+        return Format.PARQUET
+    return Format.TEXT if start else Format.EMPTY
 
-    >>> choose_members(["a/subscribed_7.csv", "a/unsubscribed_7.csv"], "subscribed*", "members.zip")
-    ['a/subscribed_7.csv']
-    """
-    if wanted in names:
-        return [wanted]
-    paths = {name: PurePosixPath(name.casefold()) for name in names}
-    folded = wanted.casefold()
-    named = [name for name, path in paths.items() if folded in (str(path), path.name, path.stem)]
-    if len(named) > 1:
-        raise InputError(f"{archive} has several files called {wanted!r}. After the #, name one of {_all(named)}.")
-    matching = [
-        name for name, path in paths.items() if fnmatchcase(str(path), folded) or fnmatchcase(path.name, folded)
+
+def address_of(source: str) -> Address:
+    """Split off the member or the sheet after a #. A local file is told by its content, whatever its ending."""
+    if os.path.exists(source):
+        return Address(source)
+    by_ending = split_source(source)
+    path, _, inner = source.rpartition("#")
+    if by_ending.path != source or not zipfile.is_zipfile(path):
+        return by_ending
+    with suppress(*files.DAMAGE), zipfile.ZipFile(path) as archive:
+        if not _is_workbook(archive):
+            return Address(path, member=inner)
+    return Address(path, sheet=inner)
+
+
+def _is_workbook(archive: zipfile.ZipFile) -> bool:
+    return "xl/workbook.xml" in (name.replace("\\", "/").lower() for name in archive.namelist())
+
+
+def _on_disk(address: Address) -> list[Part]:
+    parts = []
+    for path in files.local_files(address.path):
+        if not os.path.exists(path):
+            raise InputError(f"{path} is a link to a file that does not exist. Mend or remove the link.")
+        if os.path.isfile(address.path):
+            source = address.path
+        else:
+            source = path if os.path.isabs(os.path.expanduser(address.path)) else os.path.relpath(path)
+        parts.append(Part(f"file:{path}", source, os.path.getsize(path), partial(_open_local, path)))
+    return parts
+
+
+def _open_local(path: str) -> IO[bytes]:
+    return open(path, "rb")
+
+
+def _on_storage(spark: SparkSession, address: Address) -> list[Part]:
+    sizes = files.remote_files(spark, address.path)
+    return [
+        Part(file, address.path if len(sizes) == 1 else file, size, partial(_fetch, spark, file), spark=spark)
+        for file, size in sizes.items()
     ]
-    if not (named or matching):
-        raise InputError(f"{archive} has no file {wanted!r}. After the #, name one of {_all(names)}.")
-    return named or matching
 
 
-def _all(names: Sequence[str]) -> str:
-    return ", ".join(map(repr, names[:20])) + (", ..." if len(names) > 20 else "")
+def _fetch(spark: SparkSession, file: str) -> IO[bytes]:
+    return io.BytesIO(files.remote_bytes(spark, file))
 
 
-def refuse_unfinished(folder: str, names: Collection[str]) -> None:
-    """Stop if the names in a folder show that it is still being written. Databricks marks a write's start and end."""
-    begun = (name for name in names if name.startswith("_started_"))
-    uncommitted = [name for name in begun if name.replace("_started_", "_committed_") not in names]
-    signs = [*filter(_UNFINISHED.fullmatch, names), *uncommitted]
-    if signs:
-        raise InputError(
-            f"{folder} holds {min(signs)}, so it is still being written, or its writer died. Run again once the export "
-            "is whole. If that is only left over from an earlier one, remove it."
-        )
+def _told_by_first(parts: list[Part], allowance: Allowance) -> list[Part]:
+    """Give files on storage the format of the first, since each look costs a job. Those that are zipped are fetched."""
+    sample = parts[0].sample()
+    shared = Format.PARQUET if sample.startswith(parquet.MAGIC) else Format.TEXT
+    zipped = {part for part in parts if sample.startswith(ZIP) or ZIPPED_NAME.search(part.file)}
+    allowance.check(parts[0].name, sum(part.size for part in zipped))
+    parts = [part.fetched() if part in zipped else replace(part, format=shared) for part in parts]
+    return [replace(parts[0], known_sample=sample), *parts[1:]]
 
 
-def refuse_unfinished_folder(source: str) -> None:
-    """Do as `refuse_unfinished` for a local folder and those within it, or for the folder of a pattern."""
-    path = os.path.expanduser(source)
-    is_pattern = not os.path.exists(path) and re.search(r"[*?\[]", path)
-    for folder, folders, names in os.walk(os.path.dirname(path) if is_pattern else path):
-        is_done = "_SUCCESS" in names and "_temporary" in folders and not os.listdir(os.path.join(folder, "_temporary"))
-        refuse_unfinished(folder, [*names, *(() if is_done else folders)])
-        if is_pattern:
-            break
-
-
-def _spaced(name: str) -> str:
-    """Part the words of a name such as listOptOuts, in lower case."""
-    return re.sub("(?<=[a-z])(?=[A-Z])", " ", name).lower()
-
-
-def says_left(name: str) -> bool:
-    """Tell whether the name of a file says that its people have left."""
-    return bool(_LEFT.search(_spaced(name)))
-
-
-def refuse_people_who_left(names: Sequence[str], source: str, asked_for: str) -> None:
-    """Stop if an audience would take in files whose `names` say that those people have left.
-
-    A word in `asked_for`, the user's own pattern or choice of a member, shows that they are meant.
-    """
-
-    def says(words: re.Pattern[str], name: str) -> bool:
-        return any(found[0] not in _spaced(asked_for) for found in words.finditer(_spaced(name)))
-
-    doubtful = [name for name in names if says(_MAY_HAVE_LEFT, name)]
-    left = [name for name in names if says(_LEFT, name) or (name in doubtful and len(doubtful) < len(names))]
-    if not left:
+def _add(part: Part, listing: Listing, allowance: Allowance) -> None:
+    """Add a part to the listing, or if it is an archive, the data files that it holds."""
+    found = part.format if part.spark else sniff(part)
+    if found is not Format.ARCHIVE:
+        listing.parts.append(replace(part, format=found, sheet=listing.address.sheet))
         return
-    example = next((name for name in names if name not in left), left[0])
-    path = split_source(source).path
-    if path.lower().endswith(".zip") and not re.search(r"[*?]", path):
-        choice = f"{path}#{example}"
-    else:
-        folder = re.split(r"[*?\[{]", path)[0].rpartition("/")[0] if re.search(r"[*?\[{]", path) else path.rstrip("/")
-        choice = re.sub(r"(?i)(?<=\.zip)/", "#", f"{folder}/{example}" if folder else example, count=1)
-    raise InputError(
-        f"The audience {source} holds {_all(left)}. By those names, these people have left or must not be written to. "
-        f"Name the file of those who should get a list, as in --audience {choice!r}, or a pattern for several."
-    )
-
-
-def refuse_subscribers(names: Sequence[str], source: str) -> None:
-    """Stop if the people to suppress would take in a file of subscribers, beside files of those who left."""
-    left = [name for name in names if says_left(name)]
-    stayed = [name for name in names if name not in left and re.search(r"(?<![a-z])subscribe", _spaced(name))]
-    if left and stayed:
-        raise InputError(
-            f"--suppress {source} holds {_all(stayed)} too, whose people would then get no list. Name only the files "
-            f"of those who left, such as {left[0]!r}, by a pattern or, in an archive, as 'FILE.zip#NAME'."
+    if len(part.members) >= DEEPEST:
+        raise InputError(f"{part.name} is packed inside two other archives. Unpack the outer one.")
+    archive = zipfile.ZipFile(io.BytesIO(allowance.read(part)))
+    names = [entry.filename for entry in archive.infolist() if not entry.is_dir()]
+    chosen, others = data_members(part.name, names, None if part.members else listing.address.member)
+    listing.skipped += [f"{part.name}/{name}" for name in others]
+    can_be_named = not (part.members or part.is_compressed)
+    for name in chosen:
+        entry = archive.getinfo(name)
+        member = Part(
+            file=part.file,
+            source=f"{part.source}#{name}" if can_be_named else part.source,
+            size=entry.file_size,
+            open_stored=partial(_open_member, archive, entry, part.name),
+            members=(*part.members, name),
         )
+        _add(member, listing, allowance)
+
+
+def _open_member(archive: zipfile.ZipFile, entry: zipfile.ZipInfo, name: str) -> IO[bytes]:
+    try:
+        return archive.open(entry)
+    except RuntimeError as error:
+        fault = "has a password" if entry.flag_bits & 1 else "is compressed by a method that cannot be read"
+        raise InputError(f"{name} {fault}. Unpack it, and give the files that it holds.") from error

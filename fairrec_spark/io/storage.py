@@ -55,16 +55,21 @@ def check_connector(error: Exception, path: str) -> None:
         ) from error
 
 
-def list_files(spark: SparkSession, pattern: str, limit: int = 2**31 - 1) -> list[str]:
-    """List the non-empty files that Spark sees under a path or pattern."""
+def file_sizes(spark: SparkSession, pattern: str, limit: int = 2**31 - 1) -> dict[str, int]:
+    """Map the non-empty files that Spark sees under a path or pattern to their sizes, in the order of their names."""
     try:
         listing = spark.read.format("binaryFile").option("recursiveFileLookup", "true").load(pattern)
-        return sorted({row.path for row in listing.select("path").limit(limit).collect()})
+        return dict(sorted((row.path, row.length) for row in listing.select("path", "length").limit(limit).collect()))
     except Exception as error:
         if "PATH_NOT_FOUND" in str(error):
-            return []
+            return {}
         check_connector(error, pattern)
         raise
+
+
+def list_files(spark: SparkSession, pattern: str, limit: int = 2**31 - 1) -> list[str]:
+    """List the non-empty files that Spark sees under a path or pattern."""
+    return list(file_sizes(spark, pattern, limit))
 
 
 def _hadoop(context: Any, uri: str) -> tuple[Any, Any]:

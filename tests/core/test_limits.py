@@ -1,13 +1,12 @@
 """Input beyond a stated limit is refused before Spark starts, and input at the limit is not."""
 
-import io
 import json
 
 import pytest
 
 from fairrec_spark import InputError, limits
 from fairrec_spark.intake.locate import open_input
-from fairrec_spark.intake.previews import read_head
+from fairrec_spark.intake.previews import preview
 from fairrec_spark.settings import FileSettings, make_settings
 
 
@@ -66,6 +65,7 @@ def test_the_size_of_a_row_is_limited(tmp_path, limit, text):
 
 
 @pytest.mark.parametrize("text", [wide_csv(limits.MAX_COLUMNS + 1), deep_record(5_000)], ids=["wide", "deep"])
-def test_init_has_the_same_limits(text):
+def test_init_has_the_same_limits(tmp_path, text):
+    (tmp_path / "in").write_text(text)
     with pytest.raises(InputError, match="the limit"):
-        read_head(io.BytesIO(text.encode()), "in", 1 << 20, FileSettings())
+        preview([str(tmp_path / "in")], FileSettings())

@@ -5,7 +5,7 @@ import pyarrow as pa
 import pytest
 
 from fairrec_spark.errors import InputError
-from fairrec_spark.intake.formats.text import sniff
+from fairrec_spark.intake.formats.text import layout
 from fairrec_spark.intake.locate import open_input
 from fairrec_spark.intake.request import request_for
 from fairrec_spark.intake.shape.filling import filled_down
@@ -40,7 +40,7 @@ def test_filling_down_is_that_of_a_plain_loop_wherever_batches_end(seed):
 
 
 def sniffed(data, **options):
-    return sniff(data, "in.csv", request_for("interactions", make_settings(options)))
+    return layout(data, "in.csv", request_for("interactions", make_settings(options)))
 
 
 SHOPIFY = {"customer_col": "Email", "product_col": "Lineitem sku"}

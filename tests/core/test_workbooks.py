@@ -6,14 +6,15 @@ import io
 import random
 import re
 import zipfile
+from pathlib import Path
 
 import openpyxl
 import pytest
 
 from fairrec_spark import InputError
-from fairrec_spark.intake import locate as inputs
-from fairrec_spark.intake.locate import open_input
-from fairrec_spark.intake.previews import read_head
+from fairrec_spark.intake import previews
+from fairrec_spark.intake.locate import TextFiles, open_input
+from fairrec_spark.intake.parts import list_parts
 from fairrec_spark.intake.request import request_for
 from fairrec_spark.settings import FileSettings, make_settings
 from tests.helpers import ROOT
@@ -22,6 +23,11 @@ BOOKS = ROOT / "tests/cases/shops/workbooks"
 HEADER = ["customer_id", "product_id", "date"]
 WHEN = datetime.datetime(2026, 3, 13, 18, 31)
 SHEET, STYLES, BOOK = "xl/worksheets/sheet1.xml", "xl/styles.xml", "xl/workbook.xml"
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
 
 
 def workbook(rows, merged=(), **properties):
@@ -63,10 +69,10 @@ def with_shared_texts(data, end="</sst>"):
 
 def unpacked(data, name="interactions", **options):
     """The rows below the header, and the warnings."""
-    unpacker = inputs.unpacker_for("in.xlsx", request_for(name, make_settings(options)))
-    unpacker.add("in.xlsx", io.BytesIO(data))
-    (text,) = unpacker.members.values()
-    return list(csv.reader(io.StringIO(text.decode("utf-8-sig"))))[1:], unpacker.warnings
+    Path("in.xlsx").write_bytes(data)
+    found = TextFiles(list_parts("in.xlsx").parts, request_for(name, make_settings(options)))
+    (text,) = found.held.values()
+    return list(csv.reader(io.StringIO(text.decode("utf-8-sig"))))[1:], found.warnings
 
 
 PLAIN = workbook([HEADER, ["a", 7, WHEN]])
@@ -185,8 +191,10 @@ def test_a_changed_letter_among_the_shared_texts_is_noticed():
         unpacked(with_shared_texts(PLAIN).replace(b"<t>a</t>", b"<t>b</t>"))
 
 
-def test_a_sample_of_the_first_rows_reads_neither_the_sheet_nor_its_texts_to_the_end():
+def test_a_sample_of_the_first_rows_reads_neither_the_sheet_nor_its_texts_to_the_end(monkeypatch):
+    monkeypatch.setattr(previews, "BUDGET", 0)
     rows = [HEADER[:2], *([f"c{row}", row] for row in range(3_000))]
     data = with_shared_texts(edited(workbook(rows), SHEET, ("</sheetData>.*", "")), end="")
-    head = read_head(io.BytesIO(data), "in.xlsx", budget=0, settings=FileSettings())
+    Path("in.xlsx").write_bytes(data)
+    (head,) = previews.preview(["in.xlsx"], FileSettings())
     assert not head.is_whole and head.rows.to_numpy().tolist()[-1] == ["c1998", "1998"]

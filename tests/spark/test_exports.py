@@ -14,7 +14,7 @@ import pytest
 from pyspark.sql import functions as F
 
 from fairrec_spark import InputError
-from fairrec_spark.intake.formats import packed
+from fairrec_spark.intake import parts
 from fairrec_spark.intake.locate import open_input
 from fairrec_spark.intake.read import screen_inputs
 from fairrec_spark.intake.screen.screening import Screening
@@ -184,7 +184,7 @@ def test_json_numbers_beside_quoted_ones_take_no_decimal_comma(tmp_path):
 
 
 def test_packed_files_are_refused_above_the_limit_or_when_unclear(tmp_path, monkeypatch):
-    monkeypatch.setattr(packed, "MAX_UNPACKED", 100_000)
+    monkeypatch.setattr(parts, "MAX_UNPACKED", 100_000)
     for content, message in (
         (zipped({"in.csv": "customer_id,product_id\n" + "a,b\n" * 30_000}), "unpacks to at least"),
         (zipped({"in.csv.gz": gzip.compress(b"a,b\n" * 30_000)}), "unpacks to at least"),

@@ -18,6 +18,7 @@ from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from fairrec_spark.errors import InputError
+from fairrec_spark.intake import known
 from fairrec_spark.intake.cells.numbers import WITH_POINT
 from fairrec_spark.intake.cells.text import TRIMMED, computed_once
 from fairrec_spark.intake.columns import (
@@ -33,9 +34,7 @@ from fairrec_spark.intake.columns import (
     match_known,
 )
 from fairrec_spark.intake.files import SAMPLE_BYTES, SAMPLE_ROWS, refuse_wide
-from fairrec_spark.intake.formats import backslashes
 from fairrec_spark.intake.formats.dialect import COLONS, SPACES, Dialect, Sniffed, delimiters
-from fairrec_spark.intake.formats.head import HEADER_SEARCH, names_in, with_header
 from fairrec_spark.intake.formats.lines import (
     NO_CHARACTER,
     Files,
@@ -52,6 +51,8 @@ from fairrec_spark.io.ids.spelling import NO_ID
 from fairrec_spark.limits import MAX_FIELD_LENGTH
 from fairrec_spark.settings import FileSettings
 
+DATA = r"[+-]?\d[\d.,]*|.*@.*|\d+[-/.]\d+[-/.]\d+.*"  # a cell that is no column's name
+HEADER_SEARCH = 30  # rows in which a header may stand
 UNEVEN = 0.2  # the share of headerless rows whose length may differ from the usual one
 HEADER_WORD = r"(?i)(customer|user|buyer|client|product|item|movie|sku|e-?mail|rating|quantity|value)([ _-]?id)?|id"
 
@@ -65,12 +66,37 @@ def _with_one_character(text: str, delimiter: str) -> tuple[str, str]:
     return text, delimiter
 
 
+def _with_doubled_quotes(text: str, delimiter: str, escapes: str) -> str:
+    r"""Rewrite text that escapes with backslashes, as Spark, Redshift and MySQL do. `escapes` is as in `Dialect`.
+
+    >>> print(_with_doubled_quotes(r'1,"5\" oak",C:\a', ",", "quotes"))
+    1,"5"" oak",C:\a
+    >>> print(_with_doubled_quotes(r"1,5\, oak,\N", ",", "all"))
+    1,"5, oak",
+    """
+    if escapes == "quotes":
+        return re.sub(r'(?s)"((?:[^"\\]|\\.)*)"', lambda cell: _quoted(re.sub(r'\\(["\\])', r"\1", cell[1])), text)
+    if escapes == "all":
+        return re.sub(rf"(?s)(?:[^{re.escape(delimiter)}\\\r\n]|\\.)+", _unescaped, text)
+    return text
+
+
+def _unescaped(cell: re.Match[str]) -> str:
+    if cell[0] == r"\N":
+        return ""
+    return _quoted(re.sub(r"(?s)\\(.)", r"\1", cell[0])) if "\\" in cell[0] or '"' in cell[0] else cell[0]
+
+
+def _quoted(cell: str) -> str:
+    return '"' + cell.replace('"', '""') + '"'
+
+
 def split_rows(
     text: str, delimiter: str, quoted: bool = True, strict: bool = False, escapes: str = ""
 ) -> Iterator[list[str]]:
     csv.field_size_limit(max(csv.field_size_limit(), MAX_FIELD_LENGTH))
     text, delimiter = _with_one_character(text, delimiter)
-    text = backslashes.as_usual(text, delimiter, escapes)
+    text = _with_doubled_quotes(text, delimiter, escapes)
     quoting: Any = csv.QUOTE_MINIMAL if quoted else csv.QUOTE_NONE
     return csv.reader(
         io.StringIO(text, newline=""), delimiter=delimiter, quoting=quoting, skipinitialspace=True, strict=strict
@@ -231,18 +257,38 @@ def _positions(row: Sequence[str]) -> list[str]:
     return [str(position + 1) for position in range(len(row))]
 
 
-def preview(text: str, where: str, settings: FileSettings) -> pd.DataFrame:
+def _known_names(row: Sequence[str]) -> int:
+    """Count the roles that a row names, to find the header of a file whose columns nobody has named yet."""
+    if any(re.fullmatch(DATA, cell) for cell in row):
+        return 0
+    return sum(bool(known.named(role, row)) for role in ("customer", "product", "id", "time"))
+
+
+def with_header(rows: pd.DataFrame) -> pd.DataFrame:
+    """Take the header from the row with the most known names, else from the first full row, unless that is data."""
+    top = [[cell.strip() for cell in row] for row in rows[:HEADER_SEARCH].to_numpy().tolist()]
+    filled = [sum(map(bool, row)) for row in top]
+    first_full = next(place for place, count in enumerate(filled) if 2 * count > max(filled) or not max(filled))
+    best = max(range(len(top)), key=lambda place: (_known_names(top[place]), place == first_full))
+    if any(re.fullmatch(DATA, cell) for cell in top[best]):
+        return rows.set_axis([str(position + 1) for position in rows.columns], axis=1)
+    table = rows[best + 1 :].set_axis(top[best], axis=1)
+    is_named_once = ~table.columns.duplicated(keep=False) & (table.columns != "")
+    return table.loc[:, is_named_once].reset_index(drop=True)
+
+
+def first_rows(text: str, where: str, settings: FileSettings) -> pd.DataFrame:
     """Read whole lines as a table. It splits them as `layout` does, with the known names in place of wanted ones."""
     start = text[:SAMPLE_BYTES]
-    top = _find_top(start, _usual_delimiters(start, settings), names_in)
+    top = _find_top(start, _usual_delimiters(start, settings), _known_names)
     last = _last_resort(start, settings)
     if top.width == 1 and last:
-        other = _find_top(start, [last], names_in)
+        other = _find_top(start, [last], _known_names)
         top = other if other.width > 1 and (other.names > top.names or re.match(r" *\d", start)) else top
     width = max(map(len, islice(split_rows(start, top.delimiter, top.quoted), 10 * HEADER_SEARCH)))
     refuse_wide(where, width)
     text, separator = _with_one_character(text, top.delimiter)
-    text = backslashes.as_usual(text, separator, _escapes(start, top.delimiter))
+    text = _with_doubled_quotes(text, separator, _escapes(start, top.delimiter))
     read = partial(
         pd.read_csv,
         sep=separator,

@@ -35,8 +35,11 @@ class Dialect(NamedTuple):
         return bool(self.delimiter) and not self.width
 
     @property
-    def is_multibyte(self) -> bool:
-        return self.encoding in MULTIBYTE
+    def needs_driver(self) -> bool:
+        """Whether Spark cannot split the rows. A character's second byte may be that of a delimiter such as |."""
+        if self.escapes == "all":  # which Spark's parser does not know
+            return True
+        return self.encoding in MULTIBYTE and str(self.delimiter)[0] in "|\\^~@" and not self.is_matrix
 
 
 class Sniffed(NamedTuple):

@@ -6,7 +6,7 @@ import json
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from itertools import accumulate, islice
+from itertools import accumulate
 from typing import Any
 
 from pyspark.sql import Column, DataFrame, SparkSession
@@ -16,16 +16,17 @@ from pyspark.sql.types import StringType, StructField, StructType
 from fairrec_spark.errors import InputError
 from fairrec_spark.intake.cells.text import cells_of, computed_once, trimmed, typed_text
 from fairrec_spark.intake.columns import NUMBERS, OWN, Wanted, is_among
-from fairrec_spark.intake.files import SAMPLE_ROWS, refuse_wide
+from fairrec_spark.intake.files import SAMPLE_BYTES, SAMPLE_ROWS, refuse_wide
 from fairrec_spark.intake.formats import nested
 from fairrec_spark.intake.formats.dialect import Dialect, Sniffed
-from fairrec_spark.intake.formats.head import SLOW_ROW_BYTES, Head, from_records
+from fairrec_spark.intake.formats.encoding import decode
 from fairrec_spark.intake.formats.lines import Files, key_column, lines_of, origin_of, with_roles
 from fairrec_spark.intake.formats.nested import IDS, unnested
 from fairrec_spark.intake.formats.orders import find_orders
 from fairrec_spark.intake.opened import BASKET, ELEMENT, MALFORMED
 from fairrec_spark.io.tables.names import quoted
 from fairrec_spark.limits import MAX_JSON_DEPTH, MAX_JSON_RECORD
+from fairrec_spark.settings import FileSettings
 
 JSON_START = r'\s*(\{\s*["}]|\[\s*\{)'
 NO_BRACKET = r'''"(?:[^"\\]++|\\.)*+"|[^\[\]{}"]+|"'''  # for Java
@@ -64,6 +65,27 @@ def _records(text: str, where: str) -> list[Any]:
 def is_json_document(text: str) -> bool:
     """Tell whether the text starts an array of records, or one record that spans lines."""
     return bool(re.match(r'\s*(\[\s*[{\]]|\{[ \t\r]*\n\s*"|\{.*[\[{][ \t\r]*\n)', text))
+
+
+def starts_document(sample: bytes, where: str, settings: FileSettings) -> bool:
+    """Do as `is_json_document`, for the first bytes of any file."""
+    first = sample[:200].lstrip(b"\xef\xbb\xbf\xff\xfe\0 \t\r\n")[:1]
+    return first in (b"[", b"{") and is_json_document(decode(sample, where, settings)[0])
+
+
+def from_document(data: bytes, where: str, settings: FileSettings) -> bytes:
+    """Rewrite an array of records, or one record that spans lines, as JSON Lines."""
+    _, encoding = decode(data[:SAMPLE_BYTES], where, settings)
+    try:
+        found = json.loads(data.decode(encoding).lstrip("\ufeff"))
+    except RecursionError:
+        raise too_deep(where) from None
+    except UnicodeError as error:
+        raise InputError(f"{where} is only partly in one encoding ({error}). Save it as UTF-8.") from None
+    except ValueError as error:
+        remedy = "Write one array of records, or one complete record on each line."
+        raise InputError(f"{where} is not one whole JSON document: {error}. {remedy}") from None
+    return "\n".join(map(json.dumps, found if isinstance(found, list) else [found])).encode()
 
 
 def layout(text: str, where: str, wanted: Sequence[Wanted], keeps_all: bool, folder_keys: Sequence[str]) -> Sniffed:
@@ -126,7 +148,7 @@ def _is_outsize(line: Column) -> Column:
     return (F.octet_length(line) > MAX_JSON_DEPTH) & ((F.length(line) > MAX_JSON_RECORD) | is_deep)
 
 
-def _json_records(text: str, where: str) -> Iterator[Any]:
+def first_records(text: str, where: str) -> Iterator[Any]:
     """Yield the objects of JSON Lines or of an array, up to where the text is cut."""
     decoder = json.JSONDecoder()
     place = 0
@@ -140,10 +162,3 @@ def _json_records(text: str, where: str) -> Iterator[Any]:
         refuse_outsize(text[place:end], where)
         place = end
         yield record
-
-
-def preview(text: str, where: str, size: int, is_whole: bool) -> Head:
-    """Read the records of JSON Lines or of an array. `size` is that of the text in bytes."""
-    most = max(size // SLOW_ROW_BYTES, 20_000)
-    records = list(islice(_json_records(text, where), most))
-    return from_records(records, is_whole and len(records) < most)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import csv
 import operator
+import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial, reduce
 from itertools import islice
@@ -16,9 +17,8 @@ from pyspark.sql import functions as F
 
 from fairrec_spark.errors import InputError
 from fairrec_spark.intake.cells.text import trimmed
-from fairrec_spark.intake.files import reader_of
+from fairrec_spark.intake.files import NO_VALUE, reader_of
 from fairrec_spark.intake.formats.dialect import Dialect
-from fairrec_spark.intake.formats.partitions import value_of
 from fairrec_spark.intake.opened import PLACE, WRONG_ENCODING
 from fairrec_spark.io.transfer import Batches, upload
 
@@ -39,7 +39,20 @@ def key_column(place: int) -> str:
 
 
 def _keys(dialect: Dialect, path: Column, is_uri: bool) -> dict[str, Column]:
-    return {key_column(place): value_of(key, path, is_uri) for place, key in enumerate(dialect.keys)}
+    return {key_column(place): _key_value(key, path, is_uri) for place, key in enumerate(dialect.keys)}
+
+
+def _key_value(key: str, path: Column, is_uri: bool) -> Column:
+    """Take the value of a folder named KEY=VALUE from the path of each row's file. A URI escapes it once more."""
+    name = "".join(f"(?:{re.escape(sign)}|%(?:25)?{ord(sign):02X})" if not sign.isalnum() else sign for sign in key)
+    value = F.regexp_extract(path, f"(?:^|.*/){name}=([^/]*)/", 1)
+    plain = _unescaped(_unescaped(value) if is_uri else value)
+    return F.when(value == NO_VALUE, "").when(value.contains("%"), plain).otherwise(value)
+
+
+def _unescaped(text: Column) -> Column:
+    with_signs_kept = F.regexp_replace(F.regexp_replace(text, "%(?![0-9A-Fa-f]{2})", "%25"), r"\+", "%2B")
+    return F.url_decode(with_signs_kept)
 
 
 def spark_cells(spark: SparkSession, files: Sequence[str], dialect: Dialect, schema: str, **options: str) -> DataFrame:

@@ -19,9 +19,7 @@ from pyspark.sql.pandas.types import from_arrow_type, to_arrow_schema
 from pyspark.sql.types import BinaryType, LongType, StringType, StructField, StructType
 
 from fairrec_spark.errors import InputError, first_line
-from fairrec_spark.intake.files import reader_of, shown
-from fairrec_spark.intake.formats.head import ROW_BYTES, Head, from_table
-from fairrec_spark.intake.formats.partitions import keys_of
+from fairrec_spark.intake.files import keys_of, reader_of, shown
 from fairrec_spark.io.storage import list_files, literal
 from fairrec_spark.io.tables.names import quoted
 from fairrec_spark.io.transfer import upload
@@ -195,7 +193,8 @@ def read_remote(spark: SparkSession, files: list[str], root: str, choose: Choose
     return list(read_by_schema(spark, _remote_schemas(spark, files), root, choose))
 
 
-def preview(file: IO[bytes], budget: int) -> Head:
+def first_rows(file: IO[bytes], most: int) -> tuple[pa.Table, int]:
+    """Read up to `most` rows. Also returns how many the file has."""
     held = pq.ParquetFile(file)
-    batches = held.iter_batches(max(budget // ROW_BYTES, 1))
-    return from_table(pa.Table.from_batches(islice(batches, 1), held.schema_arrow), held.metadata.num_rows, budget)
+    batches = islice(held.iter_batches(max(most, 1)), 1)
+    return pa.Table.from_batches(batches, held.schema_arrow), held.metadata.num_rows

@@ -2,36 +2,30 @@
 
 from __future__ import annotations
 
-import io
 import re
 from collections import defaultdict
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import reduce
 from typing import NamedTuple
 
-import pandas as pd
 from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import functions as F
 
 from fairrec_spark.errors import InputError, first_line
 from fairrec_spark.intake import files
 from fairrec_spark.intake.cells.numbers import with_numbers
 from fairrec_spark.intake.cells.text import computed_once
 from fairrec_spark.intake.columns import KNOWN, OWN
-from fairrec_spark.intake.files import SAMPLE_BYTES
-from fairrec_spark.intake.formats import delimited, json_lines, matrix
-from fairrec_spark.intake.formats.dialect import Dialect, Sniffed, decimal_mark
+from fairrec_spark.intake.files import SAMPLE_BYTES, SAMPLE_ROWS
+from fairrec_spark.intake.formats import delimited, json_lines
+from fairrec_spark.intake.formats.dialect import Dialect, Sniffed, decimal_mark, delimiters
 from fairrec_spark.intake.formats.encoding import DEFAULT, decode, newline_of
-from fairrec_spark.intake.formats.head import Head
 from fairrec_spark.intake.formats.json_lines import JSON_START
-from fairrec_spark.intake.formats.packed import Unpacker
-from fairrec_spark.intake.formats.partitions import keys_of
+from fairrec_spark.intake.formats.lines import Files, Held, lines_of
 from fairrec_spark.intake.opened import Input, Marks, Reader
 from fairrec_spark.intake.request import Request
 from fairrec_spark.settings import FileSettings
-
-REMOTE_SAMPLES = 8  # files on remote storage that are sampled without looking for a shorter way; each costs a job
 
 Layouts = Sequence[tuple[Sniffed | None, list[str]]]  # of each group of files; None where they are blank
 
@@ -43,44 +37,10 @@ class Alike(NamedTuple):
     decimal: str
     is_held: bool  # by the driver
 
-    @property
-    def is_split_here(self) -> bool:
-        """Whether the driver must split the rows. A character's second byte may be that of a delimiter such as |."""
-        if self.dialect.escapes == "all":  # which Spark's parser does not know
-            return True
-        return self.is_held or (self.dialect.is_multibyte and str(self.dialect.delimiter)[0] in "|\\^~@")
 
-
-def sniff_held(request: Request, file: str, data: bytes) -> Sniffed | None:
-    if re.search(r"#[^/]*$", file) and data.startswith('\ufeff"'.encode()):  # A sheet, which we wrote as CSV ourselves.
-        request = request._replace(files=request.files.model_copy(update={"delimiter": ","}))
-    return sniff(data[: data.find(b"\n", SAMPLE_BYTES) + 1 or len(data)], files.shown(file), request)
-
-
-def sniff_remote(spark: SparkSession, source: str, found: list[str], request: Request) -> Layouts:
-    def sniff_first(group: list[str]) -> Sniffed | None:
-        with files.among_others(group[0], len(found)):
-            return sniff(files.remote_sample(spark, group[0]), files.shown(group[0]), request)
-
-    groups = [[file] for file in found] if len(found) <= REMOTE_SAMPLES else files.by_first_line(spark, found)
-    with ThreadPoolExecutor(REMOTE_SAMPLES) as pool:
-        some = list(pool.map(sniff_first, groups[:: -(-len(groups) // REMOTE_SAMPLES)]))
-        alike = len({how and (how.dialect, decimal_mark(how, source, request.files)) for how in some}) == 1
-        if len(some) == len(groups):
-            return list(zip(some, groups, strict=True))
-        if alike and some[0] and not some[0].dialect.skipped:  # With no header, first lines differ and mean nothing.
-            return [(some[0], found)]
-        return list(zip(pool.map(sniff_first, groups), groups, strict=True))
-
-
-def from_text(source: str, layouts: Layouts, unpacker: Unpacker, count: int, request: Request) -> Reader:
-    """Open `count` files: those in `layouts`, and the archives and workbooks whose members the unpacker holds."""
-    held = unpacker.members
-    layouts = list(layouts)
-    count = sum(len(group) for _, group in layouts) + len(held) if held else count
-    for file, data in held.items():
-        with files.among_others(file, count):
-            layouts.append((sniff_held(request, file, data), [file]))
+def from_text(source: str, layouts: Layouts, held: Held, request: Request) -> Reader:
+    """Open the files in `layouts`. Spark reads them, except those whose content the driver has `held`."""
+    count = sum(len(group) for _, group in layouts)
     sniffed = [(how, group) for how, group in layouts if how]
     if not sniffed or not (request.kind.may_be_empty or any(how.has_rows or group[1:] for how, group in sniffed)):
         raise InputError(
@@ -98,7 +58,7 @@ def from_text(source: str, layouts: Layouts, unpacker: Unpacker, count: int, req
     has_semicolons = any(alike.dialect.delimiter == ";" for alike in groups)
 
     def open_input(spark: SparkSession) -> Input:
-        frames = [_read(spark, source, alike, group, unpacker) for alike, group in groups.items()]
+        frames = [_read(spark, source, alike, group, held) for alike, group in groups.items()]
         opened = Input(
             source,
             _united(source, frames),
@@ -107,7 +67,7 @@ def from_text(source: str, layouts: Layouts, unpacker: Unpacker, count: int, req
             files=count,
             warnings=_encoding_notes(sniffed, request),
             is_text=True,
-            is_in_order=not any(alike.is_split_here for alike in groups),
+            is_in_order=not any(alike.is_held for alike in groups),
         )
         orders = max((how.orders for how, _ in sniffed if how.orders), key=lambda each: each.loses_rows, default=None)
         if not orders or not request.kind.is_history or request.needs_places or request.has_orders:
@@ -136,14 +96,10 @@ def _encoding_notes(sniffed: Sequence[tuple[Sniffed, list[str]]], request: Reque
     ]
 
 
-def _read(spark: SparkSession, source: str, alike: Alike, group: list[str], unpacker: Unpacker) -> DataFrame:
+def _read(spark: SparkSession, source: str, alike: Alike, group: list[str], held: Held) -> DataFrame:
     if alike.dialect.is_matrix:
-        return matrix.frame(spark, group, alike.dialect, alike.decimal)
-    if alike.is_split_here and not alike.is_held:
-        unpacker.refuse_above(source, files.remote_sizes(spark, group))
-        for file in group:
-            unpacker.add(file, io.BytesIO(files.remote_bytes(spark, file)))
-    chosen = {file: unpacker.members[file] for file in group} if alike.is_split_here else group
+        return _matrix_frame(spark, group, alike.dialect, alike.decimal)
+    chosen: Files = {file: held[file] for file in group} if alike.is_held else group
     if alike.dialect.delimiter:
         rows = delimited.frame(spark, chosen, alike.dialect)
     else:
@@ -162,14 +118,14 @@ def _united(source: str, frames: list[DataFrame]) -> DataFrame:
     return rows
 
 
-def sniff(sample: bytes, where: str, request: Request) -> Sniffed | None:
+def layout(sample: bytes, where: str, request: Request) -> Sniffed | None:
     """Find the dialect of a file, or None if it is blank."""
     text, encoding = decode(sample, where, request.files)
     if not text.strip():
         return None
-    keys = list(keys_of(where, request.root))
+    keys = list(files.keys_of(where, request.root))
     if request.kind.is_matrix:
-        found = matrix.layout(text, request.files)
+        found = _matrix_layout(text, request.files)
     elif re.match(JSON_START, text):
         found = json_lines.layout(text, where, request.wanted, request.kind.keeps_cells, keys)
     else:
@@ -186,13 +142,27 @@ def sniff(sample: bytes, where: str, request: Request) -> Sniffed | None:
     return found._replace(dialect=dialect, has_rows=found.has_rows or len(sample) >= SAMPLE_BYTES)
 
 
-def preview(data: bytes, name: str, is_whole: bool, settings: FileSettings) -> Head:
-    """Read the rows in the first bytes of a file of text, as `sniff` would tell its format."""
-    top, encoding = decode(data[:SAMPLE_BYTES], name, settings)
-    text = data.decode(encoding, "replace").lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
-    if not text.strip():
-        return Head(pd.DataFrame(), True, 0)
-    if re.match(JSON_START, top):
-        return json_lines.preview(text, name, len(data), is_whole)
-    whole_lines = text if is_whole else text[: text.rfind("\n") + 1] or text
-    return Head(delimited.preview(whole_lines, name, settings), is_whole, len(data))
+def _matrix_layout(text: str, settings: FileSettings) -> Sniffed:
+    """Find the dialect of a score matrix: rows of numbers, with no header and no ids."""
+    line = text.strip().splitlines()[0]
+    options = [delimiter for delimiter in (*delimiters(settings)[::-1], " ") if delimiter in line]
+    delimiter = options[0] if options else ","
+    numbers = [cell.strip(' "') for row in text.splitlines() for cell in row.split(delimiter)][: 10 * SAMPLE_ROWS]
+    return Sniffed(Dialect("", delimiter, 0, (), ()), numbers, True)
+
+
+def _matrix_frame(spark: SparkSession, paths: Sequence[str], dialect: Dialect, decimal: str) -> DataFrame:
+    """Read each row as its number from 0 and its scores. One task reads the file, so its rows keep their order."""
+    line = F.regexp_replace(F.translate("line", '"', ""), f"\\Q{dialect.delimiter}\\E$", "")
+    pattern = " +" if dialect.delimiter == " " else f"\\Q{dialect.delimiter}\\E"
+    rows = lines_of(spark, paths, dialect).where(F.translate(line, f"{dialect.delimiter} ", "") != "")
+    if decimal == "comma":
+        line = F.translate(line, ",.", ".")
+    elif dialect.delimiter != "," and decimal == "point":
+        line = F.translate(line, ",", "")
+    return rows.select(
+        F.monotonically_increasing_id().alias("customer"),
+        F.split(line, pattern).alias("features"),
+        "file",
+        F.lit(None).cast("string").alias("fault"),
+    )
