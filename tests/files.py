@@ -55,6 +55,7 @@ VARIANTS = {
     "positions, header": (written(header=("a", "b", "c")).encode(), POSITIONS | {"header": True}),
     "mixed line ends": (written(extra=["note"]).replace("\n", "\r\n", 2).encode(), {}),
     "carriage returns": (written(end="\r").encode(), {}),
+    "json lines, carriage returns": (JSON_LINES.replace("\n", "\r").encode(), {}),
     "json lines": (JSON_LINES.encode("utf-8-sig"), {}),
 }
 

@@ -2,22 +2,36 @@
 
 import gzip
 import json
+from functools import reduce
 
 import pytest
+from pyspark.sql import functions as F
 
 from fairrec_spark.errors import InputError
+from fairrec_spark.intake import open_input
+from fairrec_spark.settings import make_settings
 from tests.files import HEADER, ROWS, VARIANTS, assert_clean, written
 from tests.reading import read
 
 
+@pytest.fixture(scope="module")
+def variant_rows(spark, tmp_path_factory):
+    """The rows of all variants, each with the name of its variant and any fault, from one job."""
+    frames = []
+    for variant, (content, options) in VARIANTS.items():
+        path = tmp_path_factory.mktemp("variant") / "sales [1] 50%.csv"
+        path.write_bytes(content)
+        opened = open_input("interactions", str(path), make_settings(options), must_be_local=True)(spark)
+        frames.append(opened.frame.select(F.lit(variant).alias("variant"), "customer", "product", "value", "fault"))
+    return reduce(lambda a, b: a.union(b), frames).collect()
+
+
 @pytest.mark.parametrize("variant", VARIANTS)
-def test_a_variant_gives_the_clean_rows(spark, tmp_path, variant):
-    content, options = VARIANTS[variant]
-    (tmp_path / "sales [1] 50%.csv").write_bytes(content)
-    assert_clean(spark, read(spark, tmp_path / "sales [1] 50%.csv", **options))
+def test_a_variant_gives_the_clean_rows(variant_rows, variant):
+    assert [row[1:] for row in variant_rows if row.variant == variant] == [(*row, None) for row in ROWS]
 
 
-def test_folders_and_patterns_may_mix_dialects(spark, tmp_path):
+def test_the_files_of_an_input_may_mix_dialects(spark, tmp_path):
     (tmp_path / "sub").mkdir()
     (tmp_path / "a.csv.gz").write_bytes(gzip.compress(VARIANTS["clean"][0]))
     (tmp_path / "sub/b.csv").write_bytes(VARIANTS["cp1252, decimal commas"][0])
@@ -31,6 +45,20 @@ def test_a_uri_is_sampled_through_spark(spark, tmp_path):
     for i in range(10):
         (tmp_path / f"part {i}.csv").write_bytes(VARIANTS["utf-16, tabs"][0])
     assert_clean(spark, read(spark, f"file:{tmp_path}"), copies=10)
+
+
+@pytest.mark.parametrize("scheme", ["", "file:"], ids=["disk", "storage"])
+def test_a_file_that_spark_cannot_split_is_read_on_the_driver(spark, tmp_path, scheme):
+    (tmp_path / "in.csv.gz").write_bytes(gzip.compress(b"customer_id,product_id\na,mug\\, blue\nb,pot\n"))
+    opened = open_input("interactions", f"{scheme}{tmp_path}", make_settings({}))(spark)
+    assert opened.frame.select("customer", "product").collect() == [("a", "mug, blue"), ("b", "pot")]
+
+
+def test_files_without_a_header_on_storage_share_one_layout(spark, tmp_path):
+    for i in range(10):
+        (tmp_path / f"{i}.csv").write_text(f"{i},7\n")
+    opened = open_input("interactions", f"file:{tmp_path}", make_settings({"customer_col": 1, "product_col": 2}))(spark)
+    assert sorted(opened.frame.select("customer", "product").collect()) == [(str(i), "7") for i in range(10)]
 
 
 def test_a_delta_input_stays_at_the_version_first_seen(spark, tmp_path):

@@ -11,7 +11,7 @@ import pytest
 from pyspark.sql import functions as F
 
 from fairrec_spark import InputError
-from fairrec_spark.intake.cells.times import with_time
+from fairrec_spark.intake.cells.times import ALL_ISO, _form_of, with_time
 from tests.helpers import ROOT
 from tests.reading import read
 
@@ -78,6 +78,17 @@ def test_round_trips(spark, session):
         for pattern, spelling in PATTERNS.items():
             expected = {time.strftime(spelling): time.timestamp() for time in times}
             assert misread(spark, expected | junk, pattern, PACIFIC) == {}
+
+
+def test_a_column_of_iso_times_needs_only_the_cast(spark):
+    expected = {time.isoformat(): time.timestamp() for time in moments(0)} | dict.fromkeys(["", "soon", "2026-02-30"])
+    expected |= {f"{time:%Y-%m-%d %H:%M:%S}": time.timestamp() for time in moments(1)}
+    assert misread(spark, expected, None, PACIFIC) == {}
+    assert _form_of(spark.sql("VALUES ('2026-03-13'), ('soon') t(time_text)"), "the file", None, None) == ALL_ISO
+
+
+def test_a_date_that_marks_a_row_as_current_is_read(spark):
+    assert misread(spark, {"31.12.9999": 253_402_214_400}) == {}
 
 
 def test_offsets_fractions_and_epochs_in_patterns(spark):

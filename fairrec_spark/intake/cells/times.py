@@ -1,4 +1,11 @@
-"""Times as people write them, as seconds since 1970. No setting of the Spark session changes the result."""
+"""Times as people write them, as seconds since 1970. No setting of the Spark session changes the result.
+
+Spark's cast reads ISO text. Other spellings are split by a regular expression and rewritten as ISO text, in steps that
+a column of ISO times does without. Those steps are SQL, since each call that builds a Column is a trip to the JVM.
+
+pandas cannot take their place. It reads GMT+0100 with the wrong sign, drops PDT, swaps a day and a month that do not
+fit the order it was given, and loses 31.12.9999, which marks a row as current.
+"""
 
 from __future__ import annotations
 
@@ -24,6 +31,9 @@ DATE = (  # what a cell with a date looks like, for both Python and Java
 EXCEL_1970, EXCEL_2100 = 25_569, 73_051  # Excel's day numbers of 1 January; smaller numbers may count other things
 # The times that Spark's cast reads rightly as they are. They skip every slower step.
 PLAIN_ISO = r"^\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d:\d\d(?:\.\d{1,6})?(?:Z|[+-]\d\d:\d\d)?)?$"
+ALL_ISO = "iso"  # the form of a column that has no other times
+# Whether `time` holds the fields of a time, as `_split` gives them.
+IS_SPLIT = f"size(time) = {1 + len(FIELDS)} AND get(time, 0) = '' AND NOT startswith(time_text, '|')"
 
 TimeReader = Callable[[DataFrame, Column, str], DataFrame]  # rows, the cell to read, and the name of the new column
 
@@ -40,22 +50,28 @@ def with_time(frame: DataFrame, where: str, time_format: str | None, time_zone: 
     if time_zone:
         _refuse_unknown_zone(frame, time_zone)
     if kind in ("date", "timestamp_ntz"):
-        return computed_once(frame.withColumn("time", _from_plain_iso(time_zone)))
+        return _with_seconds(frame, _from_plain_iso(time_zone))
     form = _form_of(frame, where, time_format, time_zone) if kind == "string" or _is_pattern(time_format) else None
     return _parsed(frame, form, time_zone)
 
 
-def seconds_reader(cells: DataFrame, where: str, time_format: str | None, time_zone: str | None) -> TimeReader:
+def seconds_reader(
+    cells: DataFrame, where: str, time_format: str | None, time_zone: str | None, has_say: str = "true"
+) -> TimeReader:
     """Find how the texts in `cell` write their times. Returns what adds such a text to some rows, as seconds.
 
-    A pattern that fits none of them is taken to be meant for another input.
+    Only cells that meet the SQL `has_say` decide how dates are written. A pattern that fits none of them is taken to be
+    meant for another input.
     """
-    texts = _with_text(cells.select(F.col("cell").alias("time")))
+    texts = _with_text(cells.withColumn("time", F.col("cell")))
     if time_zone:
         _refuse_unknown_zone(texts, time_zone)
-    if _is_pattern(time_format) and _parsed(texts, time_format, time_zone).dropna(subset="time").isEmpty():
+    if (
+        _is_pattern(time_format)
+        and _parsed(texts.where(has_say), time_format, time_zone).dropna(subset="time").isEmpty()
+    ):
         time_format = None
-    form = _form_of(texts, where, time_format, time_zone)
+    form = _form_of(texts, where, time_format, time_zone, has_say)
 
     def read(rows: DataFrame, cell: Column, name: str) -> DataFrame:
         apart = rows.select(F.struct(*map(quoted, rows.columns)).alias("row"), cell.alias("time"))
@@ -64,9 +80,11 @@ def seconds_reader(cells: DataFrame, where: str, time_format: str | None, time_z
     return read
 
 
-def clock_reader(cells: DataFrame, where: str, time_format: str | None, time_zone: str | None) -> TimeReader:
+def clock_reader(
+    cells: DataFrame, where: str, time_format: str | None, time_zone: str | None, has_say: str
+) -> TimeReader:
     """Do as `seconds_reader`, but give the time that a clock shows."""
-    read = seconds_reader(cells, where, time_format, time_zone)
+    read = seconds_reader(cells, where, time_format, time_zone, has_say)
     return lambda rows, cell, name: read(rows, cell, name).withColumn(name, on_the_wall(F.col(quoted(name)), time_zone))
 
 
@@ -89,21 +107,50 @@ def _is_for_spark(pattern: str) -> bool:
     return "zzzz" in pattern and "%" not in pattern
 
 
-def _form_of(frame: DataFrame, where: str, time_format: str | None, time_zone: str | None) -> str:
-    """Return the pattern, or the order of day and month. Only a pattern without a zone needs no look at the rows."""
+def _form_of(
+    frame: DataFrame, where: str, time_format: str | None, time_zone: str | None, has_say: str = "true"
+) -> str:
+    """Return the pattern, or the order of day and month, or `ALL_ISO`. Stop at ambiguous zones and dates.
+
+    That takes one pass over the rows, except with a pattern that has no zone.
+    """
     pattern = time_format if _is_pattern(time_format) else None
     if pattern and (_is_for_spark(pattern) or "zone" not in pattern_layout(pattern).fields):
         return pattern
-    return _survey(frame, where, time_zone, time_format)
+    text = _tidy_text()
+    is_worth_a_look = F.expr(has_say) & ~F.col("time_text").rlike(r"^\d*$")
+    # A name after an offset is not read. An offset follows a clock or a space, unlike the end of 2026-07-15.
+    ambiguous = rf"(?i)^(?!.*(?::\d\d|\.\d{{3,}}| |GMT|UTC)[+-]\d).*?(?<![a-z/_])({'|'.join(zones.AMBIGUOUS)})(?![a-z])"
+    abbreviation = F.when(F.col("time_text").rlike("(?i)[sm]t|ct"), F.upper(F.regexp_extract(text, ambiguous, 1)))
+    date = F.lit("") if time_format else F.regexp_extract(text, rf"^(?:[A-Za-z]+\.?,? )?({UNORDERED_DATE})", 1)
+    others = frame.where(~F.col("time_text").rlike(rf"{PLAIN_ISO}|^[ -/:-~]*$"))  # With no digit, it is no time.
+    found = others.agg(
+        F.count("*").alias("others"),
+        F.collect_set(F.when(is_worth_a_look, date)).alias("dates"),
+        F.collect_set(F.when(is_worth_a_look, abbreviation)).alias("abbreviations"),
+    ).collect()[0]
+    if not (found.others or pattern):
+        return ALL_ISO
+    zones.refuse_ambiguous(found.abbreviations, where, time_zone)
+    return time_format or find_order(found.dates, where, datetime.date.today().year)
 
 
-def _parsed(frame: DataFrame, order: str | None, time_zone: str | None) -> DataFrame:
-    if order and _is_pattern(order):
-        return _by_pattern(frame, order, time_zone)
-    layout = usual_layout(order)
-    frame = computed_once(frame.withColumn("time", F.when(~F.col("time_text").rlike(PLAIN_ISO), _split(layout))))
-    seconds = F.when(F.isnull("time"), _from_plain_iso(time_zone)).when(_is_split(), _from_fields(layout, time_zone))
-    return computed_once(frame.withColumn("time", seconds.otherwise(_from_number(time_zone))))
+def _parsed(frame: DataFrame, form: str | None, time_zone: str | None) -> DataFrame:
+    """Read `time_text` in the form that `_form_of` gave. None stands for a column of numbers."""
+    is_iso = F.col("time_text").rlike(PLAIN_ISO)
+    if form == ALL_ISO:
+        return _with_seconds(frame, F.when(is_iso, _from_plain_iso(time_zone)))
+    if form and _is_pattern(form):
+        return _by_pattern(frame, form, time_zone)
+    layout = usual_layout(form)
+    frame = computed_once(frame.withColumn("time", F.when(~is_iso, _split(layout))))
+    seconds = F.when(F.isnull("time"), _from_plain_iso(time_zone))
+    seconds = seconds.when(F.expr(IS_SPLIT), _from_fields(layout, time_zone))
+    return _with_seconds(frame, seconds.otherwise(_from_number(time_zone)))
+
+
+def _with_seconds(frame: DataFrame, seconds: Column) -> DataFrame:
+    return computed_once(frame.withColumn("time", seconds))
 
 
 def _by_pattern(frame: DataFrame, pattern: str, time_zone: str | None) -> DataFrame:
@@ -111,16 +158,16 @@ def _by_pattern(frame: DataFrame, pattern: str, time_zone: str | None) -> DataFr
         return _by_spark(frame, pattern)
     layout = pattern_layout(pattern)
     frame = computed_once(frame.withColumn("time", _split(layout)))
-    seconds = F.when(_is_split(), _from_fields(layout, time_zone))
+    seconds = F.when(F.expr(IS_SPLIT), _from_fields(layout, time_zone))
     # A workbook's real date cells arrive as ISO text, whatever pattern its other cells need.
     is_date_cell = F.col("time_text").rlike(PLAIN_ISO) & F.col("time_text").contains("T")
-    return computed_once(frame.withColumn("time", seconds.when(is_date_cell, _from_plain_iso(time_zone))))
+    return _with_seconds(frame, seconds.when(is_date_cell, _from_plain_iso(time_zone)))
 
 
 def _by_spark(frame: DataFrame, pattern: str) -> DataFrame:
     """Leave a pattern to Spark, which alone knows the full names of zones, such as Pacific Daylight Time."""
     try:
-        frame.sparkSession.range(1).select(F.try_to_timestamp(F.lit("?"), F.lit(pattern))).collect()
+        _constant(frame, F.try_to_timestamp(F.lit("?"), F.lit(pattern)))
     except Exception as error:
         raise InputError(f"time_format is {pattern!r}: {first_line(error)} Correct --time-format.") from error
     return frame.withColumn("time", F.unix_micros(F.try_to_timestamp(_tidy_text(), F.lit(pattern))) / 1e6)
@@ -128,21 +175,13 @@ def _by_spark(frame: DataFrame, pattern: str) -> DataFrame:
 
 def _refuse_unknown_zone(frame: DataFrame, time_zone: str) -> None:
     """Stop at a name that is newer than Java's tz database, since it would make every time unreadable."""
-    if frame.sparkSession.range(1).select(_seconds(F.lit(f"2000-01-01 00:00:00 {time_zone}"))).collect()[0][0] is None:
+    if _constant(frame, _seconds(repr(f"2000-01-01 00:00:00 {time_zone}"))) is None:
         raise InputError(f"Spark's Java does not know --time-zone {time_zone}. Name another city with the same clock.")
 
 
-def _survey(frame: DataFrame, where: str, time_zone: str | None, time_format: str | None) -> str:
-    """Make the one pass that stops at ambiguous zones and dates. Return `time_format`, or else the order found."""
-    text = _tidy_text()
-    # A name after an offset is not read. An offset follows a clock or a space, unlike the end of 2026-07-15.
-    ambiguous = rf"(?i)^(?!.*(?::\d\d|\.\d{{3,}}| |GMT|UTC)[+-]\d).*?(?<![a-z/_])({'|'.join(zones.AMBIGUOUS)})(?![a-z])"
-    abbreviation = F.when(F.col("time_text").rlike("(?i)[sm]t|ct"), F.upper(F.regexp_extract(text, ambiguous, 1)))
-    date = F.lit("") if time_format else F.regexp_extract(text, rf"^(?:[A-Za-z]+\.?,? )?({UNORDERED_DATE})", 1)
-    unusual = frame.where(~F.col("time_text").rlike(rf"{PLAIN_ISO}|^\d*$"))
-    dates, abbreviations = unusual.agg(F.collect_set(date), F.collect_set(abbreviation)).collect()[0]
-    zones.refuse_ambiguous(abbreviations, where, time_zone)
-    return time_format or find_order(dates, where, datetime.date.today().year)
+def _constant(frame: DataFrame, value: Column) -> object:
+    """Have the frame's session work out a value. Over a row of VALUES that needs no job."""
+    return frame.sparkSession.sql("VALUES (1)").select(value).collect()[0][0]
 
 
 def _tidy_text() -> Column:
@@ -157,65 +196,68 @@ def _split(layout: Layout) -> Column:
     return F.split(F.regexp_replace(_tidy_text(), layout.regex, layout.template), r"\|")
 
 
-def _is_split() -> Column:
-    return (F.size("time") == 1 + len(FIELDS)) & (F.get("time", 0) == "") & ~F.col("time_text").startswith("|")
+def _field(name: str) -> str:
+    return f"get(time, {1 + FIELDS.index(name)})"
 
 
-def _field(name: str) -> Column:
-    return F.get("time", 1 + FIELDS.index(name))
-
-
-def _number(name: str, kind: str = "int") -> Column:
+def _number(name: str, kind: str = "int") -> str:
     """Read a field as a number, or null if it is empty or a name. A cast that fails would be slow."""
-    return F.when((_field(name) != "") & (_field(name) < "A"), _field(name).cast(kind))
+    field = _field(name)
+    return f"if({field} != '' AND {field} < 'A', CAST({field} AS {kind}), NULL)"
 
 
-def _seconds(iso: Column) -> Column:
+def _seconds(iso: str) -> Column:
     """Read ISO text that ends in its zone. With no pattern this is a cast, which no parser policy affects."""
-    return F.unix_micros(F.try_to_timestamp(iso)) / 1e6
+    return F.expr(f"unix_micros(try_to_timestamp({iso})) / 1e6D")
 
 
 def _from_plain_iso(time_zone: str | None) -> Column:
-    text = F.col("time_text")
     zone = time_zone or "Z"
-    clock = F.substring(text, 12, 30)
-    has_zone = clock.endswith("Z") | clock.contains("+") | clock.contains("-")
-    return _seconds(F.concat(text, F.when(clock == "", f" 00:00:00 {zone}").when(has_zone, "").otherwise(f" {zone}")))
+    clock = "substring(time_text, 12, 30)"
+    has_zone = f"endswith({clock}, 'Z') OR contains({clock}, '+') OR contains({clock}, '-')"
+    ending = f"CASE WHEN {clock} = '' THEN ' 00:00:00 {zone}' WHEN {has_zone} THEN '' ELSE ' {zone}' END"
+    return _seconds(f"concat(time_text, {ending})")
 
 
 def _from_fields(layout: Layout, time_zone: str | None) -> Column:
-    fraction = F.rpad(_field("fraction"), 6, "0")
+    fraction = f"rpad({_field('fraction')}, 6, '0')"
     if "epoch" in layout.fields:
-        return _number("epoch", "double") + fraction.cast("double") / 1e6
-    hour = F.coalesce(_number("hour"), F.lit(0))
-    half = F.lower(_field("half"))
-    hour = F.when((half == "p") & (hour < 12), hour + 12).when((half == "a") & (hour == 12), 0).otherwise(hour)
-    clock = F.concat_ws(":", hour.cast("string"), *(F.lpad(_field(name), 2, "0") for name in ("minute", "second")))
-    return _seconds(F.concat(_date(layout), F.lit(" "), clock, F.lit("."), fraction, F.lit(" "), _zone(time_zone)))
+        return F.expr(f"{_number('epoch', 'double')} + double({fraction}) / 1e6D")
+    return _seconds(f"concat({_date(layout)}, ' ', {_clock()}, '.', {fraction}, ' ', {_zone(time_zone)})")
 
 
-def _date(layout: Layout) -> Column:
+def _date(layout: Layout) -> str:
     """Write the fields of the date as ISO text. A month or a day that the layout lacks is the first."""
-    year = _number("year")
-    year = F.when(F.length(_field("year")) == 4, year).when(year < PIVOT, year + 2000).otherwise(year + 1900)
-    named = F.find_in_set(F.lower(_field("month")), F.lit(",".join(MONTHS)))
-    month = F.when(_field("month") == "", 1).otherwise(F.coalesce(_number("month"), named))
-    parts = (year, month, F.coalesce(_number("day"), F.lit(1)))
-    date = F.concat(
-        F.lpad(year.cast("string"), 4, "0"), *(F.concat(F.lit("-"), each.cast("string")) for each in parts[1:])
-    )
+    written = _number("year")
+    year = f"{written} + CASE WHEN length({_field('year')}) = 4 THEN 0 WHEN {written} < {PIVOT} THEN 2000 ELSE 1900 END"
+    named = f"find_in_set(lower({_field('month')}), '{','.join(MONTHS)}')"
+    month = f"if({_field('month')} = '', 1, coalesce({_number('month')}, {named}))"
+    day = f"coalesce({_number('day')}, 1)"
+    date = f"concat(lpad(string({year}), 4, '0'), '-', string({month}), '-', string({day}))"
     if "day_of_year" not in layout.fields:
         return date
-    counted = F.date_add(F.make_date(year, F.lit(1), F.lit(1)), _number("day_of_year") - 1)
-    return F.when(_field("day_of_year") == "", date).when(F.year(counted) == year, counted.cast("string"))
+    counted = f"date_add(make_date({year}, 1, 1), {_number('day_of_year')} - 1)"
+    in_that_year = f"if(year({counted}) = {year}, string({counted}), NULL)"
+    return f"if({_field('day_of_year')} = '', {date}, {in_that_year})"
 
 
-def _zone(time_zone: str | None) -> Column:
+def _clock() -> str:
+    """Write the hour, minute and second as ISO text. One that is lacking is 0."""
+    hour = f"coalesce({_number('hour')}, 0)"
+    half = f"lower({_field('half')})"
+    shift = f"CASE WHEN {half} = 'p' AND {hour} < 12 THEN 12 WHEN {half} = 'a' AND {hour} = 12 THEN -12 ELSE 0 END"
+    minute = f"lpad({_field('minute')}, 2, '0')"
+    second = f"lpad({_field('second')}, 2, '0')"
+    return f"concat_ws(':', string({hour} + {shift}), {minute}, {second})"
+
+
+def _zone(time_zone: str | None) -> str:
     """Give the zone as an offset or a name of the tz database. Java's short ids, all of three letters, give null."""
     zone = _field("zone")
-    known = F.expr(f"map({', '.join(repr(part) for pair in zones.abbreviations(time_zone).items() for part in pair)})")
-    other = F.when(zone.rlike("^.{0,3}[+-]"), F.upper(zone)).when(F.length(zone) != 3, zone)
-    return F.when(zone == "", time_zone or "Z").otherwise(F.coalesce(F.try_element_at(known, F.upper(zone)), other))
+    pairs = ", ".join(f"'{name}', '{meaning}'" for name, meaning in zones.abbreviations(time_zone).items())
+    known = f"try_element_at(map({pairs}), upper({zone}))"
+    other = f"CASE WHEN {zone} RLIKE '^.{{0,3}}[+-]' THEN upper({zone}) WHEN length({zone}) != 3 THEN {zone} END"
+    return f"if({zone} = '', '{time_zone or 'Z'}', coalesce({known}, {other}))"
 
 
 def _from_number(time_zone: str | None) -> Column:
@@ -223,11 +265,13 @@ def _from_number(time_zone: str | None) -> Column:
 
     The sizes of the last four do not overlap from 1973 to 5138.
     """
-    number = F.expr("try_cast(get(time, 0) AS double)")
-    days = F.coalesce(number, F.expr("try_cast(replace(get(time, 0), ',', '.') AS double)"))
-    on_the_wall = F.timestamp_seconds(F.round((days - EXCEL_1970) * DAY).cast("long"))
-    from_excel = F.unix_seconds(F.to_utc_timestamp(on_the_wall, time_zone or "UTC")).cast("double")
-    seconds = F.when(F.size("time") > 1, None)
-    for unit in (1, 1e3, 1e6, 1e9):
-        seconds = seconds.when((number >= 1e8) & (number < 1e11 * unit), number / unit)
-    return seconds.when((days >= EXCEL_1970) & (days < EXCEL_2100), from_excel)
+    number = "try_cast(get(time, 0) AS double)"
+    days = f"coalesce({number}, try_cast(replace(get(time, 0), ',', '.') AS double))"
+    on_the_wall = f"timestamp_seconds(bigint(round(({days} - {EXCEL_1970}) * {DAY})))"
+    from_excel = f"double(unix_seconds(to_utc_timestamp({on_the_wall}, '{time_zone or 'UTC'}')))"
+    cases = [
+        "WHEN size(time) > 1 THEN NULL",
+        *(f"WHEN {number} >= 1e8D AND {number} < 1e{11 + power}D THEN {number} / 1e{power}D" for power in (0, 3, 6, 9)),
+        f"WHEN {days} >= {EXCEL_1970} AND {days} < {EXCEL_2100} THEN {from_excel}",
+    ]
+    return F.expr(f"CASE {' '.join(cases)} END")

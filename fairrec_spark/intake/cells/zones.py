@@ -61,9 +61,8 @@ def abbreviations(time_zone: str | None) -> dict[str, str]:
     times = [datetime.datetime(year, month, 15, tzinfo=ZoneInfo(time_zone)) for year in _YEARS for month in (1, 7)]
     own = {str(time.tzname()).upper(): time.isoformat()[-6:] for time in times if str(time.tzname()).isalpha()}
     if time_zone in _ALSO_CALLED:
-        own[_ALSO_CALLED[time_zone]] = min(times[-2:], key=lambda time: time.dst() or datetime.timedelta()).isoformat()[
-            -6:
-        ]
+        winter = min(times[-2:], key=lambda time: time.dst() or datetime.timedelta())
+        own[_ALSO_CALLED[time_zone]] = winter.isoformat()[-6:]
     return COMMON | own | {name: meaning for name, meaning in COMMON.items() if "/" in meaning}
 
 

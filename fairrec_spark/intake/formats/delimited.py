@@ -241,6 +241,8 @@ def _layout_under(
         return [row[columns[role]] for role in roles for row in body if columns[role] < len(row)]
 
     skipped = tuple(map(tuple, rows[:first]))
+    by_option = [index for role, index in columns.items() if not role.startswith(KNOWN)]
+    as_known = [index for role, index in columns.items() if role.startswith(KNOWN)]
     return Sniffed(
         dialect=Dialect(
             "", top.delimiter, len(header), tuple(columns.items()), skipped, quoted, keys=keys, escapes=escapes
@@ -249,7 +251,7 @@ def _layout_under(
         has_rows=bool(body),
         names=(*names, *keys),
         others=tuple(cells_of_roles(role for role in columns if role.startswith(OWN) and not role.startswith(KNOWN))),
-        orders=find_orders(names, body, [index for index in columns.values() if index < len(names)]) if first else None,
+        orders=find_orders(names, body, by_option, as_known) if first else None,
     )
 
 

@@ -15,11 +15,11 @@ from pyspark.sql.types import StringType, StructField, StructType
 
 from fairrec_spark.errors import InputError
 from fairrec_spark.intake.cells.text import cells_of, computed_once, trimmed, typed_text
-from fairrec_spark.intake.columns import NUMBERS, OWN, Wanted, is_among
+from fairrec_spark.intake.columns import KNOWN, NUMBERS, OWN, Wanted, is_among
 from fairrec_spark.intake.files import SAMPLE_BYTES, SAMPLE_ROWS, refuse_wide
 from fairrec_spark.intake.formats import nested
 from fairrec_spark.intake.formats.dialect import Dialect, Sniffed
-from fairrec_spark.intake.formats.encoding import decode
+from fairrec_spark.intake.formats.encoding import decode, newline_of
 from fairrec_spark.intake.formats.lines import Files, key_column, lines_of, origin_of, with_roles
 from fairrec_spark.intake.formats.nested import IDS, unnested
 from fairrec_spark.intake.formats.orders import find_orders
@@ -55,7 +55,7 @@ def too_deep(where: str) -> InputError:
 
 def _records(text: str, where: str) -> list[Any]:
     records = []
-    for line in text.split("\n")[:SAMPLE_ROWS]:
+    for line in text.split(newline_of(text))[:SAMPLE_ROWS]:
         refuse_outsize(line, where)
         with suppress(ValueError):  # Spark counts such a line as unreadable.
             records.append(json.loads(line))
@@ -105,7 +105,9 @@ def layout(text: str, where: str, wanted: Sequence[Wanted], keeps_all: bool, fol
     numbers = [value for role, path in paths.items() if role in NUMBERS for value in nested.values_at(records, path)]
     kinds = frozenset(type(value) for value in numbers if value not in (None, ""))
     rows = [["" if record.get(name) is None else str(record[name]) for name in names] for record in records]
-    orders = find_orders(names, rows, [names.index(path[0]) for path in paths.values()])
+    by_option = [names.index(path[0]) for role, path in paths.items() if not role.startswith(KNOWN)]
+    as_known = [names.index(path[0]) for role, path in paths.items() if role.startswith(KNOWN)]
+    orders = find_orders(names, rows, by_option, as_known)
     return Sniffed(dialect, [], True, json_kinds=kinds, names=names, orders=orders)
 
 

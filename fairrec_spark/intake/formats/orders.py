@@ -25,8 +25,12 @@ class Orders(NamedTuple):
         )
 
 
-def find_orders(names: Sequence[str], rows: Sequence[Sequence[str]], read: Collection[int]) -> Orders | None:
-    """Look for a column of orders whose later lines leave another column blank. The run uses the columns in `read`.
+def find_orders(
+    names: Sequence[str], rows: Sequence[Sequence[str]], read: Collection[int], known: Collection[int] = ()
+) -> Orders | None:
+    """Look for a column of orders whose later lines leave another column blank.
+
+    The run uses the columns in `read`. It uses those in `known` just for their names, so one may yet be the order's.
 
     >>> rows = [["1", "ann", "mug"], ["1", "", "pot"], ["2", "bob", "mug"], ["", "", "pan"]]
     >>> find_orders(["Order", "Who", "What"], rows, read=[1, 2])
@@ -51,6 +55,6 @@ def find_orders(names: Sequence[str], rows: Sequence[Sequence[str]], read: Colle
         is_once &= is_blank[~continues].mean(axis=0) <= 0.5
         once = [i for i in np.flatnonzero(is_once).tolist() if i != key]
         if once:
-            used = [i for i in once if i in read]
+            used = [i for i in once if i in read or i in known]
             return Orders(names[key], names[(used or once)[0]], bool(used))
     return None

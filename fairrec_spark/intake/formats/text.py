@@ -127,6 +127,8 @@ def layout(sample: bytes, where: str, request: Request) -> Sniffed | None:
     if request.kind.is_matrix:
         found = _matrix_layout(text, request.files)
     elif re.match(JSON_START, text):
+        last_line = sample.decode(encoding, "ignore").rpartition(newline_of(text))[2]
+        json_lines.refuse_outsize(last_line, where)  # The text lacks it, if the sample ends within it.
         found = json_lines.layout(text, where, request.wanted, request.kind.keeps_cells, keys)
     else:
         found = delimited.layout(text, where, request.wanted, request.files, keys)

@@ -261,8 +261,8 @@ class _Rewriter:
         column = self._texts[each]
         kind = None
         if reading is Reading.TIME:
-            texts = column.cells.where("is_unexplained")
-            add_times = times.clock_reader(texts, str(column), self.writing.time_format, self.writing.time_zone)
+            time_format, time_zone, _ = self.writing
+            add_times = times.clock_reader(column.cells, str(column), time_format, time_zone, has_say="is_unexplained")
             self._times.append((each, name, add_times))
             cells = add_times(column.cells, F.col("cell"), name)
         else:
