@@ -1,9 +1,15 @@
 """Each use of a column of text reads it as that place needs, and a cell in doubt lets nothing through."""
 
+from dataclasses import replace
+
+import pandas as pd
 import pytest
 
 from fairrec_spark.errors import InputError
-from tests.reading import assert_rows, read
+from fairrec_spark.intake import open_input
+from fairrec_spark.intake.opened import MEETS
+from fairrec_spark.settings import make_settings
+from tests.reading import read
 
 
 @pytest.fixture(params=["true", "false"], ids="ansi {}".format)
@@ -14,15 +20,19 @@ def ansi(spark, request):
     spark.conf.set("spark.sql.ansi.enabled", before)
 
 
+def table(spark, columns):
+    """Make a table of text whose products are a, b, c and so on. From pandas, it needs no Python worker."""
+    rows = pd.DataFrame(columns)
+    rows.insert(0, "id", [chr(ord("a") + place) for place in rows.index])
+    return spark.createDataFrame(rows, ", ".join(f"`{name}` string" for name in rows))
+
+
 def catalog(spark, condition, options=None, **columns):
-    """Read a table of text whose products are a, b, c and so on."""
-    rows = [(chr(ord("a") + place), *row) for place, row in enumerate(zip(*columns.values(), strict=True))]
-    frame = spark.createDataFrame(rows, ", ".join(f"`{name}` string" for name in ("id", *columns)))
-    return read(spark, frame, "catalog", catalog_where=condition, **options or {})
+    return read(spark, table(spark, columns), "catalog", catalog_where=condition, **options or {})
 
 
 def assert_keeps(found, ids):
-    assert_rows(found.frame.select("product"), [(each,) for each in ids])
+    assert sorted(row.product for row in found.frame.select("product").collect()) == list(ids)
 
 
 @pytest.mark.usefixtures("ansi")
@@ -105,7 +115,8 @@ CASES = {
 @pytest.mark.parametrize("case", CASES)
 def test_what_a_condition_keeps(spark, case):
     condition, columns, kept = CASES[case]
-    assert_keeps(catalog(spark, condition, **columns), kept)
+    opened = open_input("catalog", table(spark, columns), make_settings({"catalog_where": condition}))(spark)
+    assert_keeps(replace(opened, frame=opened.frame.where(MEETS)), kept)
 
 
 def test_a_condition_on_typed_columns_keeps_what_spark_keeps(spark):
@@ -173,10 +184,15 @@ def test_a_variant_can_ask_for_its_parents_cell(spark):
     assert_keeps(found, "cde")
 
 
-def test_a_condition_that_lets_a_known_refusal_through_gets_a_warning(spark):
-    rows = [("a", "t"), ("b", "f"), ("c", None), ("d", "UNSUBSCRIBED"), ("e", "no")]
-    people = spark.createDataFrame(rows, "id string, accepts_marketing string")
-    listing_refusals = "lower(coalesce(string(`accepts_marketing`), '')) NOT IN ('false', 'no')"
-    (warning,) = read(spark, people, "audience", audience_where=listing_refusals).warnings
-    assert "a blank (1 rows), 'f' (1 rows), 'unsubscribed' (1 rows), which means no consent" in warning
-    assert read(spark, people, "audience", audience_where="accepts_marketing = 't'").warnings == []
+@pytest.mark.parametrize(
+    ("condition", "kept"),
+    [
+        ("accepts_marketing = 't'", "a"),
+        ("accepts_marketing IS NULL OR lower(accepts_marketing) NOT IN ('false', 'no')", "a"),
+        ("accepts_marketing IN ('t', 'UNSUBSCRIBED')", "ad"),
+    ],
+)
+def test_a_known_refusal_stays_out_unless_the_condition_quotes_it(spark, condition, kept):
+    people = table(spark, {"accepts_marketing": ["t", "f", None, "UNSUBSCRIBED", "no"]})
+    found = read(spark, people, "audience", audience_where=condition)
+    assert (sorted(row.customer for row in found.frame.collect()), found.warnings) == (list(kept), [])

@@ -96,7 +96,7 @@ def test_bad_rows_are_counted_by_reason_up_to_a_limit(spark, tmp_path):
         ("scores", b"customer_id,product_id,score\na,b,1\na,c,NaN\n", "NaN or infinite"),
         ("scores", b"customer_id,product_id,score\na,b,1e999\n", "NaN or infinite"),
         ("interactions", b'customer_id,product_id,note\na,b,"5 inch\nc,d,x\ne,f,y\ng,h,z\n', "never closed"),
-        ("interactions", b"customer_id,product_id\n" + b"a,b\n" * 70_000 + b"Zo\xeb,c\n", "--encoding"),
+        ("interactions", b"customer_id,product_id\n" + (b"a" * 900 + b",b\n") * 300 + b"Zo\xeb,c\n", "--encoding"),
         ("interactions", b"customer_id,product_id\n" + b"a" * 1_001 + b",b\n", "1,000 characters"),
         ("interactions", b"customer_id,product_id,note\na,b," + b"x" * 1_000_001, "1,000,000 characters"),
         ("interactions", b"customer_id,product_id\n,a\n", "no usable rows. 1 were set aside: no customer id"),

@@ -41,11 +41,19 @@ def test_files_at_every_depth_are_read(spark, tmp_path, scheme, kind):
     names = ["loose", "2026/a", "2026/01/b", "day=1/c", "at=10%3A30/d", "day=2/batch/e"]
     for customer, name in enumerate(names):
         write(tmp_path / f"{name}.{kind}", [f"c{customer}"])
-    write(tmp_path / f"_temporary/0/unfinished.{kind}", ["ghost"])
+    write(tmp_path / f"_logs/0/hidden.{kind}", ["ghost"])
     for source in (tmp_path, f"{tmp_path}/**/*.{kind}"):
         found = opened(spark, f"{scheme}{source}")
         assert (customers_of(found), found.files) == ([f"c{i}" for i in range(6)], 6)
     assert customers_of(opened(spark, f"{scheme}{tmp_path}/2026/**/[ab].*")) == ["c1", "c2"]
+
+
+@either_way
+def test_a_folder_that_is_still_being_written_is_refused(spark, tmp_path, scheme):
+    write(tmp_path / "a.csv", ["a"])
+    write(tmp_path / "_temporary/0/b.csv", ["b"])
+    with pytest.raises(InputError, match="holds _temporary"):
+        opened(spark, f"{scheme}{tmp_path}")
 
 
 @either_way

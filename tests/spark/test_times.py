@@ -59,7 +59,7 @@ def session_with(spark, *values):
 
 def misread(spark, expected, time_format=None, time_zone=None):
     """The texts that do not give their expected seconds, with what they give."""
-    frame = spark.createDataFrame([(text,) for text in expected], "time string").coalesce(1)
+    frame = spark.createDataFrame(pd.DataFrame({"time": list(expected)}), "time string").coalesce(1)
     found = {row.time_text: row.time for row in with_time(frame, "the file", time_format, time_zone).collect()}
     return {text: found[text] for text in expected if found[text] != expected[text]}
 
