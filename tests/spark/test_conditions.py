@@ -188,11 +188,11 @@ def test_a_variant_can_ask_for_its_parents_cell(spark):
     ("condition", "kept"),
     [
         ("accepts_marketing = 't'", "a"),
-        ("accepts_marketing IS NULL OR lower(accepts_marketing) NOT IN ('false', 'no')", "a"),
+        ("lower(coalesce(accepts_marketing, '')) NOT IN ('false', 'no')", "ac"),
         ("accepts_marketing IN ('t', 'UNSUBSCRIBED')", "ad"),
     ],
 )
-def test_a_known_refusal_stays_out_unless_the_condition_quotes_it(spark, condition, kept):
+def test_a_known_refusal_stays_out_unless_the_condition_names_it(spark, condition, kept):
     people = table(spark, {"accepts_marketing": ["t", "f", None, "UNSUBSCRIBED", "no"]})
     found = read(spark, people, "audience", audience_where=condition)
     assert (sorted(row.customer for row in found.frame.collect()), found.warnings) == (list(kept), [])
