@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     )
     from fairrec_spark.arrays import Allocation, Factors, allocate, evaluate
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 __all__ = [
     "Allocation",
     "Audit",

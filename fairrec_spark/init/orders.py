@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import datetime
+from contextlib import suppress
 from dataclasses import replace
 
 import pandas as pd
@@ -17,12 +18,14 @@ from fairrec_spark.intake import (
     ids_of,
     known,
     known_columns,
+    last_rows,
     listing,
     split_baskets,
     zones,
 )
 from fairrec_spark.io.tables.names import quoted
 from fairrec_spark.record import IDLE_DAYS, STILL_SOLD
+from fairrec_spark.settings import FileSettings, make_settings
 from fairrec_spark.words import count
 
 FIRST_LINES = 5_000  # in which the shape of the orders is looked for
@@ -73,6 +76,19 @@ def describe(sample: Preview, customer: str, product: str, choices: Choices) -> 
     return used
 
 
+def _newest_order(sample: Preview, column: str, of_the_sample: pd.Timestamp, choices: Choices) -> datetime.date | None:
+    """Find the date of the newest order, which in a large input may lie in its last rows. None if they are not read."""
+    if sample.is_whole:
+        return of_the_sample.date()
+    files = make_settings(
+        {key: value for key, value in choices.values.items() if key in FileSettings.model_fields}
+    ).files
+    for source in filter(None, (choices.values.get("orders"), sample.source)):
+        with suppress(InputError, KeyError, EOFError):  # The end may be cut off, or begin within a cell.
+            return pd.Series([of_the_sample, columns.as_times(last_rows(source, files)[column]).max()]).max().date()
+    return None
+
+
 def _idle_products(sample: Preview, product: str, choices: Choices) -> None:
     """Offer --floor-where, with the number of products that it would leave without a floor."""
     column = choices.values.get("time_col")
@@ -84,7 +100,7 @@ def _idle_products(sample: Preview, product: str, choices: Choices) -> None:
     last_sold = columns.as_times(rows[column]).groupby(rows[product]).max().dropna()
     why = "keeps the floor for what is new or still sold"
     if len(last_sold):
-        choices.newest_order = last_sold.max().date() if sample.is_whole else None
+        choices.newest_order = _newest_order(sample, column, last_sold.max(), choices)
         idle = ((last_sold.max() - last_sold).dt.days >= IDLE_DAYS).sum()
         of = f"the {'' if sample.is_whole else 'sampled '}orders' {count(len(last_sold), 'product')}"
         why += f": {idle:,} of {of} did not sell in their last {IDLE_DAYS} days"

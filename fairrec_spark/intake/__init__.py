@@ -18,7 +18,7 @@ from fairrec_spark.intake.ids import IdPolicy
 from fairrec_spark.intake.kinds import ROSTERS
 from fairrec_spark.intake.locate import Opener, open_input, open_inputs, reading_of_history
 from fairrec_spark.intake.opened import FLOOR_TRAITS, PROFILE, SIDES, TRAITS, VARIANTS, Marks, Writing
-from fairrec_spark.intake.previews import Preview, ids_of, is_remote, preview
+from fairrec_spark.intake.previews import Preview, ids_of, is_remote, last_rows, preview
 from fairrec_spark.intake.read import read_inputs, screen_inputs, with_products
 from fairrec_spark.intake.screen import events
 from fairrec_spark.intake.screen.faults import FATAL, FUTURE, ROUNDED_TEXT, UNUSABLE
@@ -69,6 +69,7 @@ __all__ = [
     "is_remote",
     "known",
     "known_columns",
+    "last_rows",
     "listing",
     "local_files",
     "open_input",

@@ -7,10 +7,11 @@ import math
 import os
 import re
 import uuid
-from collections import defaultdict
+from collections import defaultdict, deque
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import islice
 from typing import Any, NamedTuple
 
@@ -122,6 +123,23 @@ def preview(sources: Sequence[str], settings: FileSettings, spark: SparkSession 
         else:
             single += found
     return previews + _series(single)
+
+
+def last_rows(source: str, settings: FileSettings) -> pd.DataFrame:
+    """Read the end of a local input of text, where a log has its newest rows. Of any other input, there are none."""
+    if is_remote(source) or os.path.isdir(os.path.join(source, "_delta_log")):
+        return pd.DataFrame()
+    part = list_parts(source, None).parts[-1]
+    is_plain = part.file.lower().endswith((".csv", ".tsv", ".txt", ".dat", ".jsonl", ".ndjson"))
+    if part.format in (Format.WORKBOOK, Format.PARQUET) or not (is_plain or part.size <= BUDGET):
+        return pd.DataFrame()
+    with part.open() as file:
+        top = file.read(LEAST)
+        if is_plain and not part.members:
+            file.seek(max(part.size - LEAST, len(top)))
+        end = b"".join(deque(iter(partial(file.read, LEAST), b""), maxlen=2))
+    whole_lines = top[: top.rfind(b"\n")] + end[end.find(b"\n") :] if end else top
+    return _text_head(whole_lines, part.source, True, settings).rows
 
 
 def _open(source: str, settings: FileSettings, spark: SparkSession | None) -> Preview | Listing:

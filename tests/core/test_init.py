@@ -157,6 +157,13 @@ def test_a_floor_of_0_gets_its_nights():
     assert "floor_nights" not in read_config("fairrec.toml")
 
 
+@pytest.mark.parametrize("name", ["orders.csv", "orders.csv.gz"])
+def test_the_next_commands_suit_the_end_of_a_large_file(monkeypatch, name):
+    monkeypatch.setattr(previews, "BUDGET", previews.LEAST)
+    pd.concat([*[ORDERS] * 100, ORDERS[:1].assign(date="2026-05-05 10:00:00")]).to_csv(name, index=False)
+    assert "--run-date 2026-05-06" in fairrec("init", name).out
+
+
 def test_only_the_start_of_a_large_file_is_read_and_that_is_said(tmp_path, monkeypatch):
     monkeypatch.setattr(previews, "BUDGET", previews.LEAST)
     text = pd.concat([ORDERS.assign(note="two\nlines")] * 50).to_csv(index=False).encode()

@@ -54,7 +54,7 @@ SHOPIFY = {"customer_col": "Email", "product_col": "Lineitem sku"}
             {"customer_col": "Customer", "product_col": "Order Lines/Product"},
             ("Order Reference", "Customer", True),
         ),
-        ("shopify/orders_export.csv", SHOPIFY, ("Name", "Financial Status", False)),
+        ("shopify/orders_export.csv", SHOPIFY, ("Name", "Financial Status", True)),
         (
             "shopify/orders_with_refunds.csv",
             SHOPIFY | {"interactions_where": "`Financial Status` = 'paid'"},

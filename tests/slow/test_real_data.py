@@ -86,9 +86,8 @@ def test_the_readmes_steps_mail_no_fee_and_nobody_who_left(spark, reference, tmp
     products = sold.drop_duplicates("StockCode", keep="last")[["StockCode", "Description"]]
     products.to_csv("products.csv", index=False)
     ids = pd.Series(orders.CustomerID.dropna().unique().astype(int))
-    people = pd.DataFrame(
-        {"CustomerID": ids, "email": ids.map("c{}@example.com".format), "accepts_marketing": ids % 5 > 0}
-    )
+    people = pd.DataFrame({"CustomerID": ids, "email": ids.map("c{}@example.com".format)})
+    people["accepts_marketing"] = ids % 5 > 0
     people.to_csv("customers.csv", index=False)
     Path("unsubscribed").mkdir()
     people.email[ids % 7 == 0].to_csv("unsubscribed/today.csv", index=False)

@@ -150,15 +150,18 @@ def test_an_export_is_mended_from_the_inputs_as_they_are_now(first):
 
 
 def test_contacts_get_the_audiences_columns_on_one_line(spark, first):
-    people = PEOPLE.assign(email="a\r\nb")[:-1]
-    people = spark.createDataFrame(pd.concat([people, people[-1:].assign(email="other")]))
-    exporter = FairRec(out="out", export_layout="contacts", export_audience_cols="email", export_id_col="first_name")
-    with pytest.warns() as caught:
-        done = exporter.export("contacts.csv", audience=people, run_date=DATE)
+    people = PEOPLE.assign(greeting="a\r\nb")[:-1]
+    people = spark.createDataFrame(pd.concat([people, people[-1:].assign(greeting="other")]))
+    exporter = FairRec(out="out", export_layout="contacts", export_audience_cols="greeting", export_id_col="person")
+    done = exporter.export("contacts.csv", audience=people, run_date=DATE)
     rows = pd.read_csv("contacts.csv")
-    assert list(rows)[:3] == ["first_name", "email", "product_1"] and set(rows.email) == {"a b"}
+    assert list(rows)[:3] == ["person", "greeting", "product_1"] and set(rows.greeting) == {"a b"}
     assert (len(rows), done.left_out) == (28, 2)
-    assert any("only renames" in str(each.message) for each in caught)
+
+
+def test_ids_are_not_exported_under_the_name_of_another_column_of_the_audience(first):
+    with pytest.raises(InputError, match="export_audience_cols first_name"):
+        FairRec(out="out", export_id_col="first_name").export("contacts.csv", recheck=False, run_date=DATE)
 
 
 @by_delta_rs_and_slowly_by_spark

@@ -8,6 +8,7 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from fairrec_spark.errors import InputError
+from fairrec_spark.intake.formats.json_lines import OUTSIZE
 from fairrec_spark.intake.kinds import KINDS, Kind
 from fairrec_spark.intake.known_columns import NO_MAILBOX
 from fairrec_spark.intake.opened import LEFT_OUT, MALFORMED, MEETS, NO_ORDER, UNCLOSED_QUOTE, WRONG_ENCODING
@@ -39,6 +40,7 @@ FATAL = {
     ROUNDED_FLOAT: "ids stored as floats that are too large to keep every digit. Export them again as text or integers",
     BAD_CAP: "caps that are not whole numbers. Correct them, or leave them blank for no cap",
     BAD_BOOST: f"boosts that are not above 0 and up to {MAX_BOOST:,.0f}. Correct them, or leave them blank for 1",
+    OUTSIZE: f"a {OUTSIZE}. Take it out, or export fewer fields",
     UNCLOSED_QUOTE: "a quote that is never closed and swallows the rows after it. Close it, or double it",
     WRONG_ENCODING: "ids with bytes that its encoding does not have. Save it as UTF-8, or give --encoding",
     LONG_ID: f"ids above the limit of {MAX_ID_LENGTH:,} characters. Check the column and the delimiter",
