@@ -9,7 +9,7 @@ from fairrec_spark import FairRec
 from fairrec_spark.intake.locate import open_inputs
 from fairrec_spark.intake.read import read_inputs
 from fairrec_spark.intake.screen.rows import screen
-from fairrec_spark.intake.screen.screening import Screening
+from fairrec_spark.intake.screen.screened import Screening
 from fairrec_spark.io.caches import Caches
 from fairrec_spark.io.tables.opening import open_output
 from fairrec_spark.progress.log import Progress

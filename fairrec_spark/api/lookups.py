@@ -96,7 +96,7 @@ def report(call: Call) -> Report:
 
 
 def withdraw(call: Call) -> Withdrawal:
-    from fairrec_spark.published.withdraw import withdraw
+    from fairrec_spark.published.removal import withdraw
 
     settings = call.settings.replace(export=None, report=None)
     night = settings.night
@@ -120,7 +120,7 @@ def forget(call: Call) -> Erasure:
 
 
 def prune(call: Call) -> Pruning:
-    from fairrec_spark.published.prune import prune
+    from fairrec_spark.published.removal import prune
 
     settings = call.settings.replace(export=None, report=None)
     with call.output(settings) as output:

@@ -15,8 +15,7 @@ from fairrec_spark.api.results import Result
 from fairrec_spark.cache import cache_folder
 from fairrec_spark.cli.marketplace import Marketplace
 from fairrec_spark.errors import InputError
-from fairrec_spark.io.session import classes
-from fairrec_spark.io.session.jars import check_java, delta_jars
+from fairrec_spark.io.session.jars import archive_path, archiving, check_java, delta_jars
 from fairrec_spark.io.session.kinds import launches_here
 from fairrec_spark.io.session.start import JVM, SHORT_JOB
 from fairrec_spark.io.storage import has_scheme
@@ -120,8 +119,8 @@ def setup(values: Values) -> Result:
     settings = whole.session
     if not launches_here(settings):
         raise InputError("setup is for the local Spark that fairrec starts. Run it without a session or a master.")
-    archive = classes.archive_path(check_java(), delta_jars(settings))
-    with classes.archiving(archive) as option, tempfile.TemporaryDirectory(prefix="fairrec-setup-") as scratch:
+    archive = archive_path(check_java(), delta_jars(settings))
+    with archiving(archive) as option, tempfile.TemporaryDirectory(prefix="fairrec-setup-") as scratch:
         conf = settings.spark_conf | {JVM: f"{settings.spark_conf.get(JVM, SHORT_JOB[JVM])} {option}"}
         log.info("Rehearsing a night in a temporary folder")
         # As a URI, so that Spark's own Delta is among the classes.

@@ -25,7 +25,7 @@ from fairrec_spark.intake import (
 )
 from fairrec_spark.io.tables.names import quoted
 from fairrec_spark.record import IDLE_DAYS, STILL_SOLD
-from fairrec_spark.settings import FileSettings, make_settings
+from fairrec_spark.settings import FileSettings
 from fairrec_spark.words import count
 
 FIRST_LINES = 5_000  # in which the shape of the orders is looked for
@@ -80,9 +80,7 @@ def _newest_order(sample: Preview, column: str, of_the_sample: pd.Timestamp, cho
     """Find the date of the newest order, which in a large input may lie in its last rows. None if they are not read."""
     if sample.is_whole:
         return of_the_sample.date()
-    files = make_settings(
-        {key: value for key, value in choices.values.items() if key in FileSettings.model_fields}
-    ).files
+    files = FileSettings(**{key: value for key, value in choices.values.items() if key in FileSettings.model_fields})
     for source in filter(None, (choices.values.get("orders"), sample.source)):
         with suppress(InputError, KeyError, EOFError):  # The end may be cut off, or begin within a cell.
             return pd.Series([of_the_sample, columns.as_times(last_rows(source, files)[column]).max()]).max().date()

@@ -22,8 +22,7 @@ from fairrec_spark.intake.previews import Preview, ids_of, is_remote, last_rows,
 from fairrec_spark.intake.read import read_inputs, screen_inputs, with_products
 from fairrec_spark.intake.screen import events
 from fairrec_spark.intake.screen.faults import FATAL, FUTURE, ROUNDED_TEXT, UNUSABLE
-from fairrec_spark.intake.screen.screened import Inputs, Screened
-from fairrec_spark.intake.screen.screening import Screening
+from fairrec_spark.intake.screen.screened import Inputs, Screened, Screening
 from fairrec_spark.intake.sql.columns import SqlInput
 from fairrec_spark.intake.sql.functions import Use
 from fairrec_spark.intake.sql.scope import failure, refuse_quoted_names, type_columns

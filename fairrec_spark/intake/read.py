@@ -11,8 +11,7 @@ from fairrec_spark.intake.columns import listing
 from fairrec_spark.intake.kinds import KINDS
 from fairrec_spark.intake.locate import Opener
 from fairrec_spark.intake.screen.rows import screen
-from fairrec_spark.intake.screen.screened import Inputs, Screened
-from fairrec_spark.intake.screen.screening import Screening
+from fairrec_spark.intake.screen.screened import Inputs, Screened, Screening
 from fairrec_spark.intake.unite.erased import erased_customers, without_erased, without_erased_bars
 from fairrec_spark.intake.unite.ids import reconcile
 from fairrec_spark.intake.unite.mailboxes import by_mailbox, with_refusals

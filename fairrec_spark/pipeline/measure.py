@@ -14,7 +14,7 @@ from pyspark.sql import functions as F
 from fairrec_spark.core.allocation.lists import REASONS
 from fairrec_spark.core.scores.own import ORIGINS
 from fairrec_spark.errors import InputError
-from fairrec_spark.evidence import design
+from fairrec_spark.evidence import differences
 from fairrec_spark.evidence.differences import difference
 from fairrec_spark.evidence.measured import PRODUCT_KINDS, Difference, Measured, Sales
 from fairrec_spark.intake import SIDES, Inputs, Opener, Screened, Screening, events, known, screen_inputs, with_products
@@ -30,7 +30,7 @@ from fairrec_spark.report import measuring
 from fairrec_spark.settings import NightSettings, Settings
 from fairrec_spark.settings.history import days_from
 from fairrec_spark.stages import sales
-from fairrec_spark.stages.repeated_sales import repeated_sales
+from fairrec_spark.stages.sales import repeated_sales
 
 MOST_SHARED = 0.01  # of the customers, who may have had lists of both campaigns
 NEVER = datetime.date(9000, 1, 1)  # as a run date, after which no row lies
@@ -58,7 +58,7 @@ def _measure(
 
     earlier = {name: history.published_before(output, name, own[0].run_date) for name, own in nights.items()}
     # That run date is neither past nor window, as the mail may have gone out during it.
-    treated_from = min(design.first_treated(earlier[name], own[0]) for name, own in nights.items())
+    treated_from = min(differences.first_treated(earlier[name], own[0]) for name, own in nights.items())
     start = settings.replace(run_date=treated_from).night.midnight(0)
     windows = {name: [_window(run, settings) for run in own] for name, own in nights.items()}
     inputs = _read(output, settings, openers, progress, caches)
@@ -67,7 +67,7 @@ def _measure(
         purchases = caches.keep(_as_listed(output, inputs, runs, settings))
     with progress.step("measure", "Counting what each customer bought"):
         arms = [
-            _lists(output, own, design.same_slice_before(earlier[name], own[0]), settings)
+            _lists(output, own, differences.same_slice_before(earlier[name], own[0]), settings)
             for name, own in nights.items()
         ]
         tells_repeats = any(run.options.buy_again or "preferred" in run.inputs for run in runs)
@@ -85,8 +85,8 @@ def _measure(
     cap = None
     is_random = False
     if settings.request.against:
-        doubt = design.doubt_of_the_split(nights, {name: each.customers for name, each in campaigns.items()})
-        progress.warn(doubt, design.doubt_of_the_nights(nights))
+        doubt = differences.doubt_of_the_split(nights, {name: each.customers for name, each in campaigns.items()})
+        progress.warn(doubt, differences.doubt_of_the_nights(nights))
         with progress.step("measure", "Comparing the campaigns"):
             (differences, cap) = _compare(customers, campaigns)
             is_random = not doubt
@@ -138,7 +138,7 @@ def _as_listed(output: Output, inputs: Inputs, runs: Sequence[Record], settings:
     return sales.for_parents(purchases, inputs.ids.with_keys(variants, ["variant_id", "product_id"]))
 
 
-def _published(output: Output, settings: Settings) -> design.Campaigns:
+def _published(output: Output, settings: Settings) -> differences.Campaigns:
     """Find the published runs of the one or two campaigns, within the dates that were asked for."""
     asked = settings.request
     one = settings.night.run_date
@@ -195,7 +195,7 @@ def _lists(
     return rows.select("campaign", *ids, "reason", "source", window[0].alias("opens"), window[1].alias("closes"), *more)
 
 
-def _without_shared(customers: DataFrame, nights: design.Campaigns, progress: Progress) -> tuple[DataFrame, int]:
+def _without_shared(customers: DataFrame, nights: differences.Campaigns, progress: Progress) -> tuple[DataFrame, int]:
     """Leave out the customers of both campaigns, whose purchases belong to neither, and count them. Refuse many."""
     people = customers.groupBy("customer").count()
     is_shared = F.col("count") > 1
@@ -263,13 +263,13 @@ def _doubts_of_events(settings: Settings) -> list[str]:
 
 
 def _sales(
-    nights: design.Campaigns, name: str, totals: Mapping[str, float], has_past: bool, has_revenue: bool
+    nights: differences.Campaigns, name: str, totals: Mapping[str, float], has_past: bool, has_revenue: bool
 ) -> Sales:
     counts = {key: int(value) for key, value in totals.items() if key != "campaign"}
     by_source = {each: counts[f"from_{each}"] for each in ORIGINS} if "from_model" in counts else None
     return Sales(
         nights=[run.run_date for run in nights[name]],
-        slice=design.slice_of(nights[name]),
+        slice=differences.slice_of(nights[name]),
         customers=counts["customers"],
         buyers=counts["buyers"],
         purchases=counts["purchases"],

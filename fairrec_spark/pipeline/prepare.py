@@ -17,8 +17,7 @@ from fairrec_spark.stages.prepare.market import Market
 from fairrec_spark.stages.prepare.matching import match_side_files
 from fairrec_spark.stages.prepare.pairs import Repeating
 from fairrec_spark.stages.prepare.recipients import find_recipients
-from fairrec_spark.stages.prepare.selling import find_floored, history_named
-from fairrec_spark.stages.prepare.trend import ProductSales
+from fairrec_spark.stages.prepare.selling import ProductSales, find_floored, history_named
 
 
 def prepare(context: RunContext, scores: Scores, inputs: Inputs) -> Market:

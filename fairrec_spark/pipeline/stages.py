@@ -10,8 +10,7 @@ from functools import partial
 
 import numpy as np
 
-from fairrec_spark.core.allocation.budget import highest_floor
-from fairrec_spark.core.allocation.floors import zero_floor_warning
+from fairrec_spark.core.allocation.floors import highest_floor, zero_floor_warning
 from fairrec_spark.core.allocation.limits import binding
 from fairrec_spark.core.allocation.lists import Lists, top_of
 from fairrec_spark.core.allocation.methods import Recipe, assign
@@ -35,11 +34,9 @@ from fairrec_spark.pipeline.store import key_of
 from fairrec_spark.progress.display import following_tasks
 from fairrec_spark.settings import AllocationSettings, idle_warnings
 from fairrec_spark.stages.allocate import Making, StoredLists, list_rows, load_allocation
-from fairrec_spark.stages.evaluate import Evaluation, evaluation_of
-from fairrec_spark.stages.namesakes import repeated_names
+from fairrec_spark.stages.evaluate import Evaluation, evaluation_of, repeated_names
 from fairrec_spark.stages.prepare.market import Market
-from fairrec_spark.stages.shortlist import Candidates, candidate_rows, load_candidates, load_favourites
-from fairrec_spark.stages.sizing import count_tasks
+from fairrec_spark.stages.shortlist import Candidates, candidate_rows, count_tasks, load_candidates, load_favourites
 from fairrec_spark.words import count
 
 

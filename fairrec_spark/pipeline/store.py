@@ -14,7 +14,7 @@ from pyspark.sql import SparkSession
 
 from fairrec_spark import __version__
 from fairrec_spark.digests import digest_of
-from fairrec_spark.io import blocks, scratch
+from fairrec_spark.io import passing
 from fairrec_spark.io.caches import Caches
 from fairrec_spark.io.session.kinds import classic_context
 from fairrec_spark.io.stored import Stored
@@ -105,8 +105,8 @@ class DeltaStore:
             return self.write(stage, key, parts)
         is_stored = stage == "candidates"
         if self.output.uses_arrow:
-            return self.write(stage, key, parts) if is_stored else scratch.in_files(spark, entry, parts, caches)
-        cached = blocks.cached(spark, entry, parts, ORDERS[stage], caches)
+            return self.write(stage, key, parts) if is_stored else passing.in_files(spark, entry, parts, caches)
+        cached = passing.cached(spark, entry, parts, ORDERS[stage], caches)
         if is_stored:  # Half the cores stay free for what the driver asks of them meanwhile.
             rows = cached.in_tasks(max(1, context.defaultParallelism // 2))
             self._waiting.append(partial(self.write, stage, key, [rows]))

@@ -1,4 +1,4 @@
-"""What became of the rows of the inputs."""
+"""What became of the rows of the inputs, and their figures beside last night's."""
 
 from __future__ import annotations
 
@@ -6,10 +6,13 @@ import json
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
-from fairrec_spark.record import InputSummary
+from fairrec_spark.evidence.vitals import LABELS, LARGE, Change, written
+from fairrec_spark.record import InputSummary, Record, Vitals
 from fairrec_spark.words import count
 
 UNMATCHED = {"catalog": "new product, with no history", "audience": "new customer, given the prior"}
+
+Row = tuple[str, str, str, str, bool]  # a label, tonight, last night, the change, and whether that is large
 
 
 class Note(NamedTuple):
@@ -62,3 +65,28 @@ def input_notes(inputs: Mapping[str, InputSummary], time_zone: str | None = None
         if summary.unmatched and summary.unmatched.rows:
             fate = UNMATCHED.get(name, "unknown id, no effect")
             yield Note(name, summary.unmatched.rows, fate, summary.unmatched.examples)
+
+
+def header(record: Record) -> list[str]:
+    last = record.last_night
+    return ["Tonight", *([f"Last night ({last.run_date})", "Change"] if last else [])]
+
+
+def rows(record: Record) -> list[Row]:
+    """List the figures that tonight has. A record of an earlier release has none."""
+    tonight = record.vitals or Vitals()
+    before = record.last_night.vitals if record.last_night else Vitals()
+    found = []
+    for name, label in LABELS.items():
+        change = Change(name, getattr(before, name), getattr(tonight, name))
+        if change.now is None:
+            continue
+        cells = label.capitalize(), written(name, change.now)
+        if change.before is None:
+            found.append((*cells, "-", "", False))
+        else:
+            found.append((*cells, written(name, change.before), change.moved_text, change.exceeds(LARGE)))
+    if tonight.newest_interaction:
+        earlier = f"{before.newest_interaction:%Y-%m-%d %H:%M}" if before.newest_interaction else "-"
+        found.append(("Newest interaction", f"{tonight.newest_interaction:%Y-%m-%d %H:%M}", earlier, "", False))
+    return found

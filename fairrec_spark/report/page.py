@@ -12,7 +12,7 @@ from markupsafe import Markup
 from fairrec_spark.evidence.measured import Measured
 from fairrec_spark.evidence.statement import Statement
 from fairrec_spark.record import Record
-from fairrec_spark.report import charts, measuring, nightly, price, statement, text, tuning, verdict
+from fairrec_spark.report import charts, inputs, measuring, price, statement, text, tuning, verdict
 from fairrec_spark.report.inputs import input_notes
 from fairrec_spark.report.redact import without_unlisted
 from fairrec_spark.words import count, percent, printed
@@ -107,8 +107,8 @@ def run_page(record: Record, nights: Sequence[Record] = ()) -> str:
         cost=verdict.cost(record),
         process=[note for note in verdict.process(record) if note != verdict.idle_note(record)],
         input_notes=list(input_notes(without_unlisted(record.inputs), record.options.time_zone)),
-        vitals_header=nightly.header(record),
-        vitals=nightly.rows(record),
+        vitals_header=inputs.header(record),
+        vitals=inputs.rows(record),
         idle_note=verdict.idle_note(record),
         lorenz=charts.lorenz(record),
         utility=charts.utility(record),

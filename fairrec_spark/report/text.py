@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from fairrec_spark.record import Recheck, Record
-from fairrec_spark.report import nightly, price, verdict
+from fairrec_spark.report import inputs, price, verdict
 from fairrec_spark.report.inputs import input_notes
 from fairrec_spark.words import count, printed
 
@@ -99,7 +99,7 @@ def _accuracy(record: Record) -> list[str]:
 def _beside_last_night(record: Record) -> list[str]:
     if not record.last_night:
         return []
-    return ["", *table(["The input", *nightly.header(record)], [row[:-1] for row in nightly.rows(record)])]
+    return ["", *table(["The input", *inputs.header(record)], [row[:-1] for row in inputs.rows(record)])]
 
 
 def notes(record: Record) -> list[str]:

@@ -4,7 +4,7 @@ Users write options flat. Here they are split into a small frozen model for each
 the models that it reads. `whole.py` puts them together, and `check.py` checks them against each other.
 """
 
-from fairrec_spark.settings.allocation import AllocationSettings, RuleSettings
+from fairrec_spark.settings.allocation import AllocationSettings, RuleSettings, SliceSettings
 from fairrec_spark.settings.check import (
     checked,
     idle_warnings,
@@ -13,14 +13,12 @@ from fairrec_spark.settings.check import (
     read_config,
     refuse_open_questions,
 )
-from fairrec_spark.settings.experiment import SliceSettings
 from fairrec_spark.settings.files import ColumnSettings, FileSettings
 from fairrec_spark.settings.history import HistorySettings, NightSettings, ValueSettings
 from fairrec_spark.settings.option import flag
-from fairrec_spark.settings.output import ExportSettings, OutputSettings
+from fairrec_spark.settings.output import ExportSettings, OutputSettings, SessionSettings
 from fairrec_spark.settings.request import RequestSettings
 from fairrec_spark.settings.sources import SOURCES, SourceSettings
-from fairrec_spark.settings.spark import SessionSettings
 from fairrec_spark.settings.training import ScoreSettings, TrainingSettings
 from fairrec_spark.settings.whole import OPTIONS, RECORDED, Settings
 

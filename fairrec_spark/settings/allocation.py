@@ -1,11 +1,15 @@
-"""The lists: their rules, the order of turns, and how they are made and checked."""
+"""The lists: their rules, the customers' slice, and how the lists are made and checked."""
 
 from __future__ import annotations
 
-from typing import Literal
+import re
+from decimal import Decimal
+from typing import Annotated, Literal
+
+from pydantic import AfterValidator
 
 from fairrec_spark.limits import MAX_K, MAX_NIGHTS, AuditMode, Method
-from fairrec_spark.settings.kinds import Positions, Share, Slots, Whole
+from fairrec_spark.settings.kinds import AnyText, Positions, Share, Slots, Text, Whole
 from fairrec_spark.settings.option import CATALOG, Concern, Need, Seeded, given, option, required
 
 ONE_ALLOCATION = Need(
@@ -17,6 +21,8 @@ FAIRREC = Need(
     "the method fairrec",
     lambda run: "fairrec" in (run.value("methods") if run.command == "sweep" else [run.value("method")]),
 )
+
+BUCKETS = 10_000
 
 
 class RuleSettings(Concern):
@@ -41,3 +47,34 @@ class AllocationSettings(Seeded):
     repair: bool = option(True, "only report short floors and envy, and do not mend them", FAIRREC)
     audit: AuditMode = option("auto", "auto proves EF1, full compares all pairs, sample some, floors none")
     spares: Whole = option(3, "next best products to store, with which an export fills gaps", ge=0, le=MAX_K)
+
+
+def buckets_of(text: str) -> range:
+    """Read a slice, which is two percentages.
+
+    >>> buckets_of("0-90"), buckets_of("97.5-100")
+    (range(0, 9000), range(9750, 10000))
+    """
+    found = re.fullmatch(r" *([0-9]{1,3}(?:\.[0-9]{1,2})?) *- *([0-9]{1,3}(?:\.[0-9]{1,2})?) *", text)
+    low, high = (int(Decimal(end) * BUCKETS / 100) for end in found.groups()) if found else (0, 0)
+    if not low < high <= BUCKETS:
+        raise ValueError("write it like 0-90 or 90-100: rising, from 0 to 100, with at most two decimals")
+    return range(low, high)
+
+
+def _checked(text: str) -> str:
+    buckets_of(text)
+    return text
+
+
+class SliceSettings(Concern):
+    group = "experiment"
+
+    slice: Annotated[Text, AfterValidator(_checked)] | None = option(
+        None, "like 0-90: keep these percent of the customers, chosen by a hash of their ids"
+    )
+    slice_salt: AnyText = option("", "any text; another one splits the customers anew", given("slice"))
+
+    @property
+    def buckets(self) -> range:
+        return buckets_of(self.slice or "0-100")

@@ -1,18 +1,21 @@
-"""Where the results go, and what is done with them later. No reuse key holds these."""
+"""Where the results go, the export, and the session. No reuse key holds these."""
 
 from __future__ import annotations
 
 from typing import Literal
 
+from fairrec_spark.limits import MEMORY_BUDGET
 from fairrec_spark.settings.allocation import FAIRREC
 from fairrec_spark.settings.kinds import Names, Number, Place, Text, Whole
-from fairrec_spark.settings.option import CATALOG, TIMES, Concern, Need, command, given, option, required
+from fairrec_spark.settings.option import ALS, CATALOG, TIMES, Concern, Need, command, given, option, required
 
 EXPORT = given("export")
 OF_THE_SLOT = ("source", "list_source")  # in --export-cols; the second is for a catalog that has a `source` of its own
 COLUMNS = Need(CATALOG.what, lambda run: CATALOG.holds(run) or set(run.value("export_cols")) <= set(OF_THE_SLOT))
 LISTS = Need("lists to publish, which sweep and tune do not make", lambda run: run.command not in ("sweep", "tune"))
 COMMAND_LINE = Need("the command line", lambda run: not run.from_python)
+
+OWN_SESSION = Need("the command line, as FairRec starts no session", lambda run: not run.from_python)
 
 
 class OutputSettings(Concern):
@@ -71,3 +74,23 @@ class ExportSettings(Concern):
     @property
     def is_json(self) -> bool:
         return str(self.export).lower().endswith(".jsonl")
+
+
+class SessionSettings(Concern):
+    group = "spark"
+
+    partitions: Whole | None = option(
+        None, "tasks per stage, raised to keep each under 256 MB (default: from cores and size)", ge=1, le=10_000
+    )
+    memory_budget: Whole = option(MEMORY_BUDGET, "MB; larger candidate lists or scores stream from disk", ge=0)
+    checkpoint_dir: Place | None = option(
+        None, "a shared folder, for over 10 iterations on a cluster", ALS, group="training"
+    )
+
+    delta_jars: Place | None = option(None, "a folder with Delta's jars (or FAIRREC_DELTA_JARS)", OWN_SESSION)
+    maven_repository: Text | None = option(
+        None, "a mirror to fetch them from (or FAIRREC_MAVEN_REPOSITORY)", OWN_SESSION
+    )
+    spark_conf: dict[str, str | bool | int | float] = option(
+        {}, "a setting for the session that fairrec starts; may be repeated", OWN_SESSION
+    )

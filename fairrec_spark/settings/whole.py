@@ -7,15 +7,13 @@ from typing import Any, NamedTuple, get_type_hints
 
 from pydantic.fields import FieldInfo
 
-from fairrec_spark.settings.allocation import AllocationSettings, RuleSettings
-from fairrec_spark.settings.experiment import SliceSettings
+from fairrec_spark.settings.allocation import AllocationSettings, RuleSettings, SliceSettings
 from fairrec_spark.settings.files import ColumnSettings, FileSettings
 from fairrec_spark.settings.history import HistorySettings, NightSettings, ValueSettings
 from fairrec_spark.settings.option import Concern, Declared, Need
-from fairrec_spark.settings.output import ExportSettings, OutputSettings
+from fairrec_spark.settings.output import ExportSettings, OutputSettings, SessionSettings
 from fairrec_spark.settings.request import RequestSettings
 from fairrec_spark.settings.sources import SourceSettings
-from fairrec_spark.settings.spark import SessionSettings
 from fairrec_spark.settings.training import ScoreSettings, TrainingSettings
 
 # The groups of the help whose options a run's record keeps.

@@ -1,7 +1,7 @@
 import numpy as np
 import pyarrow as pa
 
-from fairrec_spark.stages.namesakes import repeated_names
+from fairrec_spark.stages.evaluate import repeated_names
 
 
 def test_lists_with_one_name_twice_are_counted_and_blanks_and_padding_are_no_name():

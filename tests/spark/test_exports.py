@@ -17,7 +17,7 @@ from fairrec_spark import InputError
 from fairrec_spark.intake import parts
 from fairrec_spark.intake.locate import open_input
 from fairrec_spark.intake.read import screen_inputs
-from fairrec_spark.intake.screen.screening import Screening
+from fairrec_spark.intake.screen.screened import Screening
 from fairrec_spark.intake.unite.ids import reconcile
 from fairrec_spark.io.ids import columns as id_columns
 from fairrec_spark.io.ids import spelling

@@ -7,7 +7,7 @@ import pytest
 from fairrec_spark import FairRec, allocate
 from fairrec_spark.intake import events
 from fairrec_spark.settings import HistorySettings, NightSettings, ValueSettings
-from fairrec_spark.stages.prepare.repeats import due_repeats
+from fairrec_spark.stages.prepare.pairs import due_repeats
 from tests import plain
 from tests.helpers import DATE, as_lists, fairrec, lists_of, record_of, table
 from tests.problems import END, orders, taking_off

@@ -10,7 +10,7 @@ from deltalake import DeltaTable
 
 from fairrec_spark import Factors, FairRec, GuaranteeError, allocate
 from fairrec_spark.core.repair.envy import EnvyRepair
-from fairrec_spark.io import blocks, transfer
+from fairrec_spark.io import transfer
 from fairrec_spark.io.tables.names import at_path
 from fairrec_spark.io.tables.output import Output
 from tests.helpers import DATE, as_lists, by_either_writer, fairrec, files_of, lists_of, record_of, table

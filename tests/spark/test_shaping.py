@@ -10,7 +10,7 @@ import pytest
 from fairrec_spark.errors import InputError
 from fairrec_spark.intake.locate import open_input
 from fairrec_spark.intake.screen.rows import screen
-from fairrec_spark.intake.screen.screening import Screening
+from fairrec_spark.intake.screen.screened import Screening
 from fairrec_spark.settings import make_settings
 from tests.helpers import SHOPS
 from tests.reading import assert_rows, read

@@ -19,8 +19,8 @@ from fairrec_spark.sources import given_scores
 from fairrec_spark.sources.values import as_type
 from fairrec_spark.stages import sales
 from fairrec_spark.stages.prepare.recipients import find_recipients
+from fairrec_spark.stages.prepare.selling import lifts_of
 from fairrec_spark.stages.prepare.slices import in_slice, respelt_since
-from fairrec_spark.stages.prepare.trend import lifts_of
 from tests.reading import assert_rows, read
 
 PAIRS = "customer_id string, product_id string"

@@ -8,10 +8,10 @@ import pandas as pd
 import pytest
 from deltalake import DeltaTable
 
-from fairrec_spark import FairRec
+from fairrec_spark import FairRec, InputError
 from fairrec_spark.io.tables.opening import open_output
 from fairrec_spark.io.tables.output import Output
-from fairrec_spark.published import history, withdraw
+from fairrec_spark.published import history, removal
 from tests.helpers import (
     DATE,
     by_delta_rs_and_slowly_by_spark,
@@ -178,7 +178,7 @@ def test_a_withdrawn_night_is_not_sent_or_counted_until_it_is_run_again(shop, ou
         assert not record_of("status", *night)["withdrawn"]
 
 
-@pytest.mark.parametrize(("owner", "step", "stands"), [(Output, "withdraw", True), (withdraw, "_finish", False)])
+@pytest.mark.parametrize(("owner", "step", "stands"), [(Output, "withdraw", True), (removal, "_finish", False)])
 def test_a_withdrawal_that_dies_is_whole_or_not_at_all(spark, out, monkeypatch, owner, step, stands):
     night = ["--out", out, "--run-date", DATE]
     with monkeypatch.context() as patch:

@@ -13,8 +13,7 @@ from fairrec_spark.intake.kinds import KINDS, Kind
 from fairrec_spark.intake.known_columns import DELETED, FEE, REASONS, REPLACED, SECOND_LINE, TEST
 from fairrec_spark.intake.opened import IS_RETURNED, IS_SEEN, LEFT_OUT, REFUSES, SIDES, TITLE
 from fairrec_spark.intake.screen import events
-from fairrec_spark.intake.screen.screened import Screened
-from fairrec_spark.intake.screen.screening import Screening
+from fairrec_spark.intake.screen.screened import Screened, Screening
 from fairrec_spark.intake.screen.survey import Totals, count_of, fingerprint_of, odd_sides_of, survey
 from fairrec_spark.intake.shape.known_rules import matches
 from fairrec_spark.record import InputSummary

@@ -16,7 +16,7 @@ from fairrec_spark.intake.known_columns import REASONS
 from fairrec_spark.intake.opened import MALFORMED, NO_ORDER, NO_VARIANT
 from fairrec_spark.intake.screen import events, faults
 from fairrec_spark.intake.screen.derived import IS_RELAY
-from fairrec_spark.intake.screen.screening import Screening
+from fairrec_spark.intake.screen.screened import Screening
 from fairrec_spark.intake.screen.survey import Totals, count_of
 from fairrec_spark.intake.shape.versions import COPY, OF_ANOTHER, OLD_SNAPSHOT, OLDER
 from fairrec_spark.io.tables.names import quoted

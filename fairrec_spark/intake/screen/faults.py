@@ -13,7 +13,7 @@ from fairrec_spark.intake.kinds import KINDS, Kind
 from fairrec_spark.intake.known_columns import NO_MAILBOX
 from fairrec_spark.intake.opened import LEFT_OUT, MALFORMED, MEETS, NO_ORDER, UNCLOSED_QUOTE, WRONG_ENCODING
 from fairrec_spark.intake.screen import events
-from fairrec_spark.intake.screen.screening import Screening
+from fairrec_spark.intake.screen.screened import Screening
 from fairrec_spark.intake.shape.known_rules import is_no_mailbox
 from fairrec_spark.io.ids.spelling import NO_ID
 from fairrec_spark.limits import MAX_FACTOR, MAX_ID_LENGTH

@@ -11,7 +11,7 @@ from fairrec_spark.errors import InputError
 from fairrec_spark.intake import known, known_columns
 from fairrec_spark.intake.kinds import Kind
 from fairrec_spark.intake.opened import PART, PROFILE, TOPIC, Input
-from fairrec_spark.intake.screen.screening import Screening
+from fairrec_spark.intake.screen.screened import Screening
 from fairrec_spark.intake.screen.survey import Totals, odd_sides_of
 from fairrec_spark.settings import flag
 

@@ -38,8 +38,7 @@ from fairrec_spark.intake.screen.faults import (
     reason_of,
     refuse_faults,
 )
-from fairrec_spark.intake.screen.screened import Screened
-from fairrec_spark.intake.screen.screening import Screening
+from fairrec_spark.intake.screen.screened import Screened, Screening
 from fairrec_spark.intake.screen.survey import Totals, count_of, fingerprint_of, odd_sides_of, survey
 from fairrec_spark.io.caches import Caches
 from fairrec_spark.limits import MAX_RANK

@@ -1,20 +1,42 @@
-"""An input whose rows can be trusted."""
+"""An input whose rows can be trusted, and the settings by which it is checked."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import pyarrow as pa
 from pyspark.sql import DataFrame
 
 from fairrec_spark.errors import InputError
-from fairrec_spark.intake.ids import IdPolicy
+from fairrec_spark.intake.ids import IdPolicy, policy_of
 from fairrec_spark.intake.kinds import KINDS, ROSTERS, Kind
 from fairrec_spark.intake.opened import SIDES, Marks
 from fairrec_spark.record import Examples, InputSummary
+from fairrec_spark.settings import ColumnSettings, FileSettings, HistorySettings, NightSettings, Settings, ValueSettings
 from fairrec_spark.words import Note
+
+
+class Screening(NamedTuple):
+    files: FileSettings
+    columns: ColumnSettings
+    night: NightSettings
+    values: ValueSettings
+    seen: HistorySettings
+    trains: bool
+    counts_purchases: bool  # whether the values of interactions are counts, and not ratings
+    bars_returns: bool = False  # as --seen-where would, since purchases are offered again
+
+    @property
+    def ids(self) -> IdPolicy:
+        return policy_of(self.files)
+
+    @classmethod
+    def of(cls, settings: Settings) -> Screening:
+        models = settings.files, settings.columns, settings.night, settings.values, settings.history
+        bars_returns = bool(settings.history.buy_again) and settings.command != "measure"
+        return cls(*models, settings.sources.trains, settings.counts_purchases, bars_returns)
 
 
 @dataclass(frozen=True)

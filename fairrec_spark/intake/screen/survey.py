@@ -11,7 +11,7 @@ from pyspark.sql import functions as F
 from fairrec_spark.intake.ids import IdPolicy
 from fairrec_spark.intake.opened import SIDES
 from fairrec_spark.intake.screen import events
-from fairrec_spark.intake.screen.screening import Screening
+from fairrec_spark.intake.screen.screened import Screening
 from fairrec_spark.io.ids.columns import WHOLE_NUMBERS, is_float
 
 PART_BITS = 22

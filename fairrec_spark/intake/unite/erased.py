@@ -15,8 +15,7 @@ from fairrec_spark.digests import digest_of
 from fairrec_spark.errors import InputError
 from fairrec_spark.intake.ids import IdPolicy
 from fairrec_spark.intake.screen import events
-from fairrec_spark.intake.screen.screened import Inputs, Screened
-from fairrec_spark.intake.screen.screening import Screening
+from fairrec_spark.intake.screen.screened import Inputs, Screened, Screening
 from fairrec_spark.io.ids.columns import id_text
 from fairrec_spark.io.transfer import stream, upload
 from fairrec_spark.record import Examples

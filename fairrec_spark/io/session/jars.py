@@ -1,7 +1,8 @@
-"""Finding Java and Delta's jars for a session that we start."""
+"""Java, Delta's jars, and the archive of classes with which a local session starts sooner."""
 
 from __future__ import annotations
 
+import hashlib
 import logging
 import os
 import re
@@ -9,6 +10,8 @@ import shutil
 import subprocess
 import sys
 import tempfile
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -137,3 +140,31 @@ def _fetch(package: str, folder: Path, settings: SessionSettings) -> None:
         except OSError:
             if not folder.is_dir():  # Otherwise another process got there first.
                 raise
+
+
+def archive_path(java: str, jars: Sequence[Path]) -> Path:
+    key = hashlib.sha256(repr([java, spark_home(), pyspark.__version__, *jars]).encode()).hexdigest()[:16]
+    return cache_folder() / "classes" / f"{key}.jsa"
+
+
+def path_option(name: str, path: Path) -> str:
+    """A JVM option that names a file, quoted as Spark splits them."""
+    return '"-XX:{}={}"'.format(name, str(path).replace("\\", "\\\\").replace('"', '\\"'))
+
+
+@contextmanager
+def archiving(archive: Path) -> Iterator[str]:
+    """The option for a JVM that the body starts. This then ends that JVM, so the process cannot use Spark again."""
+    archive.parent.mkdir(exist_ok=True)
+    archive.unlink(missing_ok=True)
+    partial = archive.with_suffix(f".{os.getpid()}.partial")
+    try:
+        yield path_option("ArchiveClassesAtExit", partial)
+    finally:
+        # Java writes the archive as it exits, which PySpark's JVM does when its input closes.
+        jvm = getattr(pyspark.SparkContext._gateway, "proc", None)
+        if jvm:
+            jvm.stdin.close()
+            if jvm.wait() == 0 and partial.exists():
+                partial.replace(archive)
+        partial.unlink(missing_ok=True)

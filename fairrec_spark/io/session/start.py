@@ -15,8 +15,7 @@ from pyspark.sql import SparkSession
 
 from fairrec_spark.errors import FairRecError, InputError, first_line
 from fairrec_spark.io.session import daemon
-from fairrec_spark.io.session.classes import archive_path, path_option
-from fairrec_spark.io.session.jars import check_java, delta_jars, spark_home
+from fairrec_spark.io.session.jars import archive_path, check_java, delta_jars, path_option, spark_home
 from fairrec_spark.io.session.kinds import classic_context, is_remote, on_databricks, starts_here
 from fairrec_spark.settings import SessionSettings
 

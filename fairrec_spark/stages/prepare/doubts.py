@@ -7,8 +7,7 @@ from collections.abc import Iterator
 import pandas as pd
 
 from fairrec_spark.core.scores.own import by_model
-from fairrec_spark.core.scores.scoring import negative_share
-from fairrec_spark.core.scores.ties import tied_share
+from fairrec_spark.core.scores.scoring import negative_share, tied_share
 from fairrec_spark.intake import IdPolicy
 from fairrec_spark.io.tables.names import quoted
 from fairrec_spark.settings import ColumnSettings, Settings

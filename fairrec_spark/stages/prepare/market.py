@@ -27,8 +27,7 @@ from fairrec_spark.stages.prepare.customers import Customers
 from fairrec_spark.stages.prepare.eligibility import Segments
 from fairrec_spark.stages.prepare.nights import Nights, window_of
 from fairrec_spark.stages.prepare.past import Past
-from fairrec_spark.stages.prepare.selling import Floored
-from fairrec_spark.stages.prepare.trend import ProductSales
+from fairrec_spark.stages.prepare.selling import Floored, ProductSales
 
 CATCHING_UP = 0.8  # the share of the slots that floors may take to make up for other nights, where rules need room too
 

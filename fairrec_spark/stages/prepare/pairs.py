@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
-from pyspark.sql import DataFrame
+from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from fairrec_spark.core.native.compiled import Array
@@ -16,12 +16,16 @@ from fairrec_spark.core.scores.segments import are_in_reach
 from fairrec_spark.core.scores.source import Source, excluding
 from fairrec_spark.errors import InputError
 from fairrec_spark.intake import Inputs, events
+from fairrec_spark.limits import DAY
 from fairrec_spark.settings import HistorySettings, NightSettings, ValueSettings
 from fairrec_spark.sources.base import Scores, in_catalogue
 from fairrec_spark.stages.prepare.matching import aligned
-from fairrec_spark.stages.prepare.repeats import due_repeats
 
 UNSCORED = ("barred", "seen")
+
+HALF_LIFE = 90  # days
+PRIOR_BUYERS = 10
+LEAST_LOYALTY = 0.1
 
 
 class Repeating(NamedTuple):
@@ -96,3 +100,26 @@ def with_pairs(source: Source, batch: pa.RecordBatch, ids: pa.Array, repeating: 
         source = preferring(source, preferred, again)
         seen = seen.of(~np.isin(seen.codes(n), np.append(preferred.codes(n), again.codes(n))))
     return excluding(source, np.append(barred.customers, seen.customers), np.append(barred.products, seen.products))
+
+
+def _age(night: NightSettings) -> Column:
+    """Count the days from that of `time` to the run date, in the night's zone and whatever the session's is."""
+    since_1970 = f"make_dt_interval(CAST(floor(time / {DAY}) AS int), 0, 0, floor(pmod(time, {DAY})))"
+    moment = F.expr(f"TIMESTAMP_NTZ'1970-01-01 00:00:00' + {since_1970}")
+    local = F.convert_timezone(F.lit("UTC"), F.lit(night.time_zone or "UTC"), moment)
+    return F.datediff(F.lit(str(night.date)).cast("date"), local.cast("date"))
+
+
+def due_repeats(sales: DataFrame, night: NightSettings, after_days: int) -> DataFrame:
+    """Score the pairs that may come again: customer, product and `value`. `sales` has a `time` for each purchase."""
+    pairs = sales.groupBy("customer", "product").agg(F.sort_array(F.collect_set(_age(night))).alias("ages"))
+    is_repeated = F.size("ages") > 1
+    counts = F.count("*").alias("buyers"), F.count_if(is_repeated).alias("repeaters")
+    products = pairs.groupBy("product").agg(*counts)
+    usual = products.agg((F.sum("repeaters") / F.sum("buyers")).alias("usual"))
+    loyalty = (F.col("repeaters") + PRIOR_BUYERS * F.col("usual")) / (F.col("buyers") + PRIOR_BUYERS)
+    loyalties = products.crossJoin(usual).select("product", loyalty.alias("loyalty"))
+    faded = F.aggregate("ages", F.lit(0.0), lambda so_far, age: so_far + F.pow(0.5, age / HALF_LIFE))
+    may_come = (is_repeated | (F.col("loyalty") >= LEAST_LOYALTY)) & (F.array_min("ages") >= after_days)
+    due = pairs.join(F.broadcast(loyalties), "product").where(may_come)
+    return due.select("customer", "product", (faded * F.col("loyalty")).alias("value"))

@@ -12,7 +12,7 @@ from fairrec_spark.core.native.compiled import Array
 from fairrec_spark.io.ids.columns import id_text, with_fixed_form, with_replaced
 from fairrec_spark.io.transfer import stream
 from fairrec_spark.settings import SliceSettings
-from fairrec_spark.settings.experiment import BUCKETS
+from fairrec_spark.settings.allocation import BUCKETS
 
 
 def bucket_of(text: Column, salt: str) -> Column:

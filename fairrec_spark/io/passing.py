@@ -1,7 +1,11 @@
-"""A stage's rows in Spark's cache, as blocks of Arrow. The JVM then moves a few large cells, and never a customer."""
+"""Rows that live only during a run: in temporary files on a shared disk, and else in Spark's cache.
+
+The cache holds them as blocks of Arrow, so that the JVM moves a few large cells and never a customer.
+"""
 
 from __future__ import annotations
 
+import tempfile
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial, reduce
@@ -10,13 +14,17 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+import pyarrow.dataset as ds
+from pyspark import SparkFiles
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
+from pyspark.sql.pandas.types import to_arrow_schema
 
 from fairrec_spark.core.native.compiled import Array
 from fairrec_spark.errors import WorkingDataLost
 from fairrec_spark.io.caches import Caches
 from fairrec_spark.io.stored import Stored
+from fairrec_spark.io.tables.files import Target, write_file
 from fairrec_spark.io.tables.output import Columns
 from fairrec_spark.io.transfer import (
     Batches,
@@ -112,3 +120,15 @@ def cached(spark: SparkSession, entry: Entry, parts: Iterable[Rows], key: str, c
         frames.append(frame)
     blocks = reduce(lambda a, b: a.union(b), frames)
     return Blocks(entry, blocks.mapInArrow(decode, part.schema), is_passing=True, blocks=blocks)
+
+
+def in_files(spark: SparkSession, entry: Entry, parts: Iterable[Rows], caches: Caches) -> Stored:
+    """The files lie in Spark's own temporary folder, which it clears even if this process is killed."""
+    folder = caches.own(tempfile.TemporaryDirectory(prefix="fairrec-", dir=SparkFiles.getRootDirectory()))
+    paths = []
+    for part in parts:
+        schema = spark.createDataFrame([], part.schema).schema
+        written = part.write_with(write_file, Target(folder, to_arrow_schema(schema), {}), "path string, rows long")
+        paths += [f"{folder}/{file['path']}" for file in written]
+    frame = spark.read.schema(schema).option("ignoreMissingFiles", False).parquet(*(f"file:{path}" for path in paths))
+    return Stored(entry, frame, ds.dataset(paths, format="parquet"), is_passing=True)
