@@ -16,7 +16,7 @@ from fairrec_spark.core.audit.envy import measure_envy
 from fairrec_spark.core.candidates.listing import list_candidates
 from fairrec_spark.core.certify import Checks, certify
 from fairrec_spark.core.native.workers import THREADS
-from fairrec_spark.core.scores.source import Source, excluding, from_factors, from_locations
+from fairrec_spark.core.scores.model import ScoreModel, excluding, from_factors, from_locations
 
 ALPHAS = (0.5, 1)
 SAMPLED_ROWS = 4_096
@@ -28,7 +28,7 @@ class Times(NamedTuple):
     all_pairs: float  # extrapolated
 
 
-def measure(name: str, source: Source, k: int, alpha: float) -> Times:
+def measure(name: str, source: ScoreModel, k: int, alpha: float) -> Times:
     m, slots = source.m, source.m * k
     floors = make_floors(floor_for(alpha, slots, source.n), slots, np.arange(source.n))
     planning, plan = timed(lambda: make_plan(source, floors, k))

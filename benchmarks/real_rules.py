@@ -14,7 +14,7 @@ from benchmarks.workload import RANK, resampled
 from fairrec_spark import Factors
 from fairrec_spark.core.native.compiled import Array
 from fairrec_spark.core.scores.half_step import FixedSide, gram_of, half_step
-from fairrec_spark.core.scores.source import offsets
+from fairrec_spark.core.scores.model import offsets
 
 ROUNDS, CONFIDENCE, REGULARIZATION = 10, 10.0, 0.05
 LEAST_ROWS = 30  # of a supermarket's product

@@ -17,9 +17,9 @@ from benchmarks.processes import timed
 from benchmarks.sales import on_sale
 from benchmarks.workload import small_shop_purchases
 from fairrec_spark import FairRec, FairRecWarning
-from fairrec_spark.evidence.choice import gain
 from fairrec_spark.io.session.start import session
 from fairrec_spark.settings import SessionSettings
+from fairrec_spark.stats.choice import gain
 
 PAIR = ["customer_id", "product_id"]
 

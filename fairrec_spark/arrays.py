@@ -25,9 +25,9 @@ from fairrec_spark.core.certify import Checks, certify, shows_envy
 from fairrec_spark.core.metrics.tally import Metrics, summarise, tally_here
 from fairrec_spark.core.native.compiled import Array
 from fairrec_spark.core.native.workers import THREADS
-from fairrec_spark.core.scores.own import Pairs, preferring
+from fairrec_spark.core.scores.model import ScoreModel, check_factors, excluding, from_factors, from_matrix, owned
+from fairrec_spark.core.scores.pinned import Pairs, preferring
 from fairrec_spark.core.scores.segments import as_bits, has_exclusions_as_regions, in_segments
-from fairrec_spark.core.scores.source import Source, check_factors, excluding, from_factors, from_matrix, owned
 from fairrec_spark.errors import FairRecWarning, InputError
 from fairrec_spark.limits import MAX_K
 
@@ -243,7 +243,7 @@ class _Asked(NamedTuple):
 
 
 class _Ruled(NamedTuple):
-    source: Source  # with its limits
+    source: ScoreModel  # with its limits
     floors: Floors
     floor: int
     labels: dict[str, Array]  # of the groupings that have a limit
@@ -253,7 +253,7 @@ def _is_whole(value: Any) -> bool:
     return isinstance(value, numbers.Integral) and not isinstance(value, bool)
 
 
-def _apply_rules(source: Source, k: int, alpha: float, asked: _Asked) -> _Ruled:
+def _apply_rules(source: ScoreModel, k: int, alpha: float, asked: _Asked) -> _Ruled:
     n = source.n
     if not _is_whole(k) or not 1 <= k <= min(n, MAX_K):
         raise InputError(f"k is {k!r}; use a whole number from 1 to the {n:,} products (at most {MAX_K:,}).")
@@ -268,9 +268,9 @@ def _apply_rules(source: Source, k: int, alpha: float, asked: _Asked) -> _Ruled:
     columns = RuleColumns(range(n), minimums, caps, lambda kind: _codes(kind, asked.labels[kind], n))
     rules = assemble_rules(columns, asked.most, asked.floor_by == "producer")
     slots = source.m * int(k)
-    split = even_split(source, rules.counter, int(k))
+    split = even_split(source, rules.quota_group, int(k))
     weights = weights_for(asked.position_weights, int(k))
-    floors = make_floors(split.floors(alpha), slots, rules.counter, rules.minimums, rules.limits.cap, weights)
+    floors = make_floors(split.floors(alpha), slots, rules.quota_group, rules.minimums, rules.limits.cap, weights)
     labels = {kind: np.asarray(asked.labels[kind], object) for kind in rules.limited}
     return _Ruled(source._replace(limits=rules.limits), floors, split.lowest(alpha), labels)
 
@@ -325,7 +325,7 @@ def _indices(name: str, values: Any, limit: int) -> Array:
     return indices.astype(np.int64, copy=False)
 
 
-def _source(scores: Any, exclude: Any) -> Source:
+def _source(scores: Any, exclude: Any) -> ScoreModel:
     if isinstance(scores, Factors):
         customers = _table("Factors.customers", scores.customers)
         products = _table("Factors.products", scores.products)
@@ -345,7 +345,7 @@ def _source(scores: Any, exclude: Any) -> Source:
     return excluding(source, rows, columns)
 
 
-def _preferring(source: Source, preferred: Any) -> Source:
+def _preferring(source: ScoreModel, preferred: Any) -> ScoreModel:
     if preferred is None:
         return source
     if not hasattr(preferred, "__len__") or len(preferred) not in (2, 3):
@@ -361,7 +361,7 @@ def _preferring(source: Source, preferred: Any) -> Source:
     return preferring(source, Pairs(rows, columns, scores.astype(np.float64)))
 
 
-def _in_segments(source: Source, segments: Any, eligible: Any) -> Source:
+def _in_segments(source: ScoreModel, segments: Any, eligible: Any) -> ScoreModel:
     if segments is None and eligible is None:
         return source
     if segments is None or eligible is None:

@@ -263,7 +263,7 @@ class View(BaseModel):
     against_floor: dict[str, list[float]] = {}  # under position weights: quantiles of each measure over its floor
 
 
-class Vitals(BaseModel, frozen=True):
+class InputStats(BaseModel, frozen=True):
     """The figures by which one night's inputs are compared with another's. None is unknown, or does not apply."""
 
     customers: int | None = None
@@ -280,7 +280,7 @@ class Vitals(BaseModel, frozen=True):
 class LastNight(BaseModel):
     run_date: datetime.date
     run_id: str
-    vitals: Vitals
+    vitals: InputStats
 
 
 class MissedFloor(BaseModel):
@@ -367,7 +367,7 @@ class InputFacts(Facts, frozen=True):
 
 
 class GuardFacts(Facts, frozen=True):
-    vitals: Vitals | None = None
+    vitals: InputStats | None = None
     last_night: LastNight | None = None
     accepted_change: bool = False  # whether --accept-change let this night through a guard
 
@@ -406,7 +406,7 @@ class RuleFacts(Facts, frozen=True):
     window: WindowSummary | None = None
     reach: ReachSummary | None = None
     floored: FlooredSummary | None = None
-    slots_by_source: dict[str, int] = {}  # where there are own pairs
+    slots_by_source: dict[str, int] = {}  # where there are pinned products
     top_k_slots_by_source: dict[str, int] = {}
     utility_within_rules: float | None = None  # with the limits and caps, but no floor
     remedy: str | None = None  # for a failed audit: what was found to let it pass

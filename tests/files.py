@@ -60,7 +60,7 @@ VARIANTS = {
 }
 
 
-def assert_clean(spark, screened, copies=1):
+def assert_clean(spark, validated, copies=1):
     expected = spark.createDataFrame(ROWS * copies, "customer string, product string, value double")
-    assert_df_equality(screened.frame, expected, ignore_row_order=True, ignore_nullable=True)
-    assert screened.summary.rejected == {}
+    assert_df_equality(validated.frame, expected, ignore_row_order=True, ignore_nullable=True)
+    assert validated.summary.rejected == {}

@@ -92,7 +92,7 @@ def gain(scores, rules, held, wishes, slots, product):
     return scores[product] - sum(scores[members[-1]] - scores[next_in_line] for members in full)
 
 
-def round_robin(scores, rules, k, copies, counter, cost=None, planned=None):
+def round_robin(scores, rules, k, copies, quota_group, cost=None, planned=None):
     """Both phases under rules: each customer's products in the order taken, and how many are floor picks.
 
     Under position weights, `cost` is m x rounds: what each pick takes from its counter. About `planned` are made.
@@ -102,12 +102,12 @@ def round_robin(scores, rules, k, copies, counter, cost=None, planned=None):
     wishes = top_up(scores, rules, length, [[] for _ in range(m)], range(m)[::-1])
     for pick, customer in itertools.product(range(k if cost is None else cost.shape[1]), range(m)):
         held, slots = lists[customer], k - max(len(range(customer, planned, m)), pick + 1)
-        if free := [p for p in rules.free(lists, customer) if copies[counter[p]] > 0]:
+        if free := [p for p in rules.free(lists, customer) if copies[quota_group[p]] > 0]:
             held.append(max(free, key=partial(gain, scores[customer], rules, held, wishes[customer], slots)))
-            copies[counter[held[-1]]] -= 1 if cost is None else cost[customer, pick]
+            copies[quota_group[held[-1]]] -= 1 if cost is None else cost[customer, pick]
         elif cost is None:  # As in the paper, the phase ends at a customer who holds all that is left.
-            shown = exposure(np.array([p for each in lists for p in each], int), len(counter))
-            if set(np.flatnonzero((copies[counter] > 0) & (shown < rules.caps))) <= set(held):
+            shown = exposure(np.array([p for each in lists for p in each], int), len(quota_group))
+            if set(np.flatnonzero((copies[quota_group] > 0) & (shown < rules.caps))) <= set(held):
                 break
     picks = [len(held) for held in lists]
     return top_up(scores, rules, k, lists, range(m)[::-1]), picks
@@ -117,7 +117,7 @@ def attention(lists, n, weights):
     return np.bincount(np.ravel(lists), np.tile(weights, len(lists)), n + 1)[:n]
 
 
-def best_flow(allowed, k, copies, counter, groupings, caps):
+def best_flow(allowed, k, copies, quota_group, groupings, caps):
     """The most slots that any lists fill, and the most of the floors that such lists meet: a min-cost flow.
 
     With two groupings it is no longer a flow, so it is solved in whole numbers.
@@ -128,7 +128,7 @@ def best_flow(allowed, k, copies, counter, groupings, caps):
     for group, most in groupings:
         rows += [((customer == u) & (group[product] == g), most) for u in range(m) for g in set(group) - {-1}]
     matrix = np.hstack([np.array([row for row, _ in rows]), np.zeros((len(rows), counters))])
-    met = np.hstack([-1.0 * (counter[product] == np.arange(counters)[:, None]), np.eye(counters)])
+    met = np.hstack([-1.0 * (quota_group[product] == np.arange(counters)[:, None]), np.eye(counters)])
     limits = LinearConstraint(np.vstack([matrix, met]), ub=[most for _, most in rows] + [0] * counters)
     cost, most = -np.append(np.full(len(pairs), m * k + 1), np.ones(counters)), np.append(np.ones(len(pairs)), copies)
     found = milp(cost, constraints=limits, bounds=Bounds(0, most), integrality=1, options={"mip_rel_gap": 0}).x.round()
@@ -141,16 +141,16 @@ def violations(scores, lists, allowed):
     return (seen.sum(axis=2) - seen.max(axis=2) - seen.sum(axis=2).diagonal()[:, None] > 1e-9 * best).sum()
 
 
-def plain_floors(segments, eligible, k, alpha, counter):
-    shares = dict.fromkeys(range(counter.max() + 1), Fraction(0))
+def plain_floors(segments, eligible, k, alpha, quota_group):
+    shares = dict.fromkeys(range(quota_group.max() + 1), Fraction(0))
     for segment, row in enumerate(eligible):
-        slots, reached = list(segments).count(segment) * min(k, int(row.sum())), set(counter[row])
+        slots, reached = list(segments).count(segment) * min(k, int(row.sum())), set(quota_group[row])
         for each in reached:
             shares[each] += Fraction(slots, len(reached))
     return [math.floor(Fraction(str(alpha)) * share) for share in shares.values()]
 
 
-def with_own(scores, allowed, customers, products, own):
+def with_pinned(scores, allowed, customers, products, own):
     """The scores with some pairs ahead of the rest: best(u) * (1 + own(u, p) / the highest own score of u)."""
     best = np.where(allowed, scores, -np.inf).max(axis=1)
     result = scores.copy()

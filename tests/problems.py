@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from fairrec_spark.core import certify
-from fairrec_spark.core.allocation.floors import Floors, counters_of, make_floors
+from fairrec_spark.core.allocation.floors import Floors, make_floors, quota_groups_of
 from fairrec_spark.core.allocation.limits import make_limits
 from fairrec_spark.core.allocation.methods import Recipe, assign
 from fairrec_spark.core.allocation.pilot import cut, plain_plan
@@ -16,10 +16,10 @@ from fairrec_spark.core.allocation.positions import weights_for
 from fairrec_spark.core.audit.findings import conclude
 from fairrec_spark.core.candidates.listing import Plan, list_and_settle, list_candidates
 from fairrec_spark.core.metrics.tally import tally_here
-from fairrec_spark.core.scores import source as sources
-from fairrec_spark.core.scores.own import Pairs, preferring
+from fairrec_spark.core.scores import model as score_model
+from fairrec_spark.core.scores.model import ScoreModel
+from fairrec_spark.core.scores.pinned import Pairs, preferring
 from fairrec_spark.core.scores.scoring import scores_of
-from fairrec_spark.core.scores.source import Source
 from tests import plain
 from tests.helpers import DATE
 
@@ -47,13 +47,13 @@ def random_problem(random, flavour, m, n):
     customers, products = random.normal(size=(m, rank)), random.normal(size=(n, rank)) * random.lognormal(size=(n, 1))
     if flavour == "matrix":
         scores = random.integers(-2, 4, (m, n)).astype(float)
-        source = sources.from_matrix(scores)
+        source = score_model.from_matrix(scores)
     elif flavour == "pairs":
         scored, is_open = random.random((m, n)) < random.random(), random.random(n) < random.choice([0, 0.3, 1])
         scores, allowed = random.integers(-2, 4, (m, n)) * scored.astype(float), scored | is_open
-        source = sources.from_pairs(m, is_open, *np.nonzero(scored), scores[scored])
+        source = score_model.from_pairs(m, is_open, *np.nonzero(scored), scores[scored])
     elif flavour == "location":
-        source = sources.from_locations(random.integers(0, 4, (m, 2)), random.integers(0, 4, (n, 3)), 0.01)
+        source = score_model.from_locations(random.integers(0, 4, (m, 2)), random.integers(0, 4, (n, 3)), 0.01)
         scores = scores_of(source, np.tile(np.arange(n), (m, 1)))
     else:
         if flavour == "ties":
@@ -72,9 +72,9 @@ def random_problem(random, flavour, m, n):
             customers, products = customers * 1e-22, products * 1e-22
         if flavour != "wide":
             customers, products = customers.astype(np.float32), products.astype(np.float32)
-        source, scores = sources.from_factors(customers, products), plain.dense_scores(customers, products)
+        source, scores = score_model.from_factors(customers, products), plain.dense_scores(customers, products)
     excluded = random.random((m, n)) < random.choice([0, 0.1, 0.8]) * random.random((m, 1)) * 1.5
-    source = sources.excluding(source, *np.nonzero(excluded))
+    source = score_model.excluding(source, *np.nonzero(excluded))
     if flavour == "own":
         is_own = random.random((m, n)) < random.choice([0.1, 0.6]) * random.random((m, 1))
         source = preferring(source, Pairs(*np.nonzero(is_own), random.integers(1, 5, is_own.sum()).astype(float)))
@@ -87,7 +87,7 @@ COUNTEREXAMPLES = json.loads((Path(__file__).parent / "cases/counterexamples.jso
 
 
 class Case(NamedTuple):
-    source: Source
+    source: ScoreModel
     scores: np.ndarray
     allowed: np.ndarray
     k: int
@@ -124,10 +124,10 @@ def random_case(seed, groupings, weighted=False, size=25):
     caps = np.where(random.random(n) < random.choice([0.3, 1]), random.integers(0, 2.5 * m * k / n + 2, n), np.inf)
     is_capped = seed % 3 or not (groupings or weighted)
     source = source._replace(limits=make_limits(n, dict(enumerate(limited)), caps if is_capped else None))
-    counter = np.arange(n) if seed % 5 else counters_of(random.integers(-1, n // 2 + 1, n))
+    quota_group = np.arange(n) if seed % 5 else quota_groups_of(random.integers(-1, n // 2 + 1, n))
     weights = weights_for(["log", "geometric:0.7", np.append(random.integers(3, size=k - 1), 1)][seed % 7 % 3], k)
-    floor = int(random.choice([0.4, 0.8, 1]) * m * k / (counter.max() + 1))
-    floors = make_floors(floor, m * k, counter, None, source.limits.cap, weights if weighted else None)
+    floor = int(random.choice([0.4, 0.8, 1]) * m * k / (quota_group.max() + 1))
+    floors = make_floors(floor, m * k, quota_group, None, source.limits.cap, weights if weighted else None)
     plan = Plan(cut(random.permutation(n), int(random.integers(1, 5))), int(random.integers(1, 4)), k)
     return Case(source, scores, allowed, k, floors, limited, caps if is_capped else np.full(n, np.inf), plan)
 

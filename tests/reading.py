@@ -6,10 +6,10 @@ import warnings
 from chispa import assert_df_equality
 
 from fairrec_spark import FairRec
-from fairrec_spark.intake.locate import open_inputs
-from fairrec_spark.intake.read import read_inputs
-from fairrec_spark.intake.screen.rows import screen
-from fairrec_spark.intake.screen.screened import Screening
+from fairrec_spark.inputs.locate import open_inputs
+from fairrec_spark.inputs.read import read_inputs
+from fairrec_spark.inputs.validate.rows import validate
+from fairrec_spark.inputs.validate.validated import ValidationRules
 from fairrec_spark.io.caches import Caches
 from fairrec_spark.io.tables.opening import open_output
 from fairrec_spark.progress.log import Progress
@@ -22,7 +22,7 @@ def read(spark, source, name="interactions", command="run", orders=None, **optio
     settings = make_settings(options | ({} if orders is None else {"orders": "given"}), command=command)
     sources = {name: source} | ({} if orders is None else {"orders": orders})
     sources = {name: os.fspath(each) if isinstance(each, os.PathLike) else each for name, each in sources.items()}
-    return screen(name, open_inputs(sources, settings, True)[name](spark), Screening.of(settings))
+    return validate(name, open_inputs(sources, settings, True)[name](spark), ValidationRules.of(settings))
 
 
 def recommend(*data, inputs=None, **options):
@@ -44,4 +44,4 @@ def read_all(spark, config="fairrec.toml", only=None, with_erasures=False, **opt
     sources = {name: source for name, source in settings.sources.named.items() if only in (None, name)}
     erasures = history.erasures(open_output(spark, os.path.abspath(values["out"]))) if with_erasures else None
     openers = open_inputs(sources, settings, True)
-    return read_inputs(spark, openers, Screening.of(settings), Progress(is_silent=True), Caches(), {}, erasures)
+    return read_inputs(spark, openers, ValidationRules.of(settings), Progress(is_silent=True), Caches(), {}, erasures)

@@ -21,7 +21,7 @@ from fairrec_spark.settings.keywords import as_keywords
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame, SparkSession
 
-    from fairrec_spark.intake import Opener
+    from fairrec_spark.inputs import Opener
 
 Values = dict[str, Any]  # options by their flat names
 A_FRAME = "a DataFrame"  # what the settings say in place of an input's path
@@ -72,7 +72,7 @@ class Call:
     def openers(self, settings: Settings) -> dict[str, Opener]:
         """Check the inputs as far as that needs no session."""
         require_spark()
-        from fairrec_spark.intake import open_inputs
+        from fairrec_spark.inputs import open_inputs
 
         must_be_local = self.is_local(settings)
         sources = {name: self.frames.get(name, path) for name, path in settings.sources.named.items()}

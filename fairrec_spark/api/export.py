@@ -69,7 +69,7 @@ def _over_the_runs(record: Record, call: Call, asked: Settings) -> Settings:
 
 def _needs_addresses(record: Record, settings: Settings) -> bool:
     """Tell whether the audience has addresses beside its ids. A suppression then bars the whole mailbox."""
-    from fairrec_spark.intake import known
+    from fairrec_spark.inputs import known
 
     audience = record.inputs.get("audience")
     if not (audience and settings.sources.audience and settings.columns.reads_addresses):
@@ -80,7 +80,7 @@ def _needs_addresses(record: Record, settings: Settings) -> bool:
 
 def _needs_another_list(call: Call, settings: Settings) -> bool:
     """Tell whether the export's own suppression list stands for the run's, which was a DataFrame or has moved."""
-    from fairrec_spark.intake import open_input
+    from fairrec_spark.inputs import open_input
 
     source = settings.sources.suppress
     if not source or source == A_FRAME:

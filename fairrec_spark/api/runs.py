@@ -169,7 +169,7 @@ def _execute(context: RunContext, call: Call, body: Callable[[RunContext], Table
 
 def _write_files(context: RunContext, call: Call) -> deliver.Delivered:
     """The run has just read its inputs, so its export rechecks only if it set interactions aside as too late."""
-    from fairrec_spark.intake import FUTURE
+    from fairrec_spark.inputs import FUTURE
 
     record = context.recorder.record
     has_later_rows = any(FUTURE in each.rejected for each in record.inputs.values())

@@ -9,7 +9,7 @@ from contextlib import ExitStack, contextmanager
 
 from pyspark.sql import SparkSession
 
-from fairrec_spark.intake import local_files
+from fairrec_spark.inputs import local_files
 from fairrec_spark.io.session.kinds import launches_here
 from fairrec_spark.io.session.start import JVM, SHORT_JOB, session
 from fairrec_spark.progress.log import Progress

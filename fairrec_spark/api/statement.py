@@ -11,7 +11,7 @@ from fairrec_spark.errors import InputError
 from fairrec_spark.io.storage import has_scheme, replacing
 from fairrec_spark.io.tables.output import Output
 from fairrec_spark.published import deliver, history
-from fairrec_spark.report import statement as wording
+from fairrec_spark.report import statement_text as wording
 from fairrec_spark.settings import Settings, checked
 from fairrec_spark.words import count
 
@@ -29,7 +29,7 @@ def statement(call: Call) -> results.Statement:
     needs_spark = has_purchases or has_scheme(export or "") or has_scheme(report or "")
 
     def question(output: Output) -> results.Statement:
-        from fairrec_spark.published.statement import draw_up
+        from fairrec_spark.published.exposure_totals import draw_up
 
         asked = settings.request
         dates = asked.first_date or settings.night.run_date, asked.last_date or settings.night.run_date

@@ -14,13 +14,13 @@ from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 from fairrec_spark.errors import InputError, first_line
-from fairrec_spark.evidence.measured import Measured
 from fairrec_spark.io.session.kinds import on_databricks
 from fairrec_spark.io.tables.output import Output
 from fairrec_spark.published import deliver
 from fairrec_spark.record import Record
 from fairrec_spark.report.redact import anonymous_measure, anonymous_record, anonymous_settings, without_credentials
 from fairrec_spark.settings import RECORDED, Settings
+from fairrec_spark.stats.measured import Measured
 
 if TYPE_CHECKING:
     from mlflow import MlflowClient

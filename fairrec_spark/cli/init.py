@@ -14,12 +14,12 @@ from pyspark.sql import SparkSession
 from fairrec_spark.api.call import Call, Values
 from fairrec_spark.api.results import Result
 from fairrec_spark.errors import InputError
-from fairrec_spark.evidence.vitals import suited_run_date
 from fairrec_spark.init.choices import Choices
 from fairrec_spark.init.draft import draft
-from fairrec_spark.intake import Preview, is_remote, local_files, preview, refuse_unfinished_folder
+from fairrec_spark.inputs import Preview, is_remote, local_files, preview, refuse_unfinished_folder
 from fairrec_spark.io.storage import check_writable, has_scheme
 from fairrec_spark.settings import FileSettings, make_settings
+from fairrec_spark.stats.input_stats import suited_run_date
 
 
 def init(values: Values, sources: Sequence[str], target: str) -> Result:
@@ -45,7 +45,7 @@ def init(values: Values, sources: Sequence[str], target: str) -> Result:
     with open(path, "x", encoding="utf-8") as file:
         file.write(choices.as_toml())
     to_choose = [" ".join(str(question).split()) for question in choices.open]
-    found = {"config": target, "settings": choices.values, "unsure": choices.doubts, "to_choose": to_choose}
+    found = {"config": target, "settings": choices.values, "unsure": choices.notes, "to_choose": to_choose}
     then = "Settle each CHOOSE in it, and then run:" if choices.open else "Next:"
     commands = (f"  {each}" for each in _next_commands(target, choices))
     return Result(found, "\n".join([*choices.as_lines(), "", f"Wrote {target}. {then}", "", *commands]))

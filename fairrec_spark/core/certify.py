@@ -21,12 +21,12 @@ from fairrec_spark.core.native.compiled import Array
 from fairrec_spark.core.native.workers import THREADS, Workers
 from fairrec_spark.core.repair.attention import lift_attention
 from fairrec_spark.core.repair.envy import EnvyRepair
-from fairrec_spark.core.repair.exact import is_tiny, mend_exactly
+from fairrec_spark.core.repair.exact import is_tiny, repair_exactly
 from fairrec_spark.core.repair.filling import can_make_room, fill, make_room
 from fairrec_spark.core.repair.floors import lift_floors
 from fairrec_spark.core.repair.trades import trade
-from fairrec_spark.core.scores.scoring import list_worth
-from fairrec_spark.core.scores.source import Source
+from fairrec_spark.core.scores.model import ScoreModel
+from fairrec_spark.core.scores.scoring import list_utility
 
 log = logging.getLogger(__name__)
 
@@ -66,21 +66,21 @@ class Certified(NamedTuple):
     repair: Repair | None
 
 
-class _Mended(NamedTuple):
+class _Repaired(NamedTuple):
     floors_short: int
     before: Violations | None  # once the floors were lifted
     envy: EnvyFindings | None  # in the end
 
 
-def shows_envy(source: Source, lists: Lists) -> bool:
+def shows_envy(source: ScoreModel, lists: Lists) -> bool:
     """Tell whether any of the worst-off customers has a violation. That is quick, and proves nothing."""
-    best = list_worth(source, lists.top)
-    utility = np.divide(list_worth(source, lists.products), best, out=np.ones(source.m), where=best > 0)
+    best = list_utility(source, lists.top)
+    utility = np.divide(list_utility(source, lists.products), best, out=np.ones(source.m), where=best > 0)
     worst_off = np.sort(np.argsort(utility, kind="stable")[:WORST_OFF])
     return bool(len(measure_envy(source, lists, worst_off, THREADS).violations.customers))
 
 
-def certify(source: Source, assigned: Assigned, floors: Floors, checks: Checks) -> Certified:
+def certify(source: ScoreModel, assigned: Assigned, floors: Floors, checks: Checks) -> Certified:
     """Establish what `checks.audit` asks for. With `checks.repairs`, also mend FairRec's lists, in place."""
     lists = assigned.lists
     source = source._replace(limits=binding(source, lists.products.shape[1]))
@@ -91,11 +91,11 @@ def certify(source: Source, assigned: Assigned, floors: Floors, checks: Checks) 
 
     fill(source, lists, floors)
     found = _with_longest_lists(source, assigned, floors, checks) if can_make_room(source, lists) else None
-    short, before, envy = found or _mend(source, assigned, floors, checks)
+    short, before, envy = found or _repair(source, assigned, floors, checks)
     if (
         is_tiny(source, floors)
         and _search_fell_short(source, lists, floors, envy)
-        and mend_exactly(source, lists, floors)
+        and repair_exactly(source, lists, floors)
     ):
         envy = _check_envy(source, assigned, floors, checks)[1]
     moved = (lists.reasons == REPAIR) & (lists.products < source.n)
@@ -104,25 +104,25 @@ def certify(source: Source, assigned: Assigned, floors: Floors, checks: Checks) 
     return Certified(envy, Repair(short, violations, envious, int(np.count_nonzero(moved))))
 
 
-def _mend(source: Source, assigned: Assigned, floors: Floors, checks: Checks) -> _Mended:
-    short = _mend_floors(source, assigned.lists, floors)
-    return _Mended(short, *_check_envy(source, assigned, floors, checks))
+def _repair(source: ScoreModel, assigned: Assigned, floors: Floors, checks: Checks) -> _Repaired:
+    short = _repair_floors(source, assigned.lists, floors)
+    return _Repaired(short, *_check_envy(source, assigned, floors, checks))
 
 
-def _search_fell_short(source: Source, lists: Lists, floors: Floors, envy: EnvyFindings | None) -> bool:
+def _search_fell_short(source: ScoreModel, lists: Lists, floors: Floors, envy: EnvyFindings | None) -> bool:
     """Tell whether envy is left, or a floor that the chains may have missed."""
     if envy and envy.violations:
         return True
     return len(source.limits.most) > 1 and bool((make_ledger(source, lists.products, floors).surplus < 0).any())
 
 
-def _with_longest_lists(source: Source, assigned: Assigned, floors: Floors, checks: Checks) -> _Mended | None:
+def _with_longest_lists(source: ScoreModel, assigned: Assigned, floors: Floors, checks: Checks) -> _Repaired | None:
     """Repair with the lists as long as they can be. If that leaves envy, undo it all and return None."""
     lists = assigned.lists
     products, reasons = lists.products.copy(), lists.reasons.copy()
     make_room(source, lists, floors)
     is_changed = not np.array_equal(products, lists.products)
-    found = _mend(source, assigned, floors, checks._replace(most_envious=ONE_BY_ONE if is_changed else None))
+    found = _repair(source, assigned, floors, checks._replace(most_envious=ONE_BY_ONE if is_changed else None))
     if not (is_changed and found.envy and found.envy.violations):
         return found
     log.info("  The longest lists would break EF1, so some stay shorter")
@@ -132,7 +132,7 @@ def _with_longest_lists(source: Source, assigned: Assigned, floors: Floors, chec
 
 
 def _check_envy(
-    source: Source, assigned: Assigned, floors: Floors, checks: Checks
+    source: ScoreModel, assigned: Assigned, floors: Floors, checks: Checks
 ) -> tuple[Violations | None, EnvyFindings | None]:
     """Returns the violations before any repair, and the findings after it."""
     if checks.audit == "floors":
@@ -142,7 +142,7 @@ def _check_envy(
     return _by_comparison(source, assigned.lists, floors, checks)
 
 
-def _mend_floors(source: Source, lists: Lists, floors: Floors) -> int:
+def _repair_floors(source: ScoreModel, lists: Lists, floors: Floors) -> int:
     """Lift the short floors. Returns how many those were."""
     short = int((make_ledger(source, lists.products, floors).surplus < 0).sum())
     if short:
@@ -158,7 +158,7 @@ def _sample(m: int, seed: int) -> Array:
     return np.sort(np.random.default_rng(seed).choice(m, SAMPLE, replace=False))
 
 
-def _by_comparison(source: Source, lists: Lists, floors: Floors, checks: Checks) -> tuple[Violations, EnvyFindings]:
+def _by_comparison(source: ScoreModel, lists: Lists, floors: Floors, checks: Checks) -> tuple[Violations, EnvyFindings]:
     """Compare all customers, or a sample, with every list. Returns the violations before repair, and the findings."""
     audit, _, workers, seed, _ = checks
     most = {"auto": ALL_PAIRS_LIMIT, "sample": SAMPLE, "full": source.m}[audit]
@@ -199,7 +199,9 @@ def _trade_in_rounds(proof: Proof, floors: Floors, found: Violations, random: np
     return found
 
 
-def _by_proof(source: Source, assigned: Assigned, floors: Floors, checks: Checks) -> tuple[Violations, EnvyFindings]:
+def _by_proof(
+    source: ScoreModel, assigned: Assigned, floors: Floors, checks: Checks
+) -> tuple[Violations, EnvyFindings]:
     """Prove EF1 for everyone. Returns the violations before repair, and the findings after it."""
     _, repairs, workers, seed, _ = checks
     lists = assigned.lists

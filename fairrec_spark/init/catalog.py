@@ -9,7 +9,7 @@ import pandas as pd
 from fairrec_spark.init import columns, conditions, warehouse
 from fairrec_spark.init.choices import Choices
 from fairrec_spark.init.sides import Link
-from fairrec_spark.intake import Preview, ids_of, known, known_columns, listing
+from fairrec_spark.inputs import Preview, ids_of, known, known_columns, listing
 from fairrec_spark.io.tables.names import quoted
 
 MOST_NAMED = 40
@@ -89,7 +89,7 @@ def _note_no_products(sample: Preview, own: str, choices: Choices) -> None:
     odd = rows[is_odd]
     if 0 < len(odd) < len(rows) / 2:
         ids = ", ".join(map(known_columns.sql_text, odd[own].unique()[:MOST_NAMED]))
-        choices.doubts.append(
+        choices.notes.append(
             f"These may be no products to recommend, and each would be put on lists: "
             f"{listing(list(odd[[*names, own][0]].unique()))}. To leave them out, add to catalog_where: "
             f"AND string({quoted(own)}) NOT IN ({ids})"

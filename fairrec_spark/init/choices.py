@@ -22,7 +22,7 @@ class Decision(NamedTuple):
 @dataclass
 class Choices:
     sections: dict[str, list[Decision]] = field(default_factory=dict)
-    doubts: list[str] = field(default_factory=list)  # that the user should look at
+    notes: list[str] = field(default_factory=list)  # that the user should look at
     open: list[Question] = field(default_factory=list)  # nothing is published until they are settled
     newest_order: datetime.date | None = None
     counts: list[str] = field(default_factory=list)
@@ -34,7 +34,7 @@ class Choices:
         """Decide a setting. Any `others` could be meant too."""
         rest = [each for each in others if each != value]
         if rest and value is not None:
-            self.doubts.append(f"{key} is {value!r}, but could also be {' or '.join(map(repr, rest))}.")
+            self.notes.append(f"{key} is {value!r}, but could also be {' or '.join(map(repr, rest))}.")
         next(reversed(self.sections.values())).append(Decision(key, value, why, rest))
 
     def change(self, key: str, value: Any, why: str) -> None:
@@ -58,7 +58,7 @@ class Choices:
         if self.open:
             lines += ["", f"# Nothing is published or exported until each {KEY} entry is settled, and then deleted."]
             lines += [*(as_entry(number, each) for number, each in enumerate(self.open, 1)), ""]
-        for note in self.doubts:
+        for note in self.notes:
             lines += _comment(f"Unsure: {note}")
         for title, own in self.sections.items():
             lines += ["", *_comment(f"--- {title}")]
@@ -76,7 +76,7 @@ class Choices:
             for setting, why in settings.items():
                 lines += [f"  {setting:<40}  {why}"] if len(setting) <= 40 else [f"  {setting}", f"{'':<44}{why}"]
         lines += ["", *map(text.paragraph, self.counts)] if self.counts else []
-        notes = [text.wrapped("unsure", each) for each in self.doubts]
+        notes = [text.wrapped("unsure", each) for each in self.notes]
         notes += [f"  {KEY}  {textwrap.indent(str(each), ' ' * 10).lstrip()}" for each in self.open]
         return [*lines, *([""] if notes else []), *notes]
 

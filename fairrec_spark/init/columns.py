@@ -7,7 +7,7 @@ import warnings
 
 import pandas as pd
 
-from fairrec_spark.intake import CURRENCY, DATE, WITH_COMMA, WITH_POINT, Preview, date_order, known
+from fairrec_spark.inputs import CURRENCY, DATE, WITH_COMMA, WITH_POINT, Preview, date_order, known
 from fairrec_spark.io.ids.spelling import EMAIL
 
 LOOKED_AT = 2_000  # cells of a column

@@ -8,7 +8,7 @@ import pandas as pd
 
 from fairrec_spark.init import columns
 from fairrec_spark.init.choices import Choices
-from fairrec_spark.intake import Preview, Sql, known_columns
+from fairrec_spark.inputs import Preview, Sql, known_columns
 from fairrec_spark.words import count
 
 MOST_VALUES = 20  # of a column, in a condition or a question
@@ -55,15 +55,17 @@ class SampleCells:
 
 def rules_of(
     name: str, sample: Preview, used: Iterable[str] = (), parents: pd.DataFrame | None = None
-) -> known_columns.Rules:
+) -> known_columns.ColumnRules:
     """Work out what a run with no condition would do to the sample, as the input of that name."""
     cells = SampleCells(sample.rows, parents)
-    found = known_columns.Rules(cells, sample.source, f"{name}_where", Sql("", ""), cells.everyone(), taken=set(used))
+    found = known_columns.ColumnRules(
+        cells, sample.source, f"{name}_where", Sql("", ""), cells.everyone(), taken=set(used)
+    )
     return known_columns.rules_for(name, found)
 
 
 def write_condition(
-    found: known_columns.Rules, choices: Choices, more: Sequence[tuple[str, pd.Series, str]] = ()
+    found: known_columns.ColumnRules, choices: Choices, more: Sequence[tuple[str, pd.Series, str]] = ()
 ) -> pd.Series:
     """Set the input's condition, and ask its questions. Returns the rows that a run would keep.
 

@@ -11,7 +11,7 @@ from fairrec_spark.core.allocation.floors import floor_for
 from fairrec_spark.errors import InputError
 from fairrec_spark.init import catalog, columns, orders, sides, warehouse
 from fairrec_spark.init.choices import Choices
-from fairrec_spark.intake import FATAL, ROUNDED_TEXT, Preview, ids_of, known, known_columns, listing, open_input
+from fairrec_spark.inputs import FATAL, ROUNDED_TEXT, Preview, ids_of, known, known_columns, listing, open_input
 from fairrec_spark.settings import checked, make_settings
 from fairrec_spark.settings.training import suited_rank
 from fairrec_spark.words import count
@@ -132,11 +132,11 @@ def _versions(lines: Preview, line_ids: list[str], of_orders: str | None, links:
     of_lines = (
         warehouse.version_of(lines, line_ids) if line_ids else next(iter(known.named("appended", lines.columns)), None)
     )
-    rosters = (
-        warehouse.roster_version(each.sample, each.own, kind) for kind, each in links.items() if kind != "suppress"
+    master_lists = (
+        warehouse.master_version(each.sample, each.own, kind) for kind, each in links.items() if kind != "suppress"
     )
-    found = list(dict.fromkeys(filter(None, (of_lines, of_orders, *rosters))))
-    usual = known_columns.version_columns(found, is_roster=False)
+    found = list(dict.fromkeys(filter(None, (of_lines, of_orders, *master_lists))))
+    usual = known_columns.version_columns(found, is_master_list=False)
     return [*(each for each in found if each not in usual), *usual]
 
 
@@ -282,7 +282,7 @@ def _begin_side(
     if not is_chosen:
         choices.ask(f"{sample.source} names its {found.side}s as {found.theirs!r} does, and the other files do not.")
     elif not found.is_match and len(sample.rows):
-        choices.doubts.append(
+        choices.notes.append(
             f"The samples of {sample.source} and the orders share no ids. A run checks the whole files."
         )
     elif found.side == "customer":

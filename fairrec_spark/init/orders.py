@@ -11,7 +11,7 @@ import pandas as pd
 from fairrec_spark.errors import InputError
 from fairrec_spark.init import columns, conditions, warehouse
 from fairrec_spark.init.choices import Choices
-from fairrec_spark.intake import (
+from fairrec_spark.inputs import (
     Preview,
     date_order,
     find_orders,
@@ -144,7 +144,7 @@ def _events(sample: Preview, product: str, choices: Choices) -> tuple[bool, list
     if not 1 < len(has_product) <= MOST_TYPES:
         choices.offer("event_col", f"it has {len(has_product):,} type(s) of event, so every row counts alike", column)
         if len(has_product) > 1:
-            choices.doubts.append(f"{column!r} has too many types to weigh, so a dislike would count as a purchase.")
+            choices.notes.append(f"{column!r} has too many types to weigh, so a dislike would count as a purchase.")
         return False, []
     as_written = rows[column].groupby(kinds).first()  # whose capitals part the words of AddToCart
     events = {str(kind): known.event_of(as_written[kind]) for kind in has_product.index[has_product]}
@@ -166,9 +166,9 @@ def _events(sample: Preview, product: str, choices: Choices) -> tuple[bool, list
     if bought:
         choices.set("seen_events", bought, "what was bought stays off a list, and what was only viewed does not")
     if unknown:
-        choices.doubts.append(f"The events {', '.join(map(repr, unknown))} are not known. Check their event_weights.")
+        choices.notes.append(f"The events {', '.join(map(repr, unknown))} are not known. Check their event_weights.")
     if not sample.is_whole:
-        choices.doubts.append("Later rows may have other types of event. A run names any that lack a weight.")
+        choices.notes.append("Later rows may have other types of event. A run names any that lack a weight.")
     barring = {*USUAL_BARS, *(kind for kind, event in events.items() if event and event.bars_product)}
     return True, [known_columns.is_one_of(quoted(column), sorted(barring))]
 
@@ -182,7 +182,7 @@ def _value(sample: Preview, product: str, has_events: bool, choices: Choices) ->
 
     quantities = usable("quantity")
     if quantities and product.startswith("="):
-        choices.doubts.append(f"{quantities[0]!r} is not used, so each product of a row counts 1.")
+        choices.notes.append(f"{quantities[0]!r} is not used, so each product of a row counts 1.")
     elif quantities:
         choices.set("value_col", quantities[0], "by its name, and it holds numbers", quantities)
     elif ratings := usable("rating"):
@@ -192,13 +192,13 @@ def _value(sample: Preview, product: str, has_events: bool, choices: Choices) ->
         each for each in sample.columns if each.isdecimal() and columns.looks_like(rows[each], r"\d(\.\d)?")
     ]:
         choices.offer("value_col", "may be a quantity or a rating; without it, each row counts 1", *small)
-        choices.doubts.append(f"Column {small[0]} may be a quantity or a rating. It is not used.")
+        choices.notes.append(f"Column {small[0]} may be a quantity or a rating. It is not used.")
 
 
 def _time(sample: Preview, choices: Choices) -> None:
     found = columns.times(sample)
     if not found:
-        choices.doubts.append("No column of times was found. A run needs none, but `tune` and `measure` do.")
+        choices.notes.append("No column of times was found. A run needs none, but `tune` and `measure` do.")
         return
     cells = sample.rows[found[0]]
     distinct = cells.drop_duplicates()[:: max(cells.nunique() // 20_000, 1)].str.strip()
@@ -216,7 +216,7 @@ def _time(sample: Preview, choices: Choices) -> None:
             choices.offer("time_format", "the order of day, month and year", *date_order.ORDERS)
     if doubt:
         choices.offer("time_col", doubt, *found)
-        choices.doubts.append(f"time_col may be {found[0]!r}, and is off for now. {doubt}")
+        choices.notes.append(f"time_col may be {found[0]!r}, and is off for now. {doubt}")
     else:
         choices.set("time_col", found[0], f"it holds times, such as {distinct[distinct != ''].iloc[0]!r}", found[:3])
 

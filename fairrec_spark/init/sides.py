@@ -10,7 +10,7 @@ import pandas as pd
 
 from fairrec_spark.init import columns, conditions, warehouse
 from fairrec_spark.init.choices import Choices
-from fairrec_spark.intake import Preview, ids_of, known, known_columns, listing, says_left
+from fairrec_spark.inputs import Preview, ids_of, known, known_columns, listing, says_left
 from fairrec_spark.io.ids.spelling import EMAIL
 
 ENOUGH = 0.05  # of the ids of the smaller file, for two files to match
@@ -46,9 +46,9 @@ def link(sample: Preview, orders: Preview, ids: Mapping[str, Sequence[str]]) -> 
         named = [*known.named(side, sample.columns), *filter(sample.columns.__contains__, candidates)]
         for own in dict.fromkeys([*named, *generic, *sample.columns[:30]]):
             for place, theirs in enumerate(candidates):
-                is_namesake = known.folded(own) == known.folded(theirs) and not own.isdecimal()
-                has_namesake = known.folded(theirs) in names and not theirs.isdecimal()
-                if has_namesake and not is_namesake and _are_numbers(sample, own):
+                is_same_name = known.folded(own) == known.folded(theirs) and not own.isdecimal()
+                has_same_name = known.folded(theirs) in names and not theirs.isdecimal()
+                if has_same_name and not is_same_name and _are_numbers(sample, own):
                     continue
                 ours = sample.ids(own)
                 others = orders.ids(theirs)
@@ -57,7 +57,7 @@ def link(sample: Preview, orders: Preview, ids: Mapping[str, Sequence[str]]) -> 
                 is_match = shared >= max(ENOUGH * min(len(ours), len(others)), 1)
                 if not strength and (len(ours) < len(sample.rows) / 2 or shared < min(len(ours), len(others)) / 2):
                     continue
-                rank = is_match, strength, is_namesake, round(shared / max(len(ours | others), 1), 1), -place, shared
+                rank = is_match, strength, is_same_name, round(shared / max(len(ours | others), 1), 1), -place, shared
                 if (is_match or strength == 2) and (not best or rank > best[0]):
                     best = rank, Link(sample, side, own, theirs, shared, is_match)
     return best and best[1]
@@ -171,7 +171,7 @@ def _unused(sample: Preview, why: str, choices: Choices, is_wanted: bool = False
             f"{text} Its {listing(takes_out)} would take products or people out. Join it to the file that is used."
         )
     else:
-        choices.doubts.append(text)
+        choices.notes.append(text)
 
 
 def _taking_out(sample: Preview) -> list[str]:

@@ -11,7 +11,7 @@ import pandas as pd
 
 from fairrec_spark.init import columns, conditions
 from fairrec_spark.init.choices import Choices
-from fairrec_spark.intake import Preview, known, known_columns, listing
+from fairrec_spark.inputs import Preview, known, known_columns, listing
 from fairrec_spark.io.tables.names import quoted
 
 JOINING = "=concat_ws('|', "  # begins the expression for an id of several columns
@@ -138,7 +138,7 @@ def about_of(sample: Preview, name: str) -> list[str]:
     return [column for role in known_columns.ABOUT[name] for column in known.named(role, sample.columns)]
 
 
-def version_of(sample: Preview, ids: Sequence[str], is_roster: bool = False) -> str | None:
+def version_of(sample: Preview, ids: Sequence[str], is_master_list: bool = False) -> str | None:
     """Find the column that orders the rows of one id, if the table has versions or will have."""
     appended = known.named("appended", sample.columns)
     if appended:
@@ -146,16 +146,16 @@ def version_of(sample: Preview, ids: Sequence[str], is_roster: bool = False) -> 
     rows = sample.rows.assign(**{"=step": _steps(sample)})[sample.rows[ids[0]] != ""]
     repeated = rows[rows.duplicated(ids, keep=False)].drop_duplicates()
     day = _day_of(sample)
-    for column in (*filter(None, [day]), *known_columns.version_columns(sample.columns, is_roster)):
+    for column in (*filter(None, [day]), *known_columns.version_columns(sample.columns, is_master_list)):
         is_settled = (repeated[column] != "").all() and not repeated.duplicated([*ids, column, "=step"]).any()
         if len(repeated) and is_settled:
             return column
     return None
 
 
-def roster_version(sample: Preview, own: str, name: str) -> str | None:
+def master_version(sample: Preview, own: str, name: str) -> str | None:
     """Do as `version_of`. A folder of days has versions even while it holds one day."""
-    return _day_of(sample, own) or version_of(sample, [own, *about_of(sample, name)], is_roster=True)
+    return _day_of(sample, own) or version_of(sample, [own, *about_of(sample, name)], is_master_list=True)
 
 
 def line_ids(sample: Preview, product: str) -> list[str]:
@@ -222,7 +222,7 @@ def latest_day(sample: Preview, own: str, name: str, choices: Choices) -> list[t
 
 def note_merged(sample: Preview, key: str, choices: Choices) -> None:
     for column in known.named("merged", sample.columns):
-        choices.doubts.append(
+        choices.notes.append(
             f"{column!r} of {sample.source} is not used, so one person may get two lists, and be offered what they "
             f"bought. Add {quoted(column)} IS NULL to {key}, and give their orders the id that remains."
         )

@@ -200,8 +200,8 @@ class Rows(NamedTuple):
 
 
 def _one_into_the_other(both: tuple[BatchJob | None, Any, BatchJob, Any], batches: Batches) -> Batches:
-    job, shared, sink, sinks_own = both
-    return sink(sinks_own, job(shared, batches) if job else batches)
+    job, shared, sink, sinks_pinned = both
+    return sink(sinks_pinned, job(shared, batches) if job else batches)
 
 
 def columns_of(**kinds: str) -> list[tuple[str, str]]:

@@ -15,12 +15,12 @@ from pyspark.sql import functions as F
 from fairrec_spark.core.allocation.lists import top_of
 from fairrec_spark.core.allocation.pilot import plain_plan
 from fairrec_spark.core.candidates.listing import list_candidates
-from fairrec_spark.core.metrics.accuracy import Wanted
+from fairrec_spark.core.metrics.accuracy import HeldOutPairs
 from fairrec_spark.core.native.compiled import Array
-from fairrec_spark.core.scores import source as sources
+from fairrec_spark.core.scores import model as score_model
 from fairrec_spark.core.scores.scoring import scores_of
 from fairrec_spark.errors import InputError
-from fairrec_spark.intake import ROSTERS, SIDES, Inputs, Screened, events
+from fairrec_spark.inputs import MASTER_LISTS, SIDES, Inputs, Validated, events
 from fairrec_spark.io.transfer import stream
 from fairrec_spark.limits import DAY
 from fairrec_spark.pipeline.context import RunContext
@@ -29,8 +29,8 @@ from fairrec_spark.pipeline.train import score
 from fairrec_spark.progress.log import Progress
 from fairrec_spark.settings import Settings
 from fairrec_spark.settings.history import days_from
-from fairrec_spark.stages.prepare.catalogue import count_buyers
-from fairrec_spark.stages.prepare.market import Market
+from fairrec_spark.stages.prepare.catalog import count_buyers
+from fairrec_spark.stages.prepare.dataset import Dataset
 
 PRECISION = 1_000_000
 
@@ -41,7 +41,7 @@ class Split(NamedTuple):
     inputs: Inputs
     settings: Settings
     held: DataFrame
-    whole: Screened  # the rows of both
+    whole: Validated  # the rows of both
     since: datetime.date | None = None
 
     @property
@@ -49,7 +49,7 @@ class Split(NamedTuple):
         return not events.readable(history_of(self.inputs).frame).isEmpty()
 
 
-def _only(rows: Screened, condition: Column, how: str) -> Screened:
+def _only(rows: Validated, condition: Column, how: str) -> Validated:
     part = rows.changed(rows.frame.where(condition), how)
     if "time" not in rows.frame.columns:
         return part
@@ -70,7 +70,7 @@ def as_of(inputs: Inputs, settings: Settings, date: datetime.date) -> tuple[Inpu
     return _cut(inputs, F.col("time").isNull() | (F.col("time") < end), f"before {end}"), settings
 
 
-def history_of(inputs: Inputs) -> Screened:
+def history_of(inputs: Inputs) -> Validated:
     assert inputs.history
     return inputs.history
 
@@ -95,18 +95,20 @@ def by_days(inputs: Inputs, settings: Settings, days: int, back: int = 0) -> Spl
     window_end = days_from(last_day, -days * back)
     whole = history_of(as_of(inputs, settings, window_end)[0] if back else inputs)
     known, then = as_of(inputs, settings, days_from(window_end, -days))
-    if not known.roster("product"):
-        known = known.updated(_roster_of(whole, "product", settings))
+    if not known.master_list("product"):
+        known = known.updated(_master_list_of(whole, "product", settings))
     held = whole.frame.where(F.col("time") >= then.night.midnight(1))
     return Split(known, then, held, whole, since=days_from(then.night.date, 1))
 
 
-def _roster_of(rows: Screened, side: str, settings: Settings) -> Screened:
+def _master_list_of(rows: Validated, side: str, settings: Settings) -> Validated:
     """Make an audience or a catalog of all the ids that tonight's model knows."""
-    return replace(rows, kind=ROSTERS[side], frame=events.weighted(rows.frame, settings.values).select(side).distinct())
+    return replace(
+        rows, kind=MASTER_LISTS[side], frame=events.weighted(rows.frame, settings.values).select(side).distinct()
+    )
 
 
-def begin(second: RunContext, split: Split, progress: Progress) -> Market:
+def begin(second: RunContext, split: Split, progress: Progress) -> Dataset:
     """Train the second model, and prepare the customers and products that it knows.
 
     If the rules need more than those, all of tonight's take part.
@@ -114,25 +116,27 @@ def begin(second: RunContext, split: Split, progress: Progress) -> Market:
     settings = second.settings
     scores = score(second, split.inputs)
     with suppress(InputError):
-        market = prepare(second, scores, split.inputs)
-        market.checked_floors(settings.allocation)
-        return market
+        dataset = prepare(second, scores, split.inputs)
+        dataset.checked_floors(settings.allocation)
+        return dataset
     progress.warn(
         "The holdout's model knows too few customers or products for the rules, so its lists are for all of "
         "tonight's, and those that it does not know count as newcomers."
     )
-    rosters = (_roster_of(split.whole, side, settings) for side in SIDES if not split.inputs.roster(side))
-    return prepare(second, scores, split.inputs.updated(*rosters))
+    master_lists = (
+        _master_list_of(split.whole, side, settings) for side in SIDES if not split.inputs.master_list(side)
+    )
+    return prepare(second, scores, split.inputs.updated(*master_lists))
 
 
 class Findable(NamedTuple):
     """The held-out pairs that a list could hold."""
 
-    first: Wanted
-    repeats: Wanted | None  # Under --buy-again, those that were bought before are counted apart.
+    first: HeldOutPairs
+    repeats: HeldOutPairs | None  # Under --buy-again, those that were bought before are counted apart.
 
 
-def findable_pairs(market: Market, split: Split) -> Findable:
+def findable_pairs(dataset: Dataset, split: Split) -> Findable:
     settings = split.settings
     is_purchase = events.is_purchase(settings.history, settings.values)
     revenue = F.nanvl("revenue", F.lit(0.0)) if "revenue" in split.held.columns else F.lit(0.0)
@@ -147,14 +151,14 @@ def findable_pairs(market: Market, split: Split) -> Findable:
             earlier.select(*SIDES).distinct().withColumn("is_repeat", F.lit(True)), list(SIDES), "left"
         )
     pairs = stream(bought)
-    customers = pc.index_in(pairs["customer"], market.customers.ids).fill_null(-1).to_numpy()
-    products = pc.index_in(pairs["product"], market.catalogue.ids).fill_null(-1).to_numpy()
+    customers = pc.index_in(pairs["customer"], dataset.customers.ids).fill_null(-1).to_numpy()
+    products = pc.index_in(pairs["product"], dataset.catalog.ids).fill_null(-1).to_numpy()
     known = np.flatnonzero((customers >= 0) & (products >= 0))
-    known = known[np.isfinite(scores_of(market.source, products[known, None], customers[known])[:, 0])]
+    known = known[np.isfinite(scores_of(dataset.source, products[known, None], customers[known])[:, 0])]
 
-    def wanted(rows: Array) -> Wanted:
-        return Wanted.of(
-            customers[rows], products[rows], pairs["revenue"].to_numpy()[rows], market.source.m, market.source.n
+    def wanted(rows: Array) -> HeldOutPairs:
+        return HeldOutPairs.of(
+            customers[rows], products[rows], pairs["revenue"].to_numpy()[rows], dataset.source.m, dataset.source.n
         )
 
     if earlier is None:
@@ -163,21 +167,21 @@ def findable_pairs(market: Market, split: Split) -> Findable:
     return Findable(wanted(known[~is_repeat]), wanted(known[is_repeat]))
 
 
-def recent_buyers(market: Market, split: Split, days: float) -> Array:
+def recent_buyers(dataset: Dataset, split: Split, days: float) -> Array:
     """Count each product's buyers in the last days that the second model has seen. Earlier buyers break ties."""
     rows = history_of(split.inputs)
-    ever = market.catalogue.buyers
+    ever = dataset.catalog.buyers
     assert ever is not None
     is_recent = (F.col("time") >= rows.latest - days * DAY) & events.is_seen_event(split.settings.history)
     lately = replace(rows, frame=rows.frame.where(is_recent))
-    return count_buyers(market.catalogue.ids, market.scores, lately, split.settings.values) + ever / (ever.max() + 1)
+    return count_buyers(dataset.catalog.ids, dataset.scores, lately, split.settings.values) + ever / (ever.max() + 1)
 
 
-def most_popular(market: Market, buyers: Array | None, k: int) -> Array:
+def most_popular(dataset: Dataset, buyers: Array | None, k: int) -> Array:
     """Give each customer the k products with the most buyers, of those that they may see."""
     assert buyers is not None
-    source = market.source
-    popular = sources.from_factors(np.ones((source.m, 1)), buyers.astype(np.float64)[:, None])
+    source = dataset.source
+    popular = score_model.from_factors(np.ones((source.m, 1)), buyers.astype(np.float64)[:, None])
     popular = popular._replace(excluded_start=source.excluded_start, excluded_product=source.excluded_product)
     popular = popular._replace(segment=source.segment, visible=source.visible)
-    return top_of(list_candidates(popular, plain_plan(popular, k), budget=market.budget), k)
+    return top_of(list_candidates(popular, plain_plan(popular, k), budget=dataset.budget), k)

@@ -12,7 +12,7 @@ from typing import TypeVar
 from pyspark.sql import SparkSession
 
 from fairrec_spark.errors import FairRecError, InputError, WorkingDataLost, first_line
-from fairrec_spark.intake import Opener
+from fairrec_spark.inputs import Opener
 from fairrec_spark.io.caches import Caches
 from fairrec_spark.io.stored import Stored
 from fairrec_spark.io.tables.output import Output

@@ -17,11 +17,11 @@ from fairrec_spark.core.allocation.lists import FLOOR, REPAIR, Lists
 from fairrec_spark.core.audit.findings import EXAMPLES, Audit
 from fairrec_spark.core.metrics.tally import Tally, tally_here
 from fairrec_spark.core.native.compiled import Array
-from fairrec_spark.core.scores.own import ORIGINS, origins_of
-from fairrec_spark.core.scores.scoring import list_worth
+from fairrec_spark.core.scores.model import starts_of
+from fairrec_spark.core.scores.pinned import ORIGINS, origins_of
+from fairrec_spark.core.scores.scoring import list_utility
 from fairrec_spark.core.scores.segments import Reach, unpacked
-from fairrec_spark.core.scores.source import starts_of
-from fairrec_spark.intake import Inputs
+from fairrec_spark.inputs import Inputs
 from fairrec_spark.io.ids.spelling import POINT_ZERO
 from fairrec_spark.record import (
     IDLE_DAYS,
@@ -53,11 +53,11 @@ from fairrec_spark.report import redact
 from fairrec_spark.settings import Settings
 from fairrec_spark.sources.base import Scores
 from fairrec_spark.sources.factors import TrainedFactors
-from fairrec_spark.stages.allocate import Making, StoredLists
+from fairrec_spark.stages.allocate import AllocationStats, StoredLists
 from fairrec_spark.stages.evaluate import Evaluation
-from fairrec_spark.stages.prepare.catalogue import RARE, Catalogue
+from fairrec_spark.stages.prepare.catalog import RARE, Catalog
+from fairrec_spark.stages.prepare.dataset import Dataset
 from fairrec_spark.stages.prepare.eligibility import Segments
-from fairrec_spark.stages.prepare.market import Market
 from fairrec_spark.stages.prepare.nights import count_window
 from fairrec_spark.words import printed
 
@@ -81,74 +81,74 @@ def model(scores: Scores) -> ModelFacts:
     return ModelFacts(model=scores.model) if isinstance(scores, TrainedFactors) else ModelFacts()
 
 
-def size(market: Market) -> SizeFacts:
-    return SizeFacts(customers=market.source.m, products=market.source.n)
+def size(dataset: Dataset) -> SizeFacts:
+    return SizeFacts(customers=dataset.source.m, products=dataset.source.n)
 
 
-def allocation(making: Making) -> AllocationFacts:
-    repair = asdict(making.repair) if making.repair else None
-    return AllocationFacts(floor=making.floor, alpha=making.alpha, rescored_share=making.rescored_share, repair=repair)
+def allocation(stats: AllocationStats) -> AllocationFacts:
+    repair = asdict(stats.repair) if stats.repair else None
+    return AllocationFacts(floor=stats.floor, alpha=stats.alpha, rescored_share=stats.rescored_share, repair=repair)
 
 
-def evaluated(read: Inputs, market: Market, made: StoredLists, found: Evaluation, settings: Settings) -> list[Facts]:
+def evaluated(read: Inputs, dataset: Dataset, made: StoredLists, found: Evaluation, settings: Settings) -> list[Facts]:
     return [
-        *_matching(read, market, settings),
-        size(market),
-        _evaluation(market, made, found, has_times=bool(settings.columns.time_col)),
-        *_rules(market, made, found, settings.night.date),
+        *_matching(read, dataset, settings),
+        size(dataset),
+        _evaluation(dataset, made, found, has_times=bool(settings.columns.time_col)),
+        *_rules(dataset, made, found, settings.night.date),
     ]
 
 
-def _matching(read: Inputs, market: Market, settings: Settings) -> Iterator[InputFacts]:
+def _matching(read: Inputs, dataset: Dataset, settings: Settings) -> Iterator[InputFacts]:
     summaries = read.summaries
-    for name, unmatched in market.unmatched.items():
+    for name, unmatched in dataset.unmatched.items():
         summaries[name] = summaries[name].model_copy(update={"unmatched": unmatched})
     if redact.is_needed(settings):
-        listed = redact.listed_among(summaries, market.customers.ids, market.catalogue.ids)
+        listed = redact.listed_among(summaries, dataset.customers.ids, dataset.catalog.ids)
         summaries = redact.without_unlisted(summaries, listed)
     yield InputFacts(inputs=summaries)
     if read.where(lambda kind: kind.bars == "customers"):
-        yield InputFacts(suppressed=market.suppressed)
+        yield InputFacts(suppressed=dataset.suppressed)
 
 
-def _asked_floors(market: Market, made: StoredLists) -> int | Array:
-    return market.common_floors(made.making.alpha, made.lists.products.shape[1])
+def _asked_floors(dataset: Dataset, made: StoredLists) -> int | Array:
+    return dataset.common_floors(made.stats.alpha, made.lists.products.shape[1])
 
 
-def _evaluation(market: Market, made: StoredLists, found: Evaluation, has_times: bool) -> EvaluationFacts:
+def _evaluation(dataset: Dataset, made: StoredLists, found: Evaluation, has_times: bool) -> EvaluationFacts:
     total = found.total
-    catalogue = market.catalogue
-    nightly = _asked_floors(market, made) // market.floor_nights
-    origins = catalogue.factors_from.drop_null().value_counts().to_pylist()
+    catalog = dataset.catalog
+    nightly = _asked_floors(dataset, made) // dataset.floor_nights
+    origins = catalog.factors_from.drop_null().value_counts().to_pylist()
     sampled = np.unique(np.linspace(0, total.customers - 1, SAMPLE_LISTS).astype(int)).tolist()
     return EvaluationFacts(
         producers=0 if found.producers is None else len(found.producers),
         factors_from={each["values"]: each["counts"] for each in origins},
         floors=int(found.floors.promised.sum()),
-        own_minimums=0 if catalogue.minimums is None else int((catalogue.minimums > nightly).sum()),
+        own_minimums=0 if catalog.minimums is None else int((catalog.minimums > nightly).sum()),
         floor_total=int(found.floors.copies.sum()),
         floors_lowered=found.floors.lowered,
         recommendations=int(total.exposure.sum()),
         metrics=found.metrics.as_dict(),
         top_k_metrics=found.top_k_metrics.as_dict(),
-        audit=_audit(market, found.audit, catalogue.by_producer),
+        audit=_audit(dataset, found.audit, catalog.by_producer),
         view=View(
             lorenz=_lorenz(total.exposure),
             top_k_lorenz=_lorenz(total.top_exposure),
             utility_histogram=total.histogram.tolist(),
             products=_movers(found.exposure, "product_id"),
             producers=None if found.producers is None else _movers(found.producers, "producer_id"),
-            samples=[_sample(market, made.lists, customer) for customer in sampled],
-            groups=_groups(catalogue, total),
-            costs=_costs(market, found, has_times),
+            samples=[_sample(dataset, made.lists, customer) for customer in sampled],
+            groups=_groups(catalog, total),
+            costs=_costs(dataset, found, has_times),
             against_floor=_against_floor(found.floors, total),
         ),
     )
 
 
-def _rules(market: Market, made: StoredLists, found: Evaluation, date: datetime.date) -> Iterator[RuleFacts]:
+def _rules(dataset: Dataset, made: StoredLists, found: Evaluation, date: datetime.date) -> Iterator[RuleFacts]:
     """Describe each rule that this run has."""
-    if market.nights:
+    if dataset.nights:
         tonight = WindowNight(
             run_date=date,
             floors=int(found.floors.copies.sum()),
@@ -156,38 +156,40 @@ def _rules(market: Market, made: StoredLists, found: Evaluation, date: datetime.
             mean_utility=found.metrics.mean_utility,
         )
         window = count_window(
-            market.nights,
-            market.catalogue,
-            length=market.floor_nights,
+            dataset.nights,
+            dataset.catalog,
+            length=dataset.floor_nights,
             tonight=tonight,
-            attention=np.bincount(market.catalogue.counter, found.total.attention),
-            asked=_asked_floors(market, made),
-            lowest=made.making.floor,
-            is_promised=found.floors.promised[: market.catalogue.counters] if market.floored else None,
+            attention=np.bincount(dataset.catalog.quota_group, found.total.attention),
+            asked=_asked_floors(dataset, made),
+            lowest=made.stats.floor,
+            is_promised=found.floors.promised[: dataset.catalog.quota_groups] if dataset.floored else None,
         )
         yield RuleFacts(window=window)
-    if market.segments and found.reach:
-        yield RuleFacts(reach=_reach(market, market.segments, found.reach, made.lists, found.floors, made.making.alpha))
-    if market.source.has_own:
-        ours, top_k = (_by_source(market, each) for each in (made.lists.products, made.lists.top))
+    if dataset.segments and found.reach:
+        yield RuleFacts(
+            reach=_reach(dataset, dataset.segments, found.reach, made.lists, found.floors, made.stats.alpha)
+        )
+    if dataset.source.has_pinned:
+        ours, top_k = (_by_source(dataset, each) for each in (made.lists.products, made.lists.top))
         yield RuleFacts(slots_by_source=ours, top_k_slots_by_source=top_k)
-    if market.floored:
-        has_floor = market.floored.has_floor
-        yield RuleFacts(floored=FlooredSummary(products=int(has_floor.sum()), undecided=market.floored.undecided))
-    if market.catalogue.boosts is not None:
-        yield RuleFacts(boosted=int((market.catalogue.boosts != 1).sum()))
-    if market.lifts is not None:
-        highest = np.argsort(-market.lifts, kind="stable")[:NAMED].tolist()
-        yield RuleFacts(rising={_product(market, each): float(market.lifts[each]) for each in highest})
+    if dataset.floored:
+        has_floor = dataset.floored.has_floor
+        yield RuleFacts(floored=FlooredSummary(products=int(has_floor.sum()), undecided=dataset.floored.undecided))
+    if dataset.catalog.boosts is not None:
+        yield RuleFacts(boosted=int((dataset.catalog.boosts != 1).sum()))
+    if dataset.lifts is not None:
+        highest = np.argsort(-dataset.lifts, kind="stable")[:NAMED].tolist()
+        yield RuleFacts(rising={_product(dataset, each): float(dataset.lifts[each]) for each in highest})
 
 
-def _by_source(market: Market, lists: Array) -> dict[str, int]:
-    origins = origins_of(market.source, lists)[lists < market.source.n]
+def _by_source(dataset: Dataset, lists: Array) -> dict[str, int]:
+    origins = origins_of(dataset.source, lists)[lists < dataset.source.n]
     return {name: int(np.count_nonzero(origins == code)) for code, name in enumerate(ORIGINS)}
 
 
-def cost_of_rules(market: Market, within_rules: Lists | None) -> RuleFacts:
-    total = within_rules and tally_here(market.source, within_rules.products, within_rules.top)
+def cost_of_rules(dataset: Dataset, within_rules: Lists | None) -> RuleFacts:
+    total = within_rules and tally_here(dataset.source, within_rules.products, within_rules.top)
     return RuleFacts(utility_within_rules=total.utility) if total and total.valued else RuleFacts()
 
 
@@ -196,20 +198,20 @@ def _label(identity: Any, name: str | None = None) -> str:
     return text if len(text) <= LABEL_LENGTH else text[: LABEL_LENGTH - 1] + "…"
 
 
-def _product(market: Market, index: int) -> str:
-    return _label(market.catalogue.ids[index].as_py(), market.catalogue.names[index].as_py())
+def _product(dataset: Dataset, index: int) -> str:
+    return _label(dataset.catalog.ids[index].as_py(), dataset.catalog.names[index].as_py())
 
 
-def _customer(market: Market, turn: int) -> str:
-    return _label(market.customers.ids[turn].as_py())
+def _customer(dataset: Dataset, turn: int) -> str:
+    return _label(dataset.customers.ids[turn].as_py())
 
 
-def _audit(market: Market, audit: Audit, by_producer: bool) -> AuditSummary:
-    def holder(counter: int) -> str:
-        product = int(np.argmax(market.catalogue.counter == counter))
-        producer = market.catalogue.producers[product].as_py()
+def _audit(dataset: Dataset, audit: Audit, by_producer: bool) -> AuditSummary:
+    def name_of(quota_group: int) -> str:
+        product = int(np.argmax(dataset.catalog.quota_group == quota_group))
+        producer = dataset.catalog.producers[product].as_py()
         return (
-            f"producer {producer}" if by_producer and producer is not None else f"product {_product(market, product)}"
+            f"producer {producer}" if by_producer and producer is not None else f"product {_product(dataset, product)}"
         )
 
     missed = sum(short.reachable for short in audit.shortfalls)
@@ -220,27 +222,27 @@ def _audit(market: Market, audit: Audit, by_producer: bool) -> AuditSummary:
         lists_valid=audit.lists_valid,
         floors_missed=missed,
         floors_unreachable=len(audit.shortfalls) - missed,
-        shortfalls=[NamedShortfall(who=holder(short.counter), **short._asdict()) for short in worst[:EXAMPLES]],
+        shortfalls=[NamedShortfall(who=name_of(short.quota_group), **short._asdict()) for short in worst[:EXAMPLES]],
         violations=[
-            NamedViolation(customer=_customer(market, customer), rival=_customer(market, rival), excess=excess)
+            NamedViolation(customer=_customer(dataset, customer), rival=_customer(dataset, rival), excess=excess)
             for customer, rival, excess in audit.violations
         ],
     )
 
 
-def _reach(market: Market, found: Segments, reach: Reach, lists: Lists, floors: Floors, alpha: float) -> ReachSummary:
-    source = market.source
+def _reach(dataset: Dataset, found: Segments, reach: Reach, lists: Lists, floors: Floors, alpha: float) -> ReachSummary:
+    source = dataset.source
     k = lists.products.shape[1]
     count = len(found.profiles)
     of_customer = source.segment[:, 0] if len(source.visible) else np.zeros(source.m, np.int32)
-    own = list_worth(source, lists.products)
-    best = list_worth(source, lists.top)
+    own = list_utility(source, lists.products)
+    best = list_utility(source, lists.top)
     with np.errstate(invalid="ignore"):
         utility = np.bincount(of_customer, np.nan_to_num(own / best)) / np.bincount(of_customer, best > 0)
 
     def segment(index: int) -> Segment:
         seen = unpacked(found.visible[[index]], source.n)[0]
-        theirs = floors.copies[floors.counter[seen]]
+        theirs = floors.copies[floors.quota_group[seen]]
         is_listed = lists.products[of_customer == index] < source.n
         for_floors = np.isin(lists.reasons[of_customer == index], (FLOOR, REPAIR))[is_listed]
         traits = json.loads(found.profiles[index].as_py(), parse_float=str) if len(source.visible) else {}
@@ -254,7 +256,7 @@ def _reach(market: Market, found: Segments, reach: Reach, lists: Lists, floors: 
             mean_utility=None if np.isnan(utility[index]) else utility[index],
         )
 
-    split = market.split(k)
+    split = dataset.split(k)
     unseen = np.flatnonzero(reach.customers == 0)
     few = np.flatnonzero(reach.products[of_customer] < k)
     largest = np.argsort(-reach.members, kind="stable")[:SEGMENTS].tolist()
@@ -263,11 +265,11 @@ def _reach(market: Market, found: Segments, reach: Reach, lists: Lists, floors: 
         segments=count,
         highest_floor=split.highest(alpha),
         without_floor=int(
-            np.sum((np.bincount(market.catalogue.counter, reach.customers) > 0) & (split.floors(alpha) == 0))
+            np.sum((np.bincount(dataset.catalog.quota_group, reach.customers) > 0) & (split.floors(alpha) == 0))
         ),
         null_pairs=found.null_pairs,
-        unseen=Examples(rows=len(unseen), examples=[_product(market, each) for each in unseen[:NAMED].tolist()]),
-        few=Examples(rows=len(few), examples=[_customer(market, each) for each in few[:NAMED].tolist()]),
+        unseen=Examples(rows=len(unseen), examples=[_product(dataset, each) for each in unseen[:NAMED].tolist()]),
+        few=Examples(rows=len(few), examples=[_customer(dataset, each) for each in few[:NAMED].tolist()]),
         largest=[segment(index) for index in largest],
         worst_off=[segment(index) for index in worst] if len(reach.members) > SEGMENTS else [],
     )
@@ -292,22 +294,22 @@ def _against_floor(floors: Floors, total: Tally) -> dict[str, list[float]]:
     return {name: np.quantile(each, steps, method="lower").round(4).tolist() for name, each in shares.items()}
 
 
-def _costs(market: Market, found: Evaluation, has_times: bool) -> FloorCosts | None:
+def _costs(dataset: Dataset, found: Evaluation, has_times: bool) -> FloorCosts | None:
     """Find the products whose floors cost customers most, and how many of the floors' slots go to idle ones."""
     total = found.total
-    has_floor = found.floors.copies[found.floors.counter] > 0
+    has_floor = found.floors.copies[found.floors.quota_group] > 0
     gained = np.maximum(total.exposure - total.top_exposure, 0) * has_floor
     if not (gained.any() and total.valued):
         return None
-    selling = market.sales.history if has_times else None
-    days = selling["days_since_last"] if selling else pa.nulls(market.source.n, pa.int64())
+    selling = dataset.sales.history if has_times else None
+    days = selling["days_since_last"] if selling else pa.nulls(dataset.source.n, pa.int64())
     is_idle = days.fill_null(0).to_numpy() >= IDLE_DAYS
     cost = np.where(gained > 0, total.cost, 0)
     dearest = np.argsort(-cost, kind="stable")[: min(MOVERS, int((cost > 0).sum()))].tolist()
     return FloorCosts(
         dearest=[
             Costly(
-                label=_product(market, p),
+                label=_product(dataset, p),
                 slots=gained[p],
                 share=cost[p] / cost[cost > 0].sum(),
                 days_since_last=days[p].as_py(),
@@ -331,9 +333,9 @@ def _movers(table: pa.Table, id_column: str) -> Movers:
     return Movers(gain=largest(change), lose=largest(-change))
 
 
-def _groups(catalogue: Catalogue, total: Tally) -> list[ProductGroup]:
+def _groups(catalog: Catalog, total: Tally) -> list[ProductGroup]:
     """How products fared, by how well they sell or, with no history at hand, by what top-k would give them."""
-    buyers = catalogue.buyers
+    buyers = catalog.buyers
     top = total.top_exposure
     if buyers is None:
         kinds = {"On nobody's top k": top == 0, "Top-k's favourite tenth": top > np.quantile(top, 0.9)}
@@ -342,7 +344,7 @@ def _groups(catalogue: Catalogue, total: Tally) -> list[ProductGroup]:
             f"Rarely bought (up to {RARE} buyers)": buyers <= RARE,
             "Best-selling tenth": buyers > np.quantile(buyers, 0.9),
         }
-    kinds = {"New": catalogue.is_new, **kinds}
+    kinds = {"New": catalog.is_new, **kinds}
     labels = [*kinds, "All others"]
     kind = np.select(list(kinds.values()), range(len(kinds)), len(kinds))
     new, weak, strong, others = range(len(labels))
@@ -360,10 +362,12 @@ def _groups(catalogue: Catalogue, total: Tally) -> list[ProductGroup]:
     ]
 
 
-def _sample(market: Market, lists: Lists, customer: int) -> SampleList:
+def _sample(dataset: Dataset, lists: Lists, customer: int) -> SampleList:
     def listed(row: list[int], other: list[int]) -> list[Listed]:
-        return [Listed(label=_product(market, p), kept=p in other) for p in row[:SAMPLE_LENGTH] if p < market.source.n]
+        return [
+            Listed(label=_product(dataset, p), kept=p in other) for p in row[:SAMPLE_LENGTH] if p < dataset.source.n
+        ]
 
     chosen = lists.products[customer].tolist()
     top = lists.top[customer].tolist()
-    return SampleList(customer=_customer(market, customer), top_k=listed(top, chosen), list=listed(chosen, top))
+    return SampleList(customer=_customer(dataset, customer), top_k=listed(top, chosen), list=listed(chosen, top))

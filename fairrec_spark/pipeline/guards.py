@@ -7,14 +7,14 @@ import datetime
 from pyspark.sql import functions as F
 
 from fairrec_spark.errors import InputError
-from fairrec_spark.evidence import vitals
-from fairrec_spark.intake import FUTURE, Inputs, Screening, screen_inputs
+from fairrec_spark.inputs import FUTURE, Inputs, ValidationRules, validate_inputs
 from fairrec_spark.pipeline.context import RunContext
 from fairrec_spark.progress.log import Progress
 from fairrec_spark.published import history
 from fairrec_spark.published.guards import age_fault, input_faults, newest_interaction
 from fairrec_spark.record import GuardFacts, LastNight, Record
-from fairrec_spark.stages.prepare.market import Market
+from fairrec_spark.stages.prepare.dataset import Dataset
+from fairrec_spark.stats import input_stats
 from fairrec_spark.words import count
 
 
@@ -25,10 +25,12 @@ def check_inputs(context: RunContext, inputs: Inputs) -> None:
         last = context.past.last_night
         faults = _faults(context, inputs) if context.output else []
     newest = newest_interaction(inputs.history, context.settings.night.zone)
-    last_night = LastNight(run_date=last.run_date, run_id=last.run_id, vitals=vitals.of_record(last)) if last else None
+    last_night = (
+        LastNight(run_date=last.run_date, run_id=last.run_id, vitals=input_stats.of_record(last)) if last else None
+    )
     context.recorder.add(
         GuardFacts(
-            vitals=vitals.of_rows(inputs.summaries).model_copy(update={"newest_interaction": newest}),
+            vitals=input_stats.of_rows(inputs.summaries).model_copy(update={"newest_interaction": newest}),
             last_night=last_night,
             accepted_change=bool(faults) and is_accepted,
         )
@@ -44,26 +46,26 @@ def check_inputs(context: RunContext, inputs: Inputs) -> None:
         context.progress.warn("--accept-change was given last night too. While it stays, no guard stops anything.")
 
 
-def record_sizes(context: RunContext, market: Market) -> None:
+def record_sizes(context: RunContext, dataset: Dataset) -> None:
     """Add the figures of who and what takes part. They are for the summary and the report, and stop nothing."""
     with context.progress.step("guards"):
         sizes = {
-            "customers": market.source.m,
-            "products": market.source.n,
-            "customers_without_history_share": _new_customers(market) / market.source.m,
-            "products_without_history_share": float(market.catalogue.is_new.mean()),
-            "suppressed": market.suppressed,
+            "customers": dataset.source.m,
+            "products": dataset.source.n,
+            "customers_without_history_share": _new_customers(dataset) / dataset.source.m,
+            "products_without_history_share": float(dataset.catalog.is_new.mean()),
+            "suppressed": dataset.suppressed,
         }
     so_far = context.recorder.record.vitals
     assert so_far
     context.recorder.add(GuardFacts(vitals=so_far.model_copy(update=sizes)))
 
 
-def _new_customers(market: Market) -> int:
-    if not ("audience" in market.unmatched and market.unmatched["audience"].rows):
+def _new_customers(dataset: Dataset) -> int:
+    if not ("audience" in dataset.unmatched and dataset.unmatched["audience"].rows):
         return 0
-    listed = market.customers.stored.frame.select(F.col("customer_id").alias("customer"))
-    return listed.join(market.scores.customers, "customer", "anti").count()
+    listed = dataset.customers.stored.frame.select(F.col("customer_id").alias("customer"))
+    return listed.join(dataset.scores.customers, "customer", "anti").count()
 
 
 def _faults(context: RunContext, inputs: Inputs) -> list[str]:
@@ -107,6 +109,6 @@ def _is_backfill(context: RunContext, inputs: Inputs) -> bool:
     if night.date >= today or FUTURE not in inputs.history.summary.rejected:
         return False
     name = inputs.history.kind.name
-    as_of_today = Screening.of(context.settings.replace(run_date=today))
-    read = screen_inputs(context.spark, {name: context.openers[name]}, as_of_today, Progress(is_silent=True), None)
+    as_of_today = ValidationRules.of(context.settings.replace(run_date=today))
+    read = validate_inputs(context.spark, {name: context.openers[name]}, as_of_today, Progress(is_silent=True), None)
     return read[name].latest >= night.midnight(1)

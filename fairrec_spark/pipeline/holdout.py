@@ -11,8 +11,7 @@ from fairrec_spark.core.metrics.accuracy import accuracy
 from fairrec_spark.core.native.compiled import Array
 from fairrec_spark.core.native.mapped import copy_array
 from fairrec_spark.errors import InputError
-from fairrec_spark.evidence.choice import gain
-from fairrec_spark.intake import Inputs
+from fairrec_spark.inputs import Inputs
 from fairrec_spark.pipeline import backtest
 from fairrec_spark.pipeline.context import RunContext
 from fairrec_spark.pipeline.stages import certified_lists, shortlist, to_driver, within_rules
@@ -22,9 +21,10 @@ from fairrec_spark.settings import AllocationSettings, Settings
 from fairrec_spark.settings.history import days_from
 from fairrec_spark.sources.base import Scores
 from fairrec_spark.sources.factors import TrainedFactors
-from fairrec_spark.stages.prepare.market import Market
+from fairrec_spark.stages.prepare.dataset import Dataset
 from fairrec_spark.stages.prepare.past import Past
 from fairrec_spark.stages.shortlist import Candidates
+from fairrec_spark.stats.choice import gain
 
 LATELY = 30  # days, where the holdout has none of its own
 
@@ -55,7 +55,7 @@ class HeldOut:
 
     split: backtest.Split
     second: RunContext
-    market: Market
+    dataset: Dataset
     candidates: Candidates
     loaded: Array  # the candidates, on the driver
     findable: backtest.Findable
@@ -74,18 +74,18 @@ class HeldOut:
         if not split.has_history:
             raise too_few
         second = context.for_backtest("holdout", split.settings, _past_of(context, split, _age_of(tonights)))
-        market, candidates = shortlist(second, backtest.begin(second, split, context.progress))
-        findable = backtest.findable_pairs(market, split)
+        dataset, candidates = shortlist(second, backtest.begin(second, split, context.progress))
+        findable = backtest.findable_pairs(dataset, split)
         if not len(findable.first.codes):
             raise too_few
-        return cls(split, second, market, candidates, to_driver(second, market, candidates), findable)
+        return cls(split, second, dataset, candidates, to_driver(second, dataset, candidates), findable)
 
     def lists(self, settings: AllocationSettings) -> Lists:
         """Make the lists of some settings. They meet their floors, and need no proof."""
-        market = self.market
+        dataset = self.dataset
         unproved = settings.model_copy(update={"audit": "floors"})
-        fresh = copy_array(self.loaded, market.budget)
-        return certified_lists(self.second, market, self.candidates.plan, fresh, settings.alpha, unproved)[0]
+        fresh = copy_array(self.loaded, dataset.budget)
+        return certified_lists(self.second, dataset, self.candidates.plan, fresh, settings.alpha, unproved)[0]
 
     def _gain(self, lists: Lists) -> Interval:
         ours, top_k = (self.findable.first.hits(each).sum(axis=1) for each in (lists.products, lists.top))
@@ -111,29 +111,29 @@ class HeldOut:
 
     def accuracy(self, settings: AllocationSettings, name_of_plain: str) -> BacktestFacts:
         """Measure recall and NDCG of the settings' lists, of top-k and of what is popular."""
-        market = self.market
+        dataset = self.dataset
         holdout = self.split.settings.scoring
         first = self.findable.first
         lists = self.lists(settings)
         compared = {settings.method: lists.products} | {name_of_plain: lists.top}
-        without_floors = within_rules(self.second, market, self.candidates, settings)
+        without_floors = within_rules(self.second, dataset, self.candidates, settings)
         if without_floors:
             compared[WITHIN_RULES] = without_floors.products
-        compared["most-popular"] = backtest.most_popular(market, market.catalogue.buyers, settings.k)
+        compared["most-popular"] = backtest.most_popular(dataset, dataset.catalog.buyers, settings.k)
         if self.split.settings.columns.time_col:
-            lately = backtest.recent_buyers(market, self.split, holdout.holdout_days or LATELY)
-            compared["recently-popular"] = backtest.most_popular(market, lately, settings.k)
+            lately = backtest.recent_buyers(dataset, self.split, holdout.holdout_days or LATELY)
+            compared["recently-popular"] = backtest.most_popular(dataset, lately, settings.k)
         found = Accuracy(
             holdout=holdout.holdout,
             days=holdout.holdout_days,
             since=self.split.since,
-            model_age_days=_age_of(market.scores),
+            model_age_days=_age_of(dataset.scores),
             customers=int(np.count_nonzero(first.counts)),
             pairs=len(first.codes),
             methods={
                 name: accuracy(first.hits(each), first.counts) | self._sold(each) for name, each in compared.items()
             },
-            slots=_by_slot(market, lists, first.hits(compared[settings.method])),
+            slots=_by_slot(dataset, lists, first.hits(compared[settings.method])),
             gain=self._gain(lists),
         )
         return BacktestFacts(accuracy=found)
@@ -147,11 +147,11 @@ def measure_accuracy(context: RunContext, inputs: Inputs, tonights: Scores, alph
         return held_out.accuracy(settings.allocation, context.recorder.record.name_of_plain)
 
 
-def _by_slot(market: Market, lists: Lists, hits: Array) -> dict[str, Hits]:
-    is_filled = lists.products < market.source.n
+def _by_slot(dataset: Dataset, lists: Lists, hits: Array) -> dict[str, Hits]:
+    is_filled = lists.products < dataset.source.n
     kinds = {
         "floor": is_filled & np.isin(lists.reasons, (FLOOR, REPAIR)),
         "top_up": is_filled & (lists.reasons == TOP),
-        "new_products": np.append(market.catalogue.is_new, False)[lists.products],
+        "new_products": np.append(dataset.catalog.is_new, False)[lists.products],
     }
     return {kind: Hits(slots=int(slots.sum()), bought=int(hits[slots].sum())) for kind, slots in kinds.items()}

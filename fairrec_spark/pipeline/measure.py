@@ -12,12 +12,19 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from fairrec_spark.core.allocation.lists import REASONS
-from fairrec_spark.core.scores.own import ORIGINS
+from fairrec_spark.core.scores.pinned import ORIGINS
 from fairrec_spark.errors import InputError
-from fairrec_spark.evidence import differences
-from fairrec_spark.evidence.differences import difference
-from fairrec_spark.evidence.measured import PRODUCT_KINDS, Difference, Measured, Sales
-from fairrec_spark.intake import SIDES, Inputs, Opener, Screened, Screening, events, known, screen_inputs, with_products
+from fairrec_spark.inputs import (
+    SIDES,
+    Inputs,
+    Opener,
+    Validated,
+    ValidationRules,
+    events,
+    known,
+    validate_inputs,
+    with_products,
+)
 from fairrec_spark.io.caches import Caches
 from fairrec_spark.io.tables.names import Where, equals
 from fairrec_spark.io.tables.output import Output
@@ -31,6 +38,16 @@ from fairrec_spark.settings import NightSettings, Settings
 from fairrec_spark.settings.history import days_from
 from fairrec_spark.stages import sales
 from fairrec_spark.stages.sales import repeated_sales
+from fairrec_spark.stats.differences import (
+    Campaigns,
+    difference,
+    doubt_of_the_nights,
+    doubt_of_the_split,
+    first_treated,
+    same_slice_before,
+    slice_of,
+)
+from fairrec_spark.stats.measured import PRODUCT_KINDS, Difference, Measured, Sales
 
 MOST_SHARED = 0.01  # of the customers, who may have had lists of both campaigns
 NEVER = datetime.date(9000, 1, 1)  # as a run date, after which no row lies
@@ -58,7 +75,7 @@ def _measure(
 
     earlier = {name: history.published_before(output, name, own[0].run_date) for name, own in nights.items()}
     # That run date is neither past nor window, as the mail may have gone out during it.
-    treated_from = min(differences.first_treated(earlier[name], own[0]) for name, own in nights.items())
+    treated_from = min(first_treated(earlier[name], own[0]) for name, own in nights.items())
     start = settings.replace(run_date=treated_from).night.midnight(0)
     windows = {name: [_window(run, settings) for run in own] for name, own in nights.items()}
     inputs = _read(output, settings, openers, progress, caches)
@@ -66,10 +83,7 @@ def _measure(
     with progress.step("read"):
         purchases = caches.keep(_as_listed(output, inputs, runs, settings))
     with progress.step("measure", "Counting what each customer bought"):
-        arms = [
-            _lists(output, own, differences.same_slice_before(earlier[name], own[0]), settings)
-            for name, own in nights.items()
-        ]
+        arms = [_lists(output, own, same_slice_before(earlier[name], own[0]), settings) for name, own in nights.items()]
         tells_repeats = any(run.options.buy_again or "preferred" in run.inputs for run in runs)
         lists = caches.keep(inputs.ids.with_keys(reduce(lambda a, b: a.union(b), arms), SIDES))
         customers = caches.keep(sales.by_customer(lists, purchases, windows, start, tells_repeats))
@@ -85,8 +99,8 @@ def _measure(
     cap = None
     is_random = False
     if settings.request.against:
-        doubt = differences.doubt_of_the_split(nights, {name: each.customers for name, each in campaigns.items()})
-        progress.warn(doubt, differences.doubt_of_the_nights(nights))
+        doubt = doubt_of_the_split(nights, {name: each.customers for name, each in campaigns.items()})
+        progress.warn(doubt, doubt_of_the_nights(nights))
         with progress.step("measure", "Comparing the campaigns"):
             (differences, cap) = _compare(customers, campaigns)
             is_random = not doubt
@@ -138,7 +152,7 @@ def _as_listed(output: Output, inputs: Inputs, runs: Sequence[Record], settings:
     return sales.for_parents(purchases, inputs.ids.with_keys(variants, ["variant_id", "product_id"]))
 
 
-def _published(output: Output, settings: Settings) -> differences.Campaigns:
+def _published(output: Output, settings: Settings) -> Campaigns:
     """Find the published runs of the one or two campaigns, within the dates that were asked for."""
     asked = settings.request
     one = settings.night.run_date
@@ -156,8 +170,8 @@ def _published(output: Output, settings: Settings) -> differences.Campaigns:
 def _read(
     output: Output, settings: Settings, openers: Mapping[str, Opener], progress: Progress, caches: Caches
 ) -> Inputs:
-    screening = Screening.of(settings.replace(run_date=NEVER, event_weights=None))._replace(trains=False)
-    inputs = screen_inputs(output.spark, openers, screening, progress, caches)
+    validation = ValidationRules.of(settings.replace(run_date=NEVER, event_weights=None))._replace(trains=False)
+    inputs = validate_inputs(output.spark, openers, validation, progress, caches)
     orders = history_of(inputs)
     with progress.step("read"):  # Two sizes of one product must not look like a line that was sent twice.
         bought = _purchases(orders, settings)
@@ -165,7 +179,7 @@ def _read(
     return with_products(inputs, progress, caches)
 
 
-def _purchases(rows: Screened, settings: Settings) -> DataFrame:
+def _purchases(rows: Validated, settings: Settings) -> DataFrame:
     bought = events.readable(rows.frame).where(events.is_purchase(settings.history, settings.values))
     revenue = F.nanvl(F.coalesce("revenue", F.lit(0.0)), F.lit(0.0)) if settings.request.revenue_col else F.lit(0.0)
     return bought.select(*SIDES, "time", revenue.alias("revenue"), *filter(bought.columns.__contains__, ["order"]))
@@ -195,7 +209,7 @@ def _lists(
     return rows.select("campaign", *ids, "reason", "source", window[0].alias("opens"), window[1].alias("closes"), *more)
 
 
-def _without_shared(customers: DataFrame, nights: differences.Campaigns, progress: Progress) -> tuple[DataFrame, int]:
+def _without_shared(customers: DataFrame, nights: Campaigns, progress: Progress) -> tuple[DataFrame, int]:
     """Leave out the customers of both campaigns, whose purchases belong to neither, and count them. Refuse many."""
     people = customers.groupBy("customer").count()
     is_shared = F.col("count") > 1
@@ -216,7 +230,7 @@ def _without_shared(customers: DataFrame, nights: differences.Campaigns, progres
     raise InputError(f"{finding}, such as {example!r}, whose purchases belong to neither. {remedy}")
 
 
-def _gaps(rows: Screened, first: NightSettings, last: NightSettings, settings: Settings) -> list[str]:
+def _gaps(rows: Validated, first: NightSettings, last: NightSettings, settings: Settings) -> list[str]:
     """Warn if the orders do not cover the windows from the first night to the last."""
     days = settings.request.days
     found = []
@@ -237,7 +251,7 @@ def _gaps(rows: Screened, first: NightSettings, last: NightSettings, settings: S
     return found
 
 
-def _doubt_of_the_past(rows: Screened, totals: Mapping[str, Mapping[str, float]]) -> str | None:
+def _doubt_of_the_past(rows: Validated, totals: Mapping[str, Mapping[str, float]]) -> str | None:
     if any(each["past_purchases"] for each in totals.values()):
         return None
     return (
@@ -262,14 +276,12 @@ def _doubts_of_events(settings: Settings) -> list[str]:
     return found
 
 
-def _sales(
-    nights: differences.Campaigns, name: str, totals: Mapping[str, float], has_past: bool, has_revenue: bool
-) -> Sales:
+def _sales(nights: Campaigns, name: str, totals: Mapping[str, float], has_past: bool, has_revenue: bool) -> Sales:
     counts = {key: int(value) for key, value in totals.items() if key != "campaign"}
     by_source = {each: counts[f"from_{each}"] for each in ORIGINS} if "from_model" in counts else None
     return Sales(
         nights=[run.run_date for run in nights[name]],
-        slice=differences.slice_of(nights[name]),
+        slice=slice_of(nights[name]),
         customers=counts["customers"],
         buyers=counts["buyers"],
         purchases=counts["purchases"],

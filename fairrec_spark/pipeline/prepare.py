@@ -4,23 +4,23 @@ from __future__ import annotations
 
 import numpy as np
 
-from fairrec_spark.intake import ROSTERS, Inputs, Writing
+from fairrec_spark.inputs import MASTER_LISTS, Inputs, Writing
 from fairrec_spark.pipeline.context import RunContext
 from fairrec_spark.pipeline.store import key_of
 from fairrec_spark.settings import NightSettings, Settings, ValueSettings
 from fairrec_spark.sources.base import Scores
-from fairrec_spark.stages.prepare.catalogue import Catalogue, load_catalogue
-from fairrec_spark.stages.prepare.customers import Tonight, customer_rows, load_customers
-from fairrec_spark.stages.prepare.doubts import warnings_of
+from fairrec_spark.stages.prepare.catalog import Catalog, load_catalog
+from fairrec_spark.stages.prepare.customers import CustomerOptions, customer_rows, load_customers
+from fairrec_spark.stages.prepare.dataset import Dataset
 from fairrec_spark.stages.prepare.eligibility import condition_of, find_segments, with_segments
-from fairrec_spark.stages.prepare.market import Market
 from fairrec_spark.stages.prepare.matching import match_side_files
+from fairrec_spark.stages.prepare.notes import warnings_of
 from fairrec_spark.stages.prepare.pairs import Repeating
 from fairrec_spark.stages.prepare.recipients import find_recipients
 from fairrec_spark.stages.prepare.selling import ProductSales, find_floored, history_named
 
 
-def prepare(context: RunContext, scores: Scores, inputs: Inputs) -> Market:
+def prepare(context: RunContext, scores: Scores, inputs: Inputs) -> Dataset:
     """Collect the products, work out who may see what, and put the customers in turn order."""
     settings = context.settings
     progress = context.progress
@@ -30,45 +30,45 @@ def prepare(context: RunContext, scores: Scores, inputs: Inputs) -> Market:
         progress.warn(*warnings)
         arms = past.arms() if may_change_arms(settings, inputs) else None
         recipients = find_recipients(scores, inputs, settings.slicing, arms)
-        catalogue = load_catalogue(scores, inputs.read_by("catalogue"), settings)
+        catalog = load_catalog(scores, inputs.read_by("catalog"), settings)
 
     segments = None
     if settings.columns.eligible_where:
         with progress.step("prepare", "Working out who may see what"):
             condition = condition_of(settings.columns.eligible_where, scores, inputs, recipients, Writing.of(settings))
-            segments = find_segments(condition, catalogue.ids, context.tasks, settings.files.max_unreadable)
+            segments = find_segments(condition, catalog.ids, context.tasks, settings.files.max_unreadable)
         progress.warn(*condition.findings.warnings)
-        catalogue = with_segments(catalogue, segments)
+        catalog = with_segments(catalog, segments)
 
-    sales = ProductSales(catalogue.ids, scores, inputs, settings)
+    sales = ProductSales(catalog.ids, scores, inputs, settings)
     floored = None
     if settings.columns.floor_where:
         with progress.step("prepare", "Working out who has a floor"):
             selling = sales.history if history_named(settings.columns.floor_where) else None
-            floored = find_floored(catalogue.ids, selling, scores, inputs, settings)
+            floored = find_floored(catalog.ids, selling, scores, inputs, settings)
         progress.warn(*floored.warnings)
 
-    newcomers = unmatched.get(ROSTERS["customer"].name)
-    tonight = Tonight(
+    newcomers = unmatched.get(MASTER_LISTS["customer"].name)
+    options = CustomerOptions(
         seen=settings.history,
         seen_since=settings.history.since(settings.night),
         salt=settings.night.salt,
         recipients=recipients,
         has_newcomers=bool(newcomers and newcomers.rows),
-        profiles=segments.profiles if segments and len(catalogue.source.visible) else None,
-        repeating=_repeating(catalogue, settings),
+        profiles=segments.profiles if segments and len(catalog.source.visible) else None,
+        repeating=_repeating(catalog, settings),
     )
-    given = scores, catalogue.index, inputs.read_by("customers"), tonight
+    given = scores, catalog.index, inputs.read_by("customers"), options
     key = key_of("customers", *given)
     with progress.step("prepare", "Putting the customers in turn order"):
         stored = context.reuse("customers", key)
         stored = stored or context.put("customers", key, [customer_rows(*given, tasks=context.tasks)])
 
     with progress.step("prepare", "Loading the customers"):
-        market = Market(
+        dataset = Dataset(
             scores=scores,
-            catalogue=catalogue,
-            customers=load_customers(scores, catalogue, stored, context.budget),
+            catalog=catalog,
+            customers=load_customers(scores, catalog, stored, context.budget),
             rules=settings.rules,
             unmatched=unmatched,
             suppressed=recipients.suppressed,
@@ -78,20 +78,20 @@ def prepare(context: RunContext, scores: Scores, inputs: Inputs) -> Market:
             floored=floored,
             sales=sales,
         )
-        progress.warn(*warnings_of(market, settings, inputs.ids))
-        return market.with_floor_nights(settings.allocation, past)
+        progress.warn(*warnings_of(dataset, settings, inputs.ids))
+        return dataset.with_floor_nights(settings.allocation, past)
 
 
-def _repeating(catalogue: Catalogue, settings: Settings) -> Repeating | None:
+def _repeating(catalog: Catalog, settings: Settings) -> Repeating | None:
     if not settings.history.buy_again:
         return None
-    caps = catalogue.source.limits.cap
+    caps = catalog.source.limits.cap
     return Repeating(
         settings=settings.history,
         values=ValueSettings(event_weights=settings.training.event_weights),
         night=NightSettings(run_date=settings.night.date, time_zone=settings.night.time_zone),
-        visible=catalogue.source.visible,
-        is_in_stock=caps > 0 if len(caps) else np.ones(len(catalogue.ids), np.bool_),
+        visible=catalog.source.visible,
+        is_in_stock=caps > 0 if len(caps) else np.ones(len(catalog.ids), np.bool_),
     )
 
 

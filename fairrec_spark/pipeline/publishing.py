@@ -5,7 +5,7 @@ from __future__ import annotations
 from concurrent.futures import ThreadPoolExecutor
 
 from fairrec_spark.errors import WorkingDataLost
-from fairrec_spark.intake import Inputs
+from fairrec_spark.inputs import Inputs
 from fairrec_spark.io.tables.names import equals
 from fairrec_spark.io.transfer import Rows
 from fairrec_spark.pipeline.context import RunContext
@@ -13,7 +13,7 @@ from fairrec_spark.pipeline.prepare import may_change_arms
 from fairrec_spark.pipeline.store import DeltaStore
 from fairrec_spark.published import history
 from fairrec_spark.published.arms import add_newcomers
-from fairrec_spark.stages.prepare.market import Market
+from fairrec_spark.stages.prepare.dataset import Dataset
 from fairrec_spark.stages.publish import Tables, gate, with_producers_as
 
 
@@ -30,7 +30,7 @@ def write_run_table(context: RunContext, name: str, rows: Rows) -> None:
     store.output.write(name, rows, store.stamp, replaced)
 
 
-def publish(context: RunContext, tables: Tables, market: Market, inputs: Inputs, with_lists: bool) -> None:
+def publish(context: RunContext, tables: Tables, dataset: Dataset, inputs: Inputs, with_lists: bool) -> None:
     """Write the tables that are keyed by run, whatever the gate says, and then perhaps the lists."""
     recorder = context.recorder
     progress = context.progress
@@ -54,7 +54,7 @@ def publish(context: RunContext, tables: Tables, market: Market, inputs: Inputs,
                 raise WorkingDataLost
             progress.warn(gate(record, publish_anyway))
             if with_lists and may_change_arms(context.settings, inputs):
-                customers = market.customers.stored.frame
+                customers = dataset.customers.stored.frame
                 commits.append(pool.submit(add_newcomers, output, record, customers, record.options.slice_salt))
             if with_lists and spares is not None:
                 commits.append(pool.submit(write_run_table, context, "spares", spares))

@@ -27,26 +27,26 @@ def run(context: RunContext, until: str = "publish") -> Tables | None:
     if until == "train":
         return None
 
-    market = prepare(context, scores, inputs)
-    guards.record_sizes(context, market)
-    market, candidates = shortlist(context, market)  # on the executors
+    dataset = prepare(context, scores, inputs)
+    guards.record_sizes(context, dataset)
+    dataset, candidates = shortlist(context, dataset)  # on the executors
     if until == "candidates":
         return None
 
-    allocation = allocate(context, market, candidates)  # on the driver: round-robin, audit, repair
-    recorder.add(describe.allocation(allocation.making))
+    allocation = allocate(context, dataset, candidates)  # on the driver: round-robin, audit, repair
+    recorder.add(describe.allocation(allocation.stats))
     if until == "allocate":
         return None
 
-    evaluation = evaluate(context, market, allocation)  # on the executors
-    recorder.add(*describe.evaluated(inputs, market, allocation, evaluation, settings))
-    recorder.add(describe.cost_of_rules(market, within_rules(context, market, candidates, settings.allocation)))
+    evaluation = evaluate(context, dataset, allocation)  # on the executors
+    recorder.add(*describe.evaluated(inputs, dataset, allocation, evaluation, settings))
+    recorder.add(describe.cost_of_rules(dataset, within_rules(context, dataset, candidates, settings.allocation)))
     if fails(recorder.record):
-        diagnose(context, market, candidates, allocation)
+        diagnose(context, dataset, candidates, allocation)
     if settings.scoring.holds_out:
-        recorder.add(measure_accuracy(context, inputs, scores, allocation.making.alpha))
+        recorder.add(measure_accuracy(context, inputs, scores, allocation.stats.alpha))
 
-    tables = tables_of(market, allocation, evaluation, recorder.record)
+    tables = tables_of(dataset, allocation, evaluation, recorder.record)
     tables = with_purchase_counts(tables, scores, inputs, settings)
-    publish(context, tables, market, inputs, with_lists=until == "publish")  # the gate, then one commit
+    publish(context, tables, dataset, inputs, with_lists=until == "publish")  # the gate, then one commit
     return tables

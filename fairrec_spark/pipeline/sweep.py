@@ -14,7 +14,7 @@ from fairrec_spark.core.candidates.listing import Plan
 from fairrec_spark.core.metrics.tally import tally_here
 from fairrec_spark.core.native.compiled import Array
 from fairrec_spark.core.native.mapped import copy_array
-from fairrec_spark.intake import Inputs
+from fairrec_spark.inputs import Inputs
 from fairrec_spark.io.transfer import Rows, columns_of
 from fairrec_spark.pipeline import describe
 from fairrec_spark.pipeline.context import RunContext
@@ -27,7 +27,7 @@ from fairrec_spark.record import AllocationFacts, SweepFacts
 from fairrec_spark.settings import AllocationSettings, Settings
 from fairrec_spark.sources.base import Scores
 from fairrec_spark.stages.evaluate import metrics_of
-from fairrec_spark.stages.prepare.market import Market
+from fairrec_spark.stages.prepare.dataset import Dataset
 
 log = logging.getLogger(__name__)
 
@@ -45,15 +45,15 @@ def sweep(context: RunContext) -> None:
     widest = settings.replace(k=ks[-1], alpha=alphas[-1], method="fairrec")  # Its candidates are exact for all.
     scoring = context.using(widest)
     scores = score(scoring, inputs)
-    market, candidates = shortlist(scoring, prepare(scoring, scores, inputs))
-    loaded = to_driver(context, market, candidates)
+    dataset, candidates = shortlist(scoring, prepare(scoring, scores, inputs))
+    loaded = to_driver(context, dataset, candidates)
     points = []
     checks = []
     with context.progress.step("sweep", f"Sweeping {len(ks) * len(alphas) * len(methods)} settings", quiet_within=True):
         for k, method in itertools.product(ks, methods):
             log.info("  %s at k = %d", method, k)
             series = [settings.replace(k=k, method=method, alpha=alpha).allocation for alpha in alphas]
-            for point, envy in _measured(context, market, candidates.plan, loaded, series):
+            for point, envy in _measured(context, dataset, candidates.plan, loaded, series):
                 points.append(point)
                 checks += [envy] if envy else []
     del loaded
@@ -64,7 +64,7 @@ def sweep(context: RunContext) -> None:
         envy_customers_checked=min((envy.customers_checked for envy in checks), default=0),
         mean_envy_customers=min((envy.mean_customers for envy in checks), default=0),
     )
-    context.recorder.add(describe.model(scores), describe.size(market), found)
+    context.recorder.add(describe.model(scores), describe.size(dataset), found)
     context.store.finish()
     write_run_table(context, "sweeps", _rows_of(points))
 
@@ -92,19 +92,19 @@ def _lists_of(point: dict[str, Any]) -> tuple[str, int, float]:
 
 
 def _measured(
-    context: RunContext, market: Market, plan: Plan, loaded: Array, series: Sequence[AllocationSettings]
+    context: RunContext, dataset: Dataset, plan: Plan, loaded: Array, series: Sequence[AllocationSettings]
 ) -> Iterator[tuple[dict[str, Any], EnvyFindings | None]]:
     """Yield the axes and the metrics of one method and k at each alpha, with the check of envy."""
     for point in series:
-        floors = market.checked_floors(point)
+        floors = dataset.checked_floors(point)
         is_fair = point.method == "fairrec"
         if is_fair or point is series[0]:  # A baseline's lists do not depend on alpha.
-            candidates = copy_array(loaded, market.budget) if is_fair else loaded
-            lists, making = certified_lists(context, market, plan, candidates, point.alpha, point)
-            total = tally_here(market.source, lists.products, lists.top, floors.weights)
-        axes = (point.method, point.k, point.alpha, market.split(point.k).lowest(point.alpha))
-        metrics = metrics_of(total, floors, market.source.limits, making.envy)
-        yield dict(zip(AXES, axes, strict=True)) | metrics.as_dict(), making.envy
+            candidates = copy_array(loaded, dataset.budget) if is_fair else loaded
+            lists, stats = certified_lists(context, dataset, plan, candidates, point.alpha, point)
+            total = tally_here(dataset.source, lists.products, lists.top, floors.weights)
+        axes = (point.method, point.k, point.alpha, dataset.split(point.k).lowest(point.alpha))
+        metrics = metrics_of(total, floors, dataset.source.limits, stats.envy)
+        yield dict(zip(AXES, axes, strict=True)) | metrics.as_dict(), stats.envy
 
 
 def _rows_of(points: Sequence[dict[str, Any]]) -> Rows:

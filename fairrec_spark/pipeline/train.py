@@ -11,7 +11,7 @@ from typing import NamedTuple
 import pyarrow as pa
 from pyspark.sql import DataFrame
 
-from fairrec_spark.intake import Inputs, Screened, reading_of_history
+from fairrec_spark.inputs import Inputs, Validated, reading_of_history
 from fairrec_spark.io.stored import Stored
 from fairrec_spark.pipeline.context import RunContext
 from fairrec_spark.pipeline.store import key_of
@@ -62,7 +62,7 @@ def score(context: RunContext, inputs: Inputs) -> Scores:
 @dataclass
 class _Trainer:
     context: RunContext
-    history: Screened
+    history: Validated
     settings: TrainingSettings
 
     @cached_property

@@ -13,7 +13,6 @@ import pandas as pd
 from fairrec_spark.core.native.compiled import Array
 from fairrec_spark.core.native.progress import tracking
 from fairrec_spark.errors import InputError
-from fairrec_spark.evidence.choice import choose, gain
 from fairrec_spark.io.caches import Caches
 from fairrec_spark.pipeline import backtest, describe
 from fairrec_spark.pipeline.context import RunContext
@@ -22,7 +21,8 @@ from fairrec_spark.record import AllocationFacts, BacktestFacts, Contender, Sett
 from fairrec_spark.report.tuning import named, popularity_warning
 from fairrec_spark.settings.training import suited_rank
 from fairrec_spark.stages.allocate import StoredLists
-from fairrec_spark.stages.prepare.market import Market
+from fairrec_spark.stages.prepare.dataset import Dataset
+from fairrec_spark.stats.choice import choose, gain
 
 HALF_LIVES = (1, 3)  # in windows
 POWERS = (0, 0.25, 0.5, 0.75, 1)
@@ -46,7 +46,7 @@ class Backtest:
     split: backtest.Split
     findable: backtest.Findable | None = None
     customers: pd.Index = field(default_factory=lambda: pd.Index([]))
-    models: dict[tuple[int | None, int | None], Market] = field(default_factory=dict)  # by half-life and rank
+    models: dict[tuple[int | None, int | None], Dataset] = field(default_factory=dict)  # by half-life and rank
     fair: dict[Setting, Sold] = field(default_factory=dict)
     top_k: dict[Setting, Sold] = field(default_factory=dict)
     popular: dict[str, Sold] = field(default_factory=dict)  # only in the last window
@@ -56,9 +56,9 @@ class Backtest:
         assert self.split.since
         return self.split.since
 
-    def find_buyers(self, market: Market) -> None:
-        self.findable = backtest.findable_pairs(market, self.split)
-        self.customers = pd.Index(market.customers.ids.filter(self.findable.first.counts > 0).to_pandas())
+    def find_buyers(self, dataset: Dataset) -> None:
+        self.findable = backtest.findable_pairs(dataset, self.split)
+        self.customers = pd.Index(dataset.customers.ids.filter(self.findable.first.counts > 0).to_pandas())
 
     def sold(self, lists: Array) -> Sold:
         assert self.findable
@@ -134,7 +134,7 @@ def _search(context: RunContext, windows: list[Backtest], start: Setting, advanc
     best = choose(_by_customer(windows, lambda window: window.fair), start).setting
     windows = _try_on(context, windows, [_with(best, popularity=weight) for weight in POPULARITIES], advance)
     best = choose(_by_customer(windows, lambda window: window.fair), start).setting
-    products = max((market.catalogue.known for each in windows for market in each.models.values()), default=0)
+    products = max((dataset.catalog.known for each in windows for dataset in each.models.values()), default=0)
     for window in windows:
         window.models.clear()
     weights = (0, best.popularity or USUAL_POPULARITY)
@@ -175,16 +175,16 @@ def _judge_on(context: RunContext, window: Backtest, tried: list[Setting], chose
     settings = window.split.settings
     passed = False
     with _second_model(context, window, "Judging") as second:
-        for setting, market, allocation in _counted(context, second, window, tried, proved=chosen):
+        for setting, dataset, allocation in _counted(context, second, window, tried, proved=chosen):
             advance(1)
-            making = allocation.making
+            stats = allocation.stats
             if setting == chosen:
-                passed = evaluate(second, market, allocation).audit.passed
+                passed = evaluate(second, dataset, allocation).audit.passed
             if not window.popular:
-                lately = backtest.recent_buyers(market, window.split, settings.scoring.holdout_days or 0)
-                for name, buyers in (("most-popular", market.catalogue.buyers), ("recently-popular", lately)):
-                    window.popular[name] = window.sold(backtest.most_popular(market, buyers, settings.allocation.k))
-                context.recorder.add(describe.size(market), AllocationFacts(alpha=making.alpha, floor=making.floor))
+                lately = backtest.recent_buyers(dataset, window.split, settings.scoring.holdout_days or 0)
+                for name, buyers in (("most-popular", dataset.catalog.buyers), ("recently-popular", lately)):
+                    window.popular[name] = window.sold(backtest.most_popular(dataset, buyers, settings.allocation.k))
+                context.recorder.add(describe.size(dataset), AllocationFacts(alpha=stats.alpha, floor=stats.floor))
     return passed
 
 
@@ -197,7 +197,7 @@ def _second_model(context: RunContext, window: Backtest, doing: str) -> Iterator
         yield second
 
 
-def _model(context: RunContext, second: RunContext, window: Backtest, setting: Setting) -> Market:
+def _model(context: RunContext, second: RunContext, window: Backtest, setting: Setting) -> Dataset:
     """Train once for each half-life and rank. Every model of a window has the same customers and products."""
     shape = setting.half_life_days, setting.rank
     if shape not in window.models:
@@ -213,7 +213,7 @@ def _model(context: RunContext, second: RunContext, window: Backtest, setting: S
 
 def _counted(
     context: RunContext, second: RunContext, window: Backtest, tried: list[Setting], proved: Setting | None
-) -> Iterator[tuple[Setting, Market, StoredLists]]:
+) -> Iterator[tuple[Setting, Dataset, StoredLists]]:
     """Make the lists of each setting, note in the window what they sold, and yield them. Without a buyer, make none.
 
     Only the setting to be `proved` gets a run's audit.
@@ -225,12 +225,12 @@ def _counted(
             return
         audit = split.settings.allocation.audit if setting == proved else "floors"
         settings = split.settings.replace(**setting.model_dump(), audit=audit)
-        market, candidates = shortlist(second.using(settings), begun)
-        allocation = allocate(second.using(settings), market, candidates)
+        dataset, candidates = shortlist(second.using(settings), begun)
+        allocation = allocate(second.using(settings), dataset, candidates)
         window.fair[setting] = window.sold(allocation.lists.products)
         window.top_k[setting] = window.sold(allocation.lists.top)
         context.progress.say(f"  {named(setting)}: {window.fair[setting].first.sum():,} bought from fair lists")
-        yield setting, market, allocation
+        yield setting, dataset, allocation
 
 
 def _by_customer(windows: Sequence[Backtest], kind: Callable[[Backtest], dict[Setting, Sold]]) -> dict[Setting, Array]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from fairrec_spark.io.ids.columns import with_fixed_form
+from fairrec_spark.io.ids.columns import with_normalized_id
 from fairrec_spark.io.tables.names import Where
 from fairrec_spark.io.tables.output import Output
 from fairrec_spark.io.transfer import Rows, stream
@@ -39,7 +39,7 @@ def _from_lists(output: Output, salt: str) -> DataFrame | None:
     where: Where = (("campaign", "in", sorted({run.campaign for run in runs})),)
     is_theirs = F.col("run_id").isin([run.run_id for run in runs])
     lists = output.read("recommendations", where).where(is_theirs & (F.col("rank") == 1))
-    spellings = with_fixed_form(lists.select(F.col("customer_id").cast("string").alias("id"), "run_id"), "id")
+    spellings = with_normalized_id(lists.select(F.col("customer_id").cast("string").alias("id"), "run_id"), "id")
     first = F.min_by("id", "run_id").alias("spelling")
     return spellings.groupBy("fixed").agg(first, F.min("run_id").alias("run_id")).drop("fixed")
 
@@ -50,8 +50,8 @@ def add_newcomers(output: Output, record: Identity, customers: DataFrame, salt: 
     earlier = _from_lists(output, salt) if stored is None else stored
     new = customers.select(F.col("customer_id").alias("spelling"))
     if earlier is not None:
-        known = with_fixed_form(earlier, "spelling").select("fixed")
-        new = with_fixed_form(new, "spelling").join(known, "fixed", "anti").select("spelling")
+        known = with_normalized_id(earlier, "spelling").select("fixed")
+        new = with_normalized_id(new, "spelling").join(known, "fixed", "anti").select("spelling")
     if earlier is not None and stored is None:
         new = new.union(earlier.select("spelling"))
     rows = new.select(F.lit(salt).alias("salt"), "spelling")

@@ -10,7 +10,7 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from fairrec_spark.errors import InputError
-from fairrec_spark.intake import Inputs, Screened, Screening, open_inputs, read_inputs, with_near_misses
+from fairrec_spark.inputs import Inputs, Validated, ValidationRules, open_inputs, read_inputs, with_near_misses
 from fairrec_spark.io.caches import Caches
 from fairrec_spark.io.tables.output import Output
 from fairrec_spark.progress.log import Progress
@@ -34,7 +34,7 @@ class Reader:
         return read_inputs(
             self.output.spark,
             open_inputs(sources, settings, must_be_local=False),
-            Screening.of(settings),
+            ValidationRules.of(settings),
             self.progress,
             self.caches,
             self.output.id_types(),
@@ -59,8 +59,8 @@ class Reader:
         return Inputs.of(*(self._published_rows(each, keys, known) for each in keyed))
 
     def _published_rows(
-        self, read: Screened, keys: Mapping[str, DataFrame], known: Mapping[str, DataFrame]
-    ) -> Screened:
+        self, read: Validated, keys: Mapping[str, DataFrame], known: Mapping[str, DataFrame]
+    ) -> Validated:
         if read.kind.bars and not read.kind.is_derived:
             read, warning = with_near_misses(read, known)
             self.progress.warn(warning)
@@ -73,7 +73,7 @@ class Reader:
         return replace(read, frame=rows, not_offered=None)
 
 
-def _refuse_other_ids(read: Screened, keys: Mapping[str, DataFrame]) -> None:
+def _refuse_other_ids(read: Validated, keys: Mapping[str, DataFrame]) -> None:
     """Judge an input of which no row matches the night.
 
     That is a fault in an audience or a catalog. The rows of others may all be of people who have no list, so those
@@ -82,7 +82,7 @@ def _refuse_other_ids(read: Screened, keys: Mapping[str, DataFrame]) -> None:
     for side in read.sides:
         theirs = _example_by_form(read.frame, side)
         ours = _example_by_form(keys[side], side)
-        if read.kind.roster_of or not theirs.keys() & ours.keys():
+        if read.kind.master_of or not theirs.keys() & ours.keys():
             raise InputError(
                 f"{read.kind.name}: no usable row of {read.where} matches the published night. It has {side}s such as "
                 f"{min(theirs.values())!r}, and the night such as {min(ours.values())!r}. Name the column with the "

@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from fairrec_spark.errors import InputError
-from fairrec_spark.io.ids.spelling import CASELESS, fixed_forms
+from fairrec_spark.io.ids.spelling import CASELESS, normalize_ids
 from fairrec_spark.io.tables.names import Where, equals
 from fairrec_spark.io.tables.output import Output
 from fairrec_spark.io.tables.table import Matching, MissingFiles
@@ -82,7 +82,7 @@ def _with_id(output: Output, table: str, where: Where, columns: Sequence[str], s
     rows = output.fetch(table, where, columns, Matching(f"{side}_id", [text]))
     if rows:
         return rows
-    fixed = fixed_forms(pa.array([text]))[0].as_py()
+    fixed = normalize_ids(pa.array([text]))[0].as_py()
     return output.fetch(
         table, where, columns, Matching(f"{side}_id", [fixed, f"{fixed}.0"], bool(re.match(CASELESS, fixed)))
     )
@@ -114,7 +114,7 @@ def _unpublished_slots(output: Output, record: Record, customer: str) -> list[Fo
 
 def _stored_slots(output: Output, record: Record, where: Where, customer: str) -> list[Found]:
     from fairrec_spark.core.allocation.lists import REASONS  # These bring Numba, which is slow to import.
-    from fairrec_spark.core.scores.own import ORIGINS
+    from fairrec_spark.core.scores.pinned import ORIGINS
     from fairrec_spark.io.packing import index_type
 
     cells = ["customer_id", "products", "reasons", "scores", "origins"]
@@ -207,7 +207,7 @@ def _of_customers(record: Record) -> list[str]:
     causes = []
     if "suppress" in record.inputs:
         causes.append(f"--suppress left out {count(record.suppressed, 'customer')}")
-    causes += _roster(record, "audience", "customers")
+    causes += _master_list(record, "audience", "customers")
     part = record.options.slice
     if part:
         causes.append(f"--slice {part} kept only that part of the customers, {record.customers:,} of them")
@@ -219,13 +219,13 @@ def _of_customers(record: Record) -> list[str]:
 
 
 def _of_products(record: Record) -> list[str]:
-    causes = _roster(record, "catalog", "products")
+    causes = _master_list(record, "catalog", "products")
     if record.options.parent_col:
         causes.append("--parent-col made variants into products, which are on offer only if a variant is")
     return causes
 
 
-def _roster(record: Record, name: str, who: str) -> list[str]:
+def _master_list(record: Record, name: str, who: str) -> list[str]:
     """Say who took part: those of the audience or the catalog, or else those that the scores know."""
     if name in record.inputs:
         return [*_set_aside(record, name), f"only the {who} in --{name} {record.inputs[name].source} took part"]

@@ -17,7 +17,7 @@ from pyspark.sql import functions as F
 
 from fairrec_spark.core.native.progress import tracking
 from fairrec_spark.errors import InputError
-from fairrec_spark.intake import export_columns, without_alias
+from fairrec_spark.inputs import export_columns, without_alias
 from fairrec_spark.io.ids.columns import WHOLE_NUMBERS, id_text
 from fairrec_spark.io.packing import unpack_runs
 from fairrec_spark.limits import MAX_KEPT_CELL
@@ -140,7 +140,7 @@ def _how_many(tests: Iterable[Column]) -> Column:
     return F.size(F.filter(F.array(*tests), lambda is_so: is_so))
 
 
-def _refuse_namesakes(*headers: dict[str, str]) -> None:
+def _refuse_duplicate_names(*headers: dict[str, str]) -> None:
     for names in (list(header.values()) for header in headers):
         twice = [name for name in names if names.count(name) > 1]
         if twice:
@@ -162,7 +162,7 @@ def _in_order(rows: DataFrame, order: list[str], record: Record, settings: Expor
 def _as_csv(rows: DataFrame, details: Details, record: Record, settings: ExportSettings) -> tuple[DataFrame, bytes]:
     """Make the pieces of the text, and its first line."""
     rows, order, header = _laid_out(rows, record, settings)
-    _refuse_namesakes(header)
+    _refuse_duplicate_names(header)
     rows = _with_people(rows, details)
     cells, formulas, breaks = zip(*_cells(rows, header, record.options.ids == "exact", settings), strict=True)
     marks = (
@@ -184,7 +184,7 @@ def _as_json(rows: DataFrame, details: Details, record: Record, settings: Export
     of_customer, of_slot = _headers(settings)
     if "source" not in of_slot.values():
         of_slot["source"] = "source"
-    _refuse_namesakes(of_customer | {"products": "products"}, of_slot)
+    _refuse_duplicate_names(of_customer | {"products": "products"}, of_slot)
 
     def fields(frame: DataFrame, header: dict[str, str]) -> Iterator[Column]:
         kinds = dict(frame.dtypes)

@@ -13,7 +13,14 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from fairrec_spark.errors import InputError
-from fairrec_spark.intake import Screened, Screening, open_input, screen_inputs, with_id_hashes, with_near_misses
+from fairrec_spark.inputs import (
+    Validated,
+    ValidationRules,
+    open_input,
+    validate_inputs,
+    with_id_hashes,
+    with_near_misses,
+)
 from fairrec_spark.io.ids.columns import id_text
 from fairrec_spark.io.tables.output import WORKING, Output, Stamp
 from fairrec_spark.io.transfer import Rows, stream, upload
@@ -75,13 +82,13 @@ def _refuse_beside_a_run(output: Output, state: str) -> None:
 
 def _read(
     output: Output, source: str | DataFrame, settings: Settings, records: list[dict[str, Any]], progress: Progress
-) -> Screened:
+) -> Validated:
     """Read the ids. Their column may have the name that it has in the latest run's inputs."""
     latest = max(records, key=lambda each: each["started_at"])
     inherited = RecordedOptions.model_validate(latest["settings"]).model_dump(include=OF_THE_RUN - settings.given)
     settings = settings.replace(**inherited)
     openers = {"customers": open_input("customers", source, settings)}
-    (named,) = screen_inputs(output.spark, openers, Screening.of(settings), progress, None).values()
+    (named,) = validate_inputs(output.spark, openers, ValidationRules.of(settings), progress, None).values()
     return named
 
 
@@ -93,7 +100,7 @@ def _text_of(rows: DataFrame, column: str) -> Column:
     return id_text(F.col(column), dict(rows.dtypes)[column]).alias("spelling")
 
 
-def _spellings(output: Output, columns: dict[str, str], named: Screened, progress: Progress) -> pa.Table:
+def _spellings(output: Output, columns: dict[str, str], named: Validated, progress: Progress) -> pa.Table:
     """Find each `spelling` in the tables that is one of the named ids, with the `customer` that it stands for."""
     frames = [output.read(table).select(column) for table, column in columns.items()]
     texts = [rows.select(_text_of(rows, rows.columns[0])) for rows in frames]
@@ -143,7 +150,7 @@ def _stamp() -> Stamp:
     return Stamp("erasures", now.date(), f"{now:%Y%m%dT%H%M%S}~")
 
 
-def _keep_hashes(output: Output, ids: list[str], named: Screened) -> None:
+def _keep_hashes(output: Output, ids: list[str], named: Validated) -> None:
     """Store a salted hash of each id, by which later runs drop its rows. The output has one salt."""
     if not ids:
         return

@@ -10,11 +10,11 @@ from collections.abc import Iterator, Mapping
 
 from pyspark.sql import functions as F
 
-from fairrec_spark.evidence.vitals import MAX_AGE_DAYS, longest_gap, suited_run_date
-from fairrec_spark.intake import UNUSABLE, Screened
+from fairrec_spark.inputs import UNUSABLE, Validated
 from fairrec_spark.limits import DAY
 from fairrec_spark.record import InputSummary
 from fairrec_spark.settings import Settings
+from fairrec_spark.stats.input_stats import MAX_AGE_DAYS, longest_gap, suited_run_date
 from fairrec_spark.words import count, percent
 
 MAX_LOST_SHARE = 0.5  # of an input's rows
@@ -77,14 +77,14 @@ def _share(part: int, whole: int) -> float:
     return round(part / whole, DIGITS) if whole else 0.0
 
 
-def newest_interaction(history: Screened | None, zone: datetime.tzinfo) -> datetime.datetime | None:
+def newest_interaction(history: Validated | None, zone: datetime.tzinfo) -> datetime.datetime | None:
     if not history or "time" not in history.frame.columns:
         return None
     epoch = datetime.datetime(1970, 1, 1, tzinfo=datetime.timezone.utc)
     return (epoch + datetime.timedelta(seconds=int(history.latest))).astimezone(zone)
 
 
-def age_fault(history: Screened | None, settings: Settings) -> str | None:
+def age_fault(history: Validated | None, settings: Settings) -> str | None:
     """Tell if the orders have stopped arriving, and name the run date that would suit them."""
     night = settings.night
     newest = newest_interaction(history, night.zone)
@@ -109,7 +109,7 @@ def age_fault(history: Screened | None, settings: Settings) -> str | None:
     )
 
 
-def _order_days(history: Screened, newest: datetime.datetime) -> list[int]:
+def _order_days(history: Validated, newest: datetime.datetime) -> list[int]:
     """List the days that have an interaction, as days since 1970 in the zone of the `newest`."""
     offset = (newest.utcoffset() or datetime.timedelta()).total_seconds()
     days = history.frame.select(F.floor((F.col("time") + offset) / DAY).alias("day"))

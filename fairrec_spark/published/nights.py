@@ -76,8 +76,8 @@ def _sums(output: Output, before: list[Record], after: list[Record], promise: Pr
         F.broadcast(output.spark.createDataFrame(windows or [("", 0)], "run_id string, window int")), "run_id"
     )
     producer = F.when(F.lit(promise.floor_by == "producer"), F.col("producer_id"))
-    holder = producer.alias("producer_id"), F.when(producer.isNull(), F.col("product_id")).alias("product_id")
-    by_night = rows.groupBy(*holder, "window", "run_id").agg(
+    quota_group = producer.alias("producer_id"), F.when(producer.isNull(), F.col("product_id")).alias("product_id")
+    by_night = rows.groupBy(*quota_group, "window", "run_id").agg(
         F.sum("attention").alias("got"), F.max("floor").alias("floor")
     )
     sums = by_night.groupBy("producer_id", "product_id", "window").agg(

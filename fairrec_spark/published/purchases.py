@@ -7,7 +7,7 @@ from functools import reduce
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from fairrec_spark.intake import Inputs, events
+from fairrec_spark.inputs import Inputs, events
 from fairrec_spark.io.tables.output import Output
 from fairrec_spark.io.transfer import Rows
 from fairrec_spark.published import history

@@ -16,9 +16,9 @@ from fairrec_spark.core.allocation.lists import attention_of, exposure_of
 from fairrec_spark.core.allocation.positions import weights_for
 from fairrec_spark.core.allocation.spares import refill
 from fairrec_spark.core.native.compiled import Array
-from fairrec_spark.core.scores.source import NO_LIMITS, starts_of
+from fairrec_spark.core.scores.model import NO_LIMITS, starts_of
 from fairrec_spark.errors import InputError
-from fairrec_spark.intake import Inputs, Writing
+from fairrec_spark.inputs import Inputs, Writing
 from fairrec_spark.io.tables.output import Output
 from fairrec_spark.io.transfer import download, stream, upload
 from fairrec_spark.progress.log import Progress
@@ -27,7 +27,7 @@ from fairrec_spark.published.purchases import bought_since
 from fairrec_spark.record import MissedFloor, Recheck, Record
 from fairrec_spark.settings import Settings
 from fairrec_spark.sources.pairs import ScoredPairs
-from fairrec_spark.stages.prepare.catalogue import Catalogue, holder_names, load_catalogue
+from fairrec_spark.stages.prepare.catalog import Catalog, load_catalog, quota_group_names
 from fairrec_spark.stages.prepare.eligibility import condition_of, with_allowed
 from fairrec_spark.stages.prepare.recipients import Recipients
 
@@ -52,22 +52,22 @@ def recheck(
     stand_in = ScoredPairs(
         None, customers, exposure.select(F.col("product_id").alias("product")), {"product": ""}, lists
     )
-    catalogue = _catalogue(stand_in, now, settings)
+    catalog = _catalog(stand_in, now, settings)
 
     options = record.options
     has_limits = options.max_per_producer or options.max_per_category or options.max_exposure_col
-    is_fillable = catalogue is not None or not has_limits  # Only the catalog tells which spares keep the limits.
+    is_fillable = catalog is not None or not has_limits  # Only the catalog tells which spares keep the limits.
     slots = _with_spares(output, record, lists) if is_fillable else lists
-    barred = [each.frame.select("customer", "product") for each in now.where(lambda kind: kind.bars == "pairs")]
+    excluded = [each.frame.select("customer", "product") for each in now.where(lambda kind: kind.bars == "pairs")]
     if now.history:
-        barred += bought_since(output, record, slots, now.history.frame, settings)
-    marked = _marked(slots, barred, now, stand_in, settings, progress)
-    offered = ids if catalogue is None else catalogue.ids
+        excluded += bought_since(output, record, slots, now.history.frame, settings)
+    marked = _marked(slots, excluded, now, stand_in, settings, progress)
+    offered = ids if catalog is None else catalog.ids
     numbers = pa.table({"product_id": offered, "index": np.arange(len(offered), dtype=np.int32)})
     numbered = F.broadcast(upload(output.spark, numbers, f"product_id {product_type}, index int"))
     people, products, wanted = _on_the_driver(marked.join(numbered, "product_id", "left"), record, len(offered))
-    limits = NO_LIMITS if catalogue is None else catalogue.source.limits
-    mended, is_taken = refill(products, wanted, limits, len(offered))
+    limits = NO_LIMITS if catalog is None else catalog.source.limits
+    repaired, is_taken = refill(products, wanted, limits, len(offered))
     if not is_taken.any():
         raise InputError("No recommendation qualifies any more, so there is nothing to send. Check the inputs.")
 
@@ -80,12 +80,12 @@ def recheck(
         lists_shorter=((length < wanted) & (length > 0)).sum(),
         slots_dropped=(wanted - kept).sum(),
         slots_filled=(length - kept).sum(),
-        floors_missed=_floors_missed(night, offered, mended, record),
+        floors_missed=_floors_missed(night, offered, repaired, record),
     )
     rows = _reranked(slots, people.filter(is_changed), is_taken[is_changed], record.k)
-    if catalogue is None or not settings.export.export_cols:
+    if catalog is None or not settings.export.export_cols:
         return Rechecked(rows, found, None)
-    cells = pa.table({"product_id": offered, "catalog_row": catalogue.cells})
+    cells = pa.table({"product_id": offered, "catalog_row": catalog.cells})
     return Rechecked(rows, found, upload(output.spark, cells, f"product_id {product_type}, catalog_row string"))
 
 
@@ -93,17 +93,17 @@ def _listed(output: Output, record: Record) -> int:
     return history.lists_of(output, record).where(F.col("rank") == 1).count()
 
 
-def _catalogue(stand_in: ScoredPairs, now: Inputs, settings: Settings) -> Catalogue | None:
+def _catalog(stand_in: ScoredPairs, now: Inputs, settings: Settings) -> Catalog | None:
     """Load the night's products that are still on offer, with the limits and caps as they are now."""
-    catalog = now.roster("product")
-    if not catalog:
+    catalog_rows = now.master_list("product")
+    if not catalog_rows:
         return None
-    rows = catalog.frame
+    rows = catalog_rows.frame
     if {"min_exposure", "max_exposure"} <= set(rows.columns):  # Stock may have fallen below a minimum.
         within = F.least(F.nanvl("min_exposure", F.lit(0.0)), F.greatest("max_exposure", F.lit(0.0)))
         is_capped = F.col("max_exposure").isNotNull() & F.col("min_exposure").isNotNull()
         rows = rows.withColumn("min_exposure", F.when(is_capped, within).otherwise(F.col("min_exposure")))
-    return load_catalogue(stand_in, Inputs.of(replace(catalog, frame=rows)), settings)
+    return load_catalog(stand_in, Inputs.of(replace(catalog_rows, frame=rows)), settings)
 
 
 def _with_spares(output: Output, record: Record, lists: DataFrame) -> DataFrame:
@@ -117,16 +117,16 @@ def _with_spares(output: Output, record: Record, lists: DataFrame) -> DataFrame:
 
 def _marked(
     slots: DataFrame,
-    barred: list[DataFrame],
+    excluded: list[DataFrame],
     now: Inputs,
     stand_in: ScoredPairs,
     settings: Settings,
     progress: Progress,
 ) -> DataFrame:
-    """Add `qualifies`: whether the pair is not `barred`, and meets the condition on who may see what."""
+    """Add `qualifies`: whether the pair is not `excluded`, and meets the condition on who may see what."""
     pair = ["customer_id", "product_id"]
     rows = slots.select(*pair, "rank").withColumn("qualifies", F.lit(True))
-    for each in barred:
+    for each in excluded:
         rows = rows.join(each.distinct().toDF(*pair).withColumn("is_barred", F.lit(True)), pair, "left")
         rows = rows.withColumn("qualifies", F.col("qualifies") & F.isnull("is_barred")).drop("is_barred")
     text = settings.columns.eligible_where
@@ -178,15 +178,15 @@ def _floors_missed(night: pa.Table, offered: pa.Array, lists: Array, record: Rec
     got = exposure_of(lists, n) if weights is None else attention_of(lists, n, weights[: lists.shape[1]])
     place = pc.index_in(night["product_id"], offered)
     producers = night["producer_id"] if record.options.floor_by == "producer" else pa.nulls(len(night))
-    holders = pa.table(
+    by_product = pa.table(
         {
-            "who": holder_names(night["product_id"], producers),
+            "who": quota_group_names(night["product_id"], producers),
             "floor": night["floor"],
             "exposure": pa.array(got).take(place).fill_null(0),
             "is_offered": place.is_valid(),
         }
     )
-    sums = holders.to_pandas().groupby("who").agg({"floor": "max", "exposure": "sum", "is_offered": "any"})
+    sums = by_product.to_pandas().groupby("who").agg({"floor": "max", "exposure": "sum", "is_offered": "any"})
     missed = sums[sums.exposure < sums.floor - TOLERANCE].round(3).reset_index()
     worst_first = missed.iloc[np.argsort((missed.exposure - missed.floor).to_numpy(), kind="stable")]
     return [MissedFloor(**row) for row in worst_first.to_dict("records")]

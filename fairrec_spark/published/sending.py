@@ -10,7 +10,7 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from fairrec_spark.errors import InputError
-from fairrec_spark.intake import Inputs, Screened, is_among
+from fairrec_spark.inputs import Inputs, Validated, is_among
 from fairrec_spark.io.caches import Caches
 from fairrec_spark.io.tables.output import Output
 from fairrec_spark.progress.log import Progress
@@ -113,7 +113,7 @@ class Sending:
         return lists.join(suppressed, "customer_id", "anti").select(*lists.columns) if left_out else lists
 
     def _within_audience(self, lists: DataFrame, details: Details, now: Inputs) -> tuple[DataFrame, Details]:
-        audience = now.roster("customer")
+        audience = now.master_list("customer")
         asked = self.settings.export
         if not (audience and (asked.recheck or asked.export_audience_cols)):
             return lists, details
@@ -145,7 +145,7 @@ class Sending:
             )
         return written.files
 
-    def _people(self, audience: Screened, lists: DataFrame) -> DataFrame:
+    def _people(self, audience: Validated, lists: DataFrame) -> DataFrame:
         """Make a row of details for each customer who is still in the audience, and count the others."""
         asked = [role for role in audience.frame.columns if role.startswith("detail")]
         rows = audience.frame.select(F.col("customer").alias("customer_id"), F.struct(F.lit(0), *asked).alias("row"))

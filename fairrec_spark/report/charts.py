@@ -12,9 +12,9 @@ from matplotlib.dates import DateFormatter, DayLocator, date2num
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from fairrec_spark.evidence.measured import PRODUCT_KINDS, Measured
-from fairrec_spark.evidence.statement import Statement
 from fairrec_spark.record import Record, Tuned
+from fairrec_spark.stats.measured import PRODUCT_KINDS, Measured
+from fairrec_spark.stats.seller_totals import SellerTotals
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart; each method also has its own marker.
 STYLES = {
@@ -246,7 +246,7 @@ def intervals(found: Measured, names: Mapping[str, str]) -> Figure | None:
     return figure
 
 
-def by_night(found: Statement) -> Figure:
+def by_night(found: SellerTotals) -> Figure:
     """What a seller got on each night, against what was promised."""
     figure, axes = _axes("Night", "Attention" if found.counts_attention else "Recommendations")
     figure.set_size_inches(7, 2.9)

@@ -6,8 +6,8 @@ import json
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
-from fairrec_spark.evidence.vitals import LABELS, LARGE, Change, written
-from fairrec_spark.record import InputSummary, Record, Vitals
+from fairrec_spark.record import InputStats, InputSummary, Record
+from fairrec_spark.stats.input_stats import LABELS, LARGE, Change, written
 from fairrec_spark.words import count
 
 UNMATCHED = {"catalog": "new product, with no history", "audience": "new customer, given the prior"}
@@ -15,7 +15,7 @@ UNMATCHED = {"catalog": "new product, with no history", "audience": "new custome
 Row = tuple[str, str, str, str, bool]  # a label, tonight, last night, the change, and whether that is large
 
 
-class Note(NamedTuple):
+class InputNote(NamedTuple):
     """Some rows or ids of one input, and what happened to them."""
 
     input: str
@@ -45,37 +45,37 @@ def _fate(reason: str, summary: InputSummary, time_zone: str | None) -> str:
     return f"{reason}, set aside"
 
 
-def input_notes(inputs: Mapping[str, InputSummary], time_zone: str | None = None) -> Iterator[Note]:
+def input_notes(inputs: Mapping[str, InputSummary], time_zone: str | None = None) -> Iterator[InputNote]:
     """Describe the rows that were set aside or matched nothing, and the ids that were merged."""
     for name, summary in inputs.items():
         for reason, found in summary.rejected.items():
-            yield Note(name, found.rows, _fate(reason, summary, time_zone), found.examples, has_rows=True)
+            yield InputNote(name, found.rows, _fate(reason, summary, time_zone), found.examples, has_rows=True)
         if summary.always_seen:
-            yield Note(
+            yield InputNote(
                 name,
                 summary.always_seen,
                 "returned, disliked or meets --seen-where: never offered to that customer",
             )
         if summary.lost_ids:
             lost = "no longer in the catalog, which has its title under another id; that counts as bought"
-            yield Note(name, summary.lost_ids.rows, lost, summary.lost_ids.examples, unit="product id")
+            yield InputNote(name, summary.lost_ids.rows, lost, summary.lost_ids.examples, unit="product id")
         if summary.respelt:
             merged = "another spelling of a known id, merged (--ids exact keeps them apart)"
-            yield Note(name, summary.respelt.rows, merged, summary.respelt.examples, unit="id")
+            yield InputNote(name, summary.respelt.rows, merged, summary.respelt.examples, unit="id")
         if summary.unmatched and summary.unmatched.rows:
             fate = UNMATCHED.get(name, "unknown id, no effect")
-            yield Note(name, summary.unmatched.rows, fate, summary.unmatched.examples)
+            yield InputNote(name, summary.unmatched.rows, fate, summary.unmatched.examples)
 
 
-def header(record: Record) -> list[str]:
+def figures_header(record: Record) -> list[str]:
     last = record.last_night
     return ["Tonight", *([f"Last night ({last.run_date})", "Change"] if last else [])]
 
 
-def rows(record: Record) -> list[Row]:
+def figures_rows(record: Record) -> list[Row]:
     """List the figures that tonight has. A record of an earlier release has none."""
-    tonight = record.vitals or Vitals()
-    before = record.last_night.vitals if record.last_night else Vitals()
+    tonight = record.vitals or InputStats()
+    before = record.last_night.vitals if record.last_night else InputStats()
     found = []
     for name, label in LABELS.items():
         change = Change(name, getattr(before, name), getattr(tonight, name))

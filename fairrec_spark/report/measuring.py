@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from typing import Any
 
-from fairrec_spark.evidence.differences import WORTH_KNOWING
-from fairrec_spark.evidence.measured import Difference, Measured
 from fairrec_spark.report import text
 from fairrec_spark.report.inputs import input_notes
+from fairrec_spark.stats.differences import WORTH_KNOWING
+from fairrec_spark.stats.measured import Difference, Measured
 from fairrec_spark.words import count, percent
 
 METRICS = {

@@ -9,12 +9,12 @@ from typing import Any
 import jinja2
 from markupsafe import Markup
 
-from fairrec_spark.evidence.measured import Measured
-from fairrec_spark.evidence.statement import Statement
 from fairrec_spark.record import Record
-from fairrec_spark.report import charts, inputs, measuring, price, statement, text, tuning, verdict
-from fairrec_spark.report.inputs import input_notes
+from fairrec_spark.report import charts, measuring, price, statement_text, text, tuning, verdict
+from fairrec_spark.report.inputs import figures_header, figures_rows, input_notes
 from fairrec_spark.report.redact import without_unlisted
+from fairrec_spark.stats.measured import Measured
+from fairrec_spark.stats.seller_totals import SellerTotals
 from fairrec_spark.words import count, percent, printed
 
 STEPS = {
@@ -54,7 +54,7 @@ def _render(template: str, **values: Any) -> str:
 
 def _headline(record: Record) -> str:
     audit = record.findings
-    holder = record.options.floor_by
+    quota_group = record.options.floor_by
     if record.status == "failed":
         return "These lists were not published"
     if record.status == "withdrawn":
@@ -81,12 +81,19 @@ def _headline(record: Record) -> str:
         floor = window.floor
         reached = window.reached
         span = f" in the last {window.nights} nights"
-    who = f"Every {holder} is" if reached == record.floors else f"{reached:,} of {count(record.floors, holder)} are"
-    if record.floored and record.floored.products < record.products:
-        who = f"Each of the {count(reached, holder)} with a floor is" if reached == record.floors else who
-        span += ", or as often as its own minimum" if record.own_minimums else ""
+    all_reached = reached == record.floors
+    has_few_floors = bool(record.floored and record.floored.products < record.products)
+    if not all_reached:
+        who = f"{reached:,} of {count(record.floors, quota_group)} are"
+    elif has_few_floors:
+        who = f"Each of the {count(reached, quota_group)} with a floor is"
+    elif record.reach and record.reach.unseen.rows:
+        who = f"Every {quota_group} that someone may see is"
+    else:
+        who = f"Every {quota_group} is"
+    if has_few_floors and record.own_minimums:
+        span += ", or as often as its own minimum"
     if record.reach and (record.highest_floor > record.floor or record.reach.unseen.rows):
-        who = f"Every {holder} that someone may see is" if who.startswith("Every") and record.reach.unseen.rows else who
         times = (f"{record.floor:,} to " if record.highest_floor > record.floor else "") + count(
             record.highest_floor, "time"
         )
@@ -107,8 +114,8 @@ def run_page(record: Record, nights: Sequence[Record] = ()) -> str:
         cost=verdict.cost(record),
         process=[note for note in verdict.process(record) if note != verdict.idle_note(record)],
         input_notes=list(input_notes(without_unlisted(record.inputs), record.options.time_zone)),
-        vitals_header=inputs.header(record),
-        vitals=inputs.rows(record),
+        vitals_header=figures_header(record),
+        vitals=figures_rows(record),
         idle_note=verdict.idle_note(record),
         lorenz=charts.lorenz(record),
         utility=charts.utility(record),
@@ -171,14 +178,14 @@ def measure_page(found: Measured) -> str:
     )
 
 
-def statement_page(found: Statement) -> str:
+def statement_page(found: SellerTotals) -> str:
     """Draw the page for one seller. It is given no warning, since those may speak of others."""
     return _render(
-        "statement.html",
+        "statement_text.html",
         producer=found.producer,
-        period=statement.period(found),
-        promise=statement.promise(found),
-        sales=statement.sales(found),
+        period=statement_text.period(found),
+        promise=statement_text.promise(found),
+        sales=statement_text.sales(found),
         totals=found.totals,
         counts_attention=found.counts_attention,
         shares_floors=found.shares_floors,

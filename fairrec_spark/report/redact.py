@@ -12,11 +12,11 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from fairrec_spark.evidence.measured import Measured
 from fairrec_spark.io.ids.spelling import EDGES, POINT_ZERO
 from fairrec_spark.record import Examples, InputSummary, ReachSummary, Record, Segment
 from fairrec_spark.settings import RECORDED, Settings
 from fairrec_spark.settings.option import CONDITIONS
+from fairrec_spark.stats.measured import Measured
 from fairrec_spark.words import HIDDEN, QUOTED, count
 
 ROW = r'\{"(?:file|customer)".*?\}(?=[ .,;]|$)'  # an example of a row that was set aside

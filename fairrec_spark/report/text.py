@@ -7,8 +7,8 @@ from collections.abc import Sequence
 from typing import Any
 
 from fairrec_spark.record import Recheck, Record
-from fairrec_spark.report import inputs, price, verdict
-from fairrec_spark.report.inputs import input_notes
+from fairrec_spark.report import price, verdict
+from fairrec_spark.report.inputs import figures_header, figures_rows, input_notes
 from fairrec_spark.words import count, printed
 
 MARKS = {"passed": "ok", "partly": "note", "failed": "FAILED", "skipped": "none", "pending": "note"}
@@ -99,7 +99,7 @@ def _accuracy(record: Record) -> list[str]:
 def _beside_last_night(record: Record) -> list[str]:
     if not record.last_night:
         return []
-    return ["", *table(["The input", *inputs.header(record)], [row[:-1] for row in inputs.rows(record)])]
+    return ["", *table(["The input", *figures_header(record)], [row[:-1] for row in figures_rows(record)])]
 
 
 def notes(record: Record) -> list[str]:

@@ -61,10 +61,10 @@ def _window(record: Record) -> list[Check]:
     if not window or not record.highest_floor:
         return []
     title = f"Over {window.nights} nights"
-    holder = record.options.floor_by
+    quota_group = record.options.floor_by
     counted = len(window.counted)
     least = "their floor" if record.highest_floor > record.floor else amount(record, window.floor)
-    got = f"{window.reached:,} of {count(record.floors, holder)} got at least {least}"
+    got = f"{window.reached:,} of {count(record.floors, quota_group)} got at least {least}"
     if counted < window.nights:
         return [Check(title, "pending", f"This is night {counted} of the first {window.nights}. So far, {got}.")]
     text = f"In the published nights from {window.counted[0].run_date} to this one, {got}."
@@ -91,7 +91,7 @@ def _without_floor(record: Record) -> str:
 
 def _floors(record: Record) -> Check:
     audit = record.findings
-    holder = record.options.floor_by
+    quota_group = record.options.floor_by
     if not record.floors:
         return Check("Exposure", "skipped", "No product meets --floor-where, so no exposure is guaranteed.")
     if not (record.highest_floor or record.own_minimums):
@@ -105,14 +105,16 @@ def _floors(record: Record) -> Check:
     that_have = " that have a floor" if record.floored else ""
     others = _without_floor(record)
     if not audit.shortfalls:
-        everyone = f"All {count(record.floors, holder)}"
+        everyone = f"All {count(record.floors, quota_group)}"
         if record.reach and record.reach.unseen.rows:
-            everyone = f"All {holder}s that someone may see"
+            everyone = f"All {quota_group}s that someone may see"
         return Check("Exposure", "passed", f"{everyone}{that_have} reached {floor}, counted from the lists.{others}")
     worst = audit.shortfalls[0]
     missed = audit.floors_missed
     example = f"For example, {worst.who} has {worst.exposure:,} of {worst.floor:,}"
-    below = f"{missed + audit.floors_unreachable:,} of {count(record.floors, holder)}{that_have} stayed below {floor}"
+    below = (
+        f"{missed + audit.floors_unreachable:,} of {count(record.floors, quota_group)}{that_have} stayed below {floor}"
+    )
     if missed:
         return Check("Exposure", "failed", f"{below}. {example}.{others}")
     return Check("Exposure", "partly", f"{below}, with all that the rules allow. {example}: {worst.reason}.{others}")
@@ -155,18 +157,18 @@ def _reach(record: Record) -> list[Check]:
     reach = record.reach
     if not reach:
         return []
-    holder = record.options.floor_by
+    quota_group = record.options.floor_by
     text = f"The customers fall into {count(reach.segments, 'segment')}."
     if record.findings.lists_with_ineligible:
         return [Check(REACH, "failed", f"{text} Some lists hold a product that their customer may not see.")]
     text = f"Spark checked the condition on every recommendation. {text}"
     if record.highest_floor > record.floor:
         text += (
-            f" A {holder}'s floor is {percent(record.alpha)} of an even share of the slots of those who may see it, "
-            "rounded down."
+            f" A {quota_group}'s floor is {percent(record.alpha)} of an even share of the slots of those who may "
+            "see it, rounded down."
         )
     if reach.without_floor and record.highest_floor:
-        text += f" For {count(reach.without_floor, holder)} that is 0."
+        text += f" For {count(reach.without_floor, quota_group)} that is 0."
     for found, noun, fate in (
         (reach.unseen, "product", "may be seen by nobody"),
         (reach.few, "customer", f"may see fewer than {count(record.k, 'product')}"),

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from pyspark.sql import SparkSession
 
-from fairrec_spark.intake import Inputs
+from fairrec_spark.inputs import Inputs
 from fairrec_spark.settings import ValueSettings
 from fairrec_spark.sources.base import Scores
 from fairrec_spark.sources.factors import GivenFactors

@@ -14,8 +14,8 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from fairrec_spark.core.native.compiled import Array
-from fairrec_spark.core.scores.source import Source
-from fairrec_spark.intake import Inputs
+from fairrec_spark.core.scores.model import ScoreModel
+from fairrec_spark.inputs import Inputs
 from fairrec_spark.io.transfer import download
 from fairrec_spark.settings import ScoreSettings, ValueSettings
 from fairrec_spark.sources.values import exact_mean
@@ -33,7 +33,7 @@ class Offer(NamedTuple):
 
 
 class ProductSide(NamedTuple):
-    source: Source  # with no customers
+    source: ScoreModel  # with no customers
     factors_from: pa.Array | None = None  # history, given, words or prior
 
 
@@ -69,7 +69,7 @@ class Scores(ABC):
 
     @staticmethod
     @abstractmethod
-    def customer_side(batch: pa.RecordBatch, packing: Packing) -> Source:
+    def customer_side(batch: pa.RecordBatch, packing: Packing) -> ScoreModel:
         """On an executor, make the side of some rows of `with_cells`. Its products only need the right number."""
 
     def with_cells(self, customers: DataFrame, has_newcomers: bool) -> tuple[DataFrame, Array | None]:
@@ -98,7 +98,7 @@ def with_prior(features: Array, columns: Array) -> Array:
     return np.where(is_missing, prior, features[columns])
 
 
-def in_catalogue(lists: pa.Array, products: pa.Array, ids: pa.Array) -> tuple[Array, Array, Array]:
+def in_catalog(lists: pa.Array, products: pa.Array, ids: pa.Array) -> tuple[Array, Array, Array]:
     """Find the entries of the `lists` whose `products` are among the `ids`: their rows, their places, and a mask."""
     places = pc.index_in(products, value_set=ids.cast(products.type)).fill_null(-1).to_numpy()
     rows = np.repeat(np.arange(len(lists)), pc.list_value_length(lists).fill_null(0).to_numpy())

@@ -12,9 +12,9 @@ import pyarrow.compute as pc
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
-from fairrec_spark.core.scores.source import Source, from_factors
+from fairrec_spark.core.scores.model import ScoreModel, from_factors
 from fairrec_spark.errors import InputError
-from fairrec_spark.intake import SIDES, Inputs
+from fairrec_spark.inputs import SIDES, Inputs
 from fairrec_spark.io.packing import features_of
 from fairrec_spark.io.stored import Stored
 from fairrec_spark.io.transfer import download
@@ -55,7 +55,7 @@ class GivenFactors(Scores):
         return ProductSide(from_factors(nobody, factors), pa.array(origins))
 
     @staticmethod
-    def customer_side(batch: pa.RecordBatch, packing: Packing) -> Source:
+    def customer_side(batch: pa.RecordBatch, packing: Packing) -> ScoreModel:
         products = np.empty((len(packing.product_ids), 0), np.float32 if packing.is_narrow else np.float64)
         return from_factors(features_of(batch["features"], packing.prior), products)
 

@@ -9,9 +9,9 @@ import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
-from fairrec_spark.core.scores.source import Source, from_locations
+from fairrec_spark.core.scores.model import ScoreModel, from_locations
 from fairrec_spark.errors import InputError
-from fairrec_spark.intake import Inputs, Screened, events
+from fairrec_spark.inputs import Inputs, Validated, events
 from fairrec_spark.io.packing import features_of
 from fairrec_spark.settings import ScoreSettings, ValueSettings
 from fairrec_spark.sources.base import Offer, Packing, ProductSide, Scores, with_prior
@@ -42,12 +42,12 @@ class Locations(Scores):
         return ProductSide(from_locations(np.empty((0, 2)), with_prior(known, offer.columns), settings.min_distance))
 
     @staticmethod
-    def customer_side(batch: pa.RecordBatch, packing: Packing) -> Source:
+    def customer_side(batch: pa.RecordBatch, packing: Packing) -> ScoreModel:
         products = np.zeros((len(packing.product_ids), len(PLACE_AND_RATING)))
         return from_locations(features_of(batch["features"], packing.prior), products, 1)
 
 
-def _with_ratings(places: Screened, history: Screened | None, values: ValueSettings) -> DataFrame:
+def _with_ratings(places: Validated, history: Validated | None, values: ValueSettings) -> DataFrame:
     if history is None or "value" not in history.frame.columns:
         raise InputError(f"{places.where} has no rating column. Add one, or give --interactions and --value-col.")
     pairs = combined(events.weighted(history.frame, values), values.rule_or("mean"))

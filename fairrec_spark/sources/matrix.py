@@ -8,8 +8,8 @@ import numpy as np
 import pyarrow as pa
 from pyspark.sql import SparkSession
 
-from fairrec_spark.core.scores.source import Source, from_matrix
-from fairrec_spark.intake import SIDES, Inputs
+from fairrec_spark.core.scores.model import ScoreModel, from_matrix
+from fairrec_spark.inputs import SIDES, Inputs
 from fairrec_spark.io.packing import features_of
 from fairrec_spark.settings import ScoreSettings, ValueSettings
 from fairrec_spark.sources.base import Offer, Packing, ProductSide, Scores
@@ -30,7 +30,7 @@ class ScoreMatrix(Scores):
         return ProductSide(from_matrix(np.empty((0, len(offer.columns)))))
 
     @staticmethod
-    def customer_side(batch: pa.RecordBatch, packing: Packing) -> Source:
+    def customer_side(batch: pa.RecordBatch, packing: Packing) -> ScoreModel:
         """A new product gets the customer's mean score."""
         scores = features_of(batch["features"], packing.prior)
         means = scores.mean(axis=1, keepdims=True)

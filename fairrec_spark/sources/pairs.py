@@ -9,10 +9,10 @@ import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
-from fairrec_spark.core.scores.source import Source, from_pairs
-from fairrec_spark.intake import SIDES, Inputs
+from fairrec_spark.core.scores.model import ScoreModel, from_pairs
+from fairrec_spark.inputs import SIDES, Inputs
 from fairrec_spark.settings import ScoreSettings, ValueSettings
-from fairrec_spark.sources.base import Offer, Packing, ProductSide, Scores, in_catalogue
+from fairrec_spark.sources.base import Offer, Packing, ProductSide, Scores, in_catalog
 from fairrec_spark.sources.values import combined, exact_mean
 
 PRIOR_PAIRS = 200  # the most often scored products, whose mean scores a new customer gets
@@ -47,8 +47,8 @@ class ScoredPairs(Scores):
         return rows.crossJoin(prior).withColumn("scored", F.coalesce("scored", "prior")).drop("prior"), None
 
     @staticmethod
-    def customer_side(batch: pa.RecordBatch, packing: Packing) -> Source:
+    def customer_side(batch: pa.RecordBatch, packing: Packing) -> ScoreModel:
         scored = batch["scored"].flatten()
-        rows, products, is_known = in_catalogue(batch["scored"], scored.field("product"), packing.product_ids)
+        rows, products, is_known = in_catalog(batch["scored"], scored.field("product"), packing.product_ids)
         values = scored.field("value").to_numpy()[is_known]
         return from_pairs(len(batch), np.ones(len(packing.product_ids), bool), rows, products, values)

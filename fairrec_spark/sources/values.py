@@ -6,7 +6,7 @@ import pyarrow as pa
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from fairrec_spark.intake import events
+from fairrec_spark.inputs import events
 from fairrec_spark.io.ids.columns import id_text
 from fairrec_spark.io.transfer import download
 from fairrec_spark.settings import TrainingSettings

@@ -16,22 +16,22 @@ from pyspark.sql import functions as F
 from fairrec_spark.core.allocation.lists import REASONS, Lists
 from fairrec_spark.core.audit.findings import EnvyFindings
 from fairrec_spark.core.certify import Repair
-from fairrec_spark.core.metrics.tally import worth_of_top
+from fairrec_spark.core.metrics.tally import utility_of_top
 from fairrec_spark.core.native.compiled import Array
 from fairrec_spark.core.native.mapped import release
-from fairrec_spark.core.scores.own import ORIGINS, origins_of
+from fairrec_spark.core.scores.pinned import ORIGINS, origins_of
 from fairrec_spark.core.scores.scoring import scores_of
 from fairrec_spark.errors import WorkingDataLost
 from fairrec_spark.io.packing import index_type, pack, unpack
 from fairrec_spark.io.stored import Stored
 from fairrec_spark.io.transfer import Batches, Rows, columns_of, cuts
-from fairrec_spark.stages.prepare.market import Market
+from fairrec_spark.stages.prepare.dataset import Dataset
 
 SPARE_CELLS = ("spares", "spare_scores", "spare_origins")
 
 
 @dataclass(frozen=True)
-class Making:
+class AllocationStats:
     """How the lists came about."""
 
     floor: int
@@ -44,23 +44,25 @@ class Making:
 
 class StoredLists(NamedTuple):
     lists: Lists
-    making: Making
+    stats: AllocationStats
     stored: Stored
 
 
-def list_rows(spark: SparkSession, market: Market, lists: Lists, making: Making, spares: Array) -> Iterator[Rows]:
+def list_rows(
+    spark: SparkSession, dataset: Dataset, lists: Lists, stats: AllocationStats, spares: Array
+) -> Iterator[Rows]:
     """Parts of bounded size. The last customer's row carries the facts, and so shows that all are there."""
-    source = market.source
-    ids = market.customers.ids
+    source = dataset.source
+    ids = dataset.customers.ids
     m, k = lists.products.shape
-    weights = market.weights(k)
+    weights = dataset.weights(k)
     cells = dict.fromkeys(("products", "top", "reasons", "scores", "origins", "best", *SPARE_CELLS), "binary")
-    kinds = columns_of(customer_id=market.scores.id_type("customer"), turn="bigint", **cells, facts="string")
+    kinds = columns_of(customer_id=dataset.scores.id_type("customer"), turn="bigint", **cells, facts="string")
     row_bytes = (10 + 2 * np.dtype(index_type(source.n)).itemsize) * (k + spares.shape[1]) + 48 + ids.nbytes / m
     for first, last in pairwise(cuts(spark, m, row_bytes)):
         turns = np.arange(first, last)
         rows = slice(first, last)
-        note = pa.array([TypeAdapter(Making).dump_json(making).decode()])
+        note = pa.array([TypeAdapter(AllocationStats).dump_json(stats).decode()])
         columns = {
             "customer_id": ids[rows].combine_chunks(),
             "turn": turns,
@@ -69,7 +71,7 @@ def list_rows(spark: SparkSession, market: Market, lists: Lists, making: Making,
             "reasons": pack(lists.reasons[rows]),
             "scores": pack(scores_of(source, lists.products[rows], turns)),
             "origins": pack(origins_of(source, lists.products[rows], turns)),
-            "best": pack(worth_of_top(source, lists.top[rows], weights, turns)),
+            "best": pack(utility_of_top(source, lists.top[rows], weights, turns)),
             "spares": pack(spares[rows].astype(index_type(source.n))),
             "spare_scores": pack(scores_of(source, spares[rows], turns)),
             "spare_origins": pack(origins_of(source, spares[rows], turns)),
@@ -79,9 +81,9 @@ def list_rows(spark: SparkSession, market: Market, lists: Lists, making: Making,
         yield Rows(pa.table(columns), kinds)
 
 
-def load_allocation(market: Market, stored: Stored, k: int) -> StoredLists:
-    m = market.source.m
-    n = market.source.n
+def load_allocation(dataset: Dataset, stored: Stored, k: int) -> StoredLists:
+    m = dataset.source.m
+    n = dataset.source.n
     note = None
     lists = Lists(np.empty((m, k), np.int32), np.empty((m, k), np.int8), np.empty((m, k), np.int32))
     for rows, part in stored.by_turn(m, 9 * k + 24, *Lists._fields, "facts"):
@@ -90,21 +92,21 @@ def load_allocation(market: Market, stored: Stored, k: int) -> StoredLists:
         note = note or next(iter(part["facts"].drop_null().to_pylist()), None)
     if note is None:
         raise WorkingDataLost
-    return StoredLists(lists, TypeAdapter(Making).validate_json(note), stored)
+    return StoredLists(lists, TypeAdapter(AllocationStats).validate_json(note), stored)
 
 
-def recommendation_rows(market: Market, allocation: StoredLists) -> Rows:
+def recommendation_rows(dataset: Dataset, allocation: StoredLists) -> Rows:
     """Turn the stored lists into a row for each slot, as they are published."""
-    customer = market.scores.id_type("customer")
-    product = market.scores.id_type("product")
+    customer = dataset.scores.id_type("customer")
+    product = dataset.scores.id_type("product")
     columns = columns_of(
         customer_id=customer, rank="int", product_id=product, score="double", reason="string", source="string"
     )
     cells = "customer_id", "products", "reasons", "scores", "origins"
     stored = allocation.stored
     if stored.table is None and not stored.is_passing:
-        stored = replace(stored, frame=_whole_or_failing(stored.frame.select(*cells), market.source.m))
-    return stored.mapped(cells, _rows, market.catalogue.ids, columns, market.tasks)
+        stored = replace(stored, frame=_whole_or_failing(stored.frame.select(*cells), dataset.source.m))
+    return stored.mapped(cells, _rows, dataset.catalog.ids, columns, dataset.tasks)
 
 
 def _whole_or_failing(lists: DataFrame, m: int) -> DataFrame:
@@ -115,13 +117,13 @@ def _whole_or_failing(lists: DataFrame, m: int) -> DataFrame:
     )
 
 
-def spare_rows(market: Market, allocation: StoredLists) -> Rows:
+def spare_rows(dataset: Dataset, allocation: StoredLists) -> Rows:
     """Turn the stored spares into a row for each, ranked from 1."""
-    customer = market.scores.id_type("customer")
-    product = market.scores.id_type("product")
+    customer = dataset.scores.id_type("customer")
+    product = dataset.scores.id_type("product")
     columns = columns_of(customer_id=customer, rank="int", product_id=product, score="double", source="string")
     cells = "customer_id", *SPARE_CELLS
-    return allocation.stored.mapped(cells, _spare_rows, market.catalogue.ids, columns, market.tasks)
+    return allocation.stored.mapped(cells, _spare_rows, dataset.catalog.ids, columns, dataset.tasks)
 
 
 def _spare_rows(ids: pa.Array, batches: Batches) -> Iterator[pa.RecordBatch]:

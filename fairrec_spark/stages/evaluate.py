@@ -15,15 +15,15 @@ from fairrec_spark.core.allocation.lists import STRIDE
 from fairrec_spark.core.audit.findings import Audit, EnvyFindings, conclude
 from fairrec_spark.core.metrics.tally import Metrics, Rules, Tally, summarise, summarise_top_k, tally_scored
 from fairrec_spark.core.native.compiled import Array
+from fairrec_spark.core.scores.model import NO_CAP, Limits
 from fairrec_spark.core.scores.segments import Reach, reach_of
-from fairrec_spark.core.scores.source import NO_CAP, Limits
 from fairrec_spark.errors import WorkingDataLost
 from fairrec_spark.io.packing import index_type, unpack
 from fairrec_spark.io.transfer import Batches, binary_row, columns_of
 from fairrec_spark.stages.allocate import StoredLists, recommendation_rows
-from fairrec_spark.stages.prepare.catalogue import Catalogue
-from fairrec_spark.stages.prepare.eligibility import count_barred_lists
-from fairrec_spark.stages.prepare.market import Market
+from fairrec_spark.stages.prepare.catalog import Catalog
+from fairrec_spark.stages.prepare.dataset import Dataset
+from fairrec_spark.stages.prepare.eligibility import count_lists_with_excluded
 
 
 @dataclass(frozen=True)
@@ -42,26 +42,26 @@ def metrics_of(total: Tally, floors: Floors, limits: Limits, envy: EnvyFindings 
     return summarise(total, floors, limits, *((envy.mean, envy.violations) if envy else ()))
 
 
-def evaluation_of(market: Market, allocation: StoredLists, floors: Floors) -> Evaluation:
-    source = market.source
+def evaluation_of(dataset: Dataset, allocation: StoredLists, floors: Floors) -> Evaluation:
+    source = dataset.source
     spark = allocation.stored.frame.sparkSession
     rules = Rules(source.n, source.limits, floors.weights)
     cells = "products", "top", "scores", "best"
-    tallies = allocation.stored.mapped(cells, _tally, rules, columns_of(payload="binary"), market.tasks)
+    tallies = allocation.stored.mapped(cells, _tally, rules, columns_of(payload="binary"), dataset.tasks)
     parts = [pickle.loads(row.payload) for row in tallies.frame(spark).collect()]
     if sum(part.customers for part in parts) != source.m:
         raise WorkingDataLost
     total = sum(parts[1:], parts[0])
-    envy = allocation.making.envy
-    if market.segments:
-        published = recommendation_rows(market, allocation).frame(spark)
-        barred = count_barred_lists(market.segments.condition, published)
+    envy = allocation.stats.envy
+    if dataset.segments:
+        published = recommendation_rows(dataset, allocation).frame(spark)
+        barred = count_lists_with_excluded(dataset.segments.condition, published)
         total = replace(total, ineligible=max(total.ineligible, barred))
     audit = conclude(source, allocation.lists, floors, total, envy)
-    exposure = _exposure(market.catalogue, floors, total)
+    exposure = _exposure(dataset.catalog, floors, total)
     metrics = metrics_of(total, floors, source.limits, envy), summarise_top_k(total, floors, source.limits)
-    producers = _producers(exposure, market.catalogue.by_producer)
-    reach = reach_of(source) if market.segments else None
+    producers = _producers(exposure, dataset.catalog.by_producer)
+    reach = reach_of(source) if dataset.segments else None
     return Evaluation(floors, total, audit, *metrics, exposure, producers, reach)
 
 
@@ -75,20 +75,20 @@ def _tally(rules: Rules, batches: Batches) -> Iterator[pa.RecordBatch]:
         yield binary_row(pickle.dumps(total))
 
 
-def _exposure(catalogue: Catalogue, floors: Floors, total: Tally) -> pa.Table:
-    cap = catalogue.source.limits.cap
+def _exposure(catalog: Catalog, floors: Floors, total: Tally) -> pa.Table:
+    cap = catalog.source.limits.cap
     return pa.table(
         {
-            "product_id": catalogue.ids,
-            "producer_id": catalogue.producers,
-            "floor": floors.copies[floors.counter],
+            "product_id": catalog.ids,
+            "producer_id": catalog.producers,
+            "floor": floors.copies[floors.quota_group],
             "exposure": total.exposure,
             "top_k_exposure": total.top_exposure,
-            "name": catalogue.names,
+            "name": catalog.names,
             "attention": total.attention.astype(float).round(9),  # so that `attention >= floor` holds in SQL too
-            "cap": pa.array(cap, mask=cap == NO_CAP) if len(cap) else pa.nulls(len(catalogue.ids), pa.int64()),
-            "factors_from": catalogue.factors_from,
-            "catalog_row": catalogue.cells,
+            "cap": pa.array(cap, mask=cap == NO_CAP) if len(cap) else pa.nulls(len(catalog.ids), pa.int64()),
+            "factors_from": catalog.factors_from,
+            "catalog_row": catalog.cells,
         }
     )
 
@@ -104,7 +104,7 @@ def _producers(exposure: pa.Table, share_floor: bool) -> pa.Table | None:
     return rolled.rename_columns(["producer_id", "products", *list(sums)[1:]])
 
 
-def repeated_names(names: pa.Array, lists: Array) -> str | None:
+def duplicate_names_note(names: pa.Array, lists: Array) -> str | None:
     """Count the lists that hold several products of one name. Short lists are padded with the number of products."""
     tidied = pc.utf8_lower(pc.utf8_trim_whitespace(names.cast(pa.string())))
     coded = tidied.dictionary_encode()

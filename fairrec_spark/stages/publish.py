@@ -16,7 +16,7 @@ from fairrec_spark.record import Record
 from fairrec_spark.report import verdict
 from fairrec_spark.stages.allocate import StoredLists, recommendation_rows, spare_rows
 from fairrec_spark.stages.evaluate import Evaluation
-from fairrec_spark.stages.prepare.market import Market
+from fairrec_spark.stages.prepare.dataset import Dataset
 
 
 class Tables(NamedTuple):
@@ -33,36 +33,36 @@ class Tables(NamedTuple):
     work_purchases: Rows | None = None
 
 
-def tables_of(market: Market, allocation: StoredLists, found: Evaluation, record: Record) -> Tables:
+def tables_of(dataset: Dataset, allocation: StoredLists, found: Evaluation, record: Record) -> Tables:
     kinds = dict.fromkeys(("products", "floor", "exposure", "top_k_exposure", "cap", "customers", "segments"), "bigint")
-    kinds |= {"product_id": market.scores.id_type("product"), "producer_id": market.catalogue.producer_type}
+    kinds |= {"product_id": dataset.scores.id_type("product"), "producer_id": dataset.catalog.producer_type}
     kinds |= dict.fromkeys(("attention", "value", "lift", "boost"), "double") | {"has_floor": "boolean"}
 
     def rows(table: pa.Table) -> Rows:
         return Rows(table, [(name, kinds.get(name, "string")) for name in table.column_names])
 
     def by_product(name: str, values: Array | None) -> Rows | None:
-        return None if values is None else rows(pa.table({"product_id": market.catalogue.ids, name: values}))
+        return None if values is None else rows(pa.table({"product_id": dataset.catalog.ids, name: values}))
 
     producers = None if found.producers is None else rows(found.producers)
     metrics = rows(_metrics(record))
-    variants = market.catalogue.variants
-    offered = None if variants is None else _on_offer(variants, market.catalogue.ids)
+    variants = dataset.catalog.variants
+    offered = None if variants is None else _on_offer(variants, dataset.catalog.ids)
     reach = None
     if found.reach:
         counts = {"customers": found.reach.customers, "segments": found.reach.segments}
-        reach = rows(pa.table({"product_id": market.catalogue.ids, **counts}))
+        reach = rows(pa.table({"product_id": dataset.catalog.ids, **counts}))
     return Tables(
-        recommendations=recommendation_rows(market, allocation),
+        recommendations=recommendation_rows(dataset, allocation),
         exposure=rows(found.exposure),
         metrics=metrics,
         producers=producers,
         variants=rows(offered) if offered else None,
         reach=reach,
-        lifts=by_product("lift", market.lifts),
-        floored=by_product("has_floor", market.floored.has_floor if market.floored else None),
-        boosts=by_product("boost", market.catalogue.boosts),
-        spares=spare_rows(market, allocation) if allocation.making.has_spares else None,
+        lifts=by_product("lift", dataset.lifts),
+        floored=by_product("has_floor", dataset.floored.has_floor if dataset.floored else None),
+        boosts=by_product("boost", dataset.catalog.boosts),
+        spares=spare_rows(dataset, allocation) if allocation.stats.has_spares else None,
     )
 
 

@@ -8,12 +8,12 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from fairrec_spark.core.allocation.lists import REASONS
-from fairrec_spark.core.scores.own import ORIGINS
-from fairrec_spark.evidence.differences import Moments, cap_quantile
-from fairrec_spark.evidence.measured import PRODUCT_KINDS
+from fairrec_spark.core.scores.pinned import ORIGINS
 from fairrec_spark.io.tables.names import quoted
 from fairrec_spark.settings import ColumnSettings
-from fairrec_spark.stages.prepare.catalogue import RARE
+from fairrec_spark.stages.prepare.catalog import RARE
+from fairrec_spark.stats.differences import Moments, cap_quantile
+from fairrec_spark.stats.measured import PRODUCT_KINDS
 
 Period = tuple[float, float]  # when a window opens and closes, in seconds since 1970
 

@@ -72,7 +72,7 @@ def test_the_array_interface_imports_no_spark():
 @pytest.mark.parametrize("home", ["/proc/no-home", "damaged"])
 def test_kernels_need_no_cache(tmp_path, home):
     code = "from fairrec_spark.core.allocation.lists import *; "
-    code += "from fairrec_spark.core.scores.source import NO_LIMITS; "
+    code += "from fairrec_spark.core.scores.model import NO_LIMITS; "
     code += "top_up(picks := np.array([[1]]), np.array([[0]]), 1, NO_LIMITS); print(picks)"
     archive = shutil.make_archive(tmp_path / "package", "zip", ROOT, "fairrec_spark")
     environment = {"PYTHONPATH": archive, "HOME": str(tmp_path / home)}

@@ -5,10 +5,10 @@ import pytest
 import tomlkit
 
 from fairrec_spark import InputError
-from fairrec_spark.evidence.choice import choose, gain
 from fairrec_spark.record import Setting
 from fairrec_spark.settings import checked, make_settings
 from fairrec_spark.settings.saving import with_values
+from fairrec_spark.stats.choice import choose, gain
 
 DEFAULTS = Setting(half_life_days=None, trend=0, rank=32)
 FADING = [Setting(half_life_days=days, trend=power, rank=32) for days in (30, 90) for power in (0, 0.5, 1)]

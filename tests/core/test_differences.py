@@ -7,9 +7,9 @@ import pytest
 
 from benchmarks import sales
 from fairrec_spark import InputError
-from fairrec_spark.evidence.differences import Moments, cap_quantile, difference
 from fairrec_spark.settings import SliceSettings, make_settings
 from fairrec_spark.stages.prepare.slices import shared_out
+from fairrec_spark.stats.differences import Moments, cap_quantile, difference
 
 
 def compare(now, past, is_first):

@@ -10,7 +10,7 @@ from fairrec_spark.cli import reference
 from tests.helpers import ROOT
 
 WITH_EXAMPLES = [path for path in sorted(ROOT.glob("fairrec_spark/**/*.py")) if ">>>" in path.read_text()]
-WITH_EXAMPLES.remove(ROOT / "fairrec_spark/frames.py")  # Its examples need Spark, and are tested with it.
+WITH_EXAMPLES.remove(ROOT / "fairrec_spark/api/fairrec.py")  # Its examples need Spark, and are tested with it.
 
 
 @pytest.mark.parametrize("path", WITH_EXAMPLES, ids=lambda path: path.stem)
@@ -19,7 +19,9 @@ def test_docstring_examples(path):
     assert outcome.attempted and not outcome.failed
 
 
-@pytest.mark.parametrize("page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda page: page.stem)
+@pytest.mark.parametrize(
+    "page", [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md"))], ids=lambda page: page.stem
+)
 def test_links(page):
     for name, anchor in re.findall(r"\]\((?!https:)([^#)]*)#?([^)]*)\)", page.read_text()):
         headings = re.findall(r"^#+ (.*)", (page.parent / name if name else page).read_text(), re.M)

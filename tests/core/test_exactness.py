@@ -13,7 +13,7 @@ from fairrec_spark.core.allocation.floors import Floors
 from fairrec_spark.core.allocation.methods import Recipe, assign
 from fairrec_spark.core.allocation.pilot import cut
 from fairrec_spark.core.candidates.listing import Plan, list_candidates
-from fairrec_spark.core.scores import source as sources
+from fairrec_spark.core.scores import model as score_model
 from fairrec_spark.core.scores.scoring import scores_of
 from tests import plain
 from tests.problems import FLAVOURS, random_problem
@@ -37,16 +37,16 @@ def test_any_bands_depth_and_block_give_the_dense_lists(flavour):
         m, n = (140, 600) if seed == 0 else random.integers(1, 40, 2).tolist()
         k = int(random.integers(1, min(n, 9) + 1))
         source, scores, allowed = random_problem(random, flavour, m, n)
-        counter = np.arange(n) if seed % 3 else np.unique(random.integers(n, size=n) // 2, return_inverse=True)[1]
-        copies = np.full(counter.max() + 1, int(random.choice([0, 0.5, 1, 1]) * m * k / (counter.max() + 1)))
+        quota_group = np.arange(n) if seed % 3 else np.unique(random.integers(n, size=n) // 2, return_inverse=True)[1]
+        copies = np.full(quota_group.max() + 1, int(random.choice([0, 0.5, 1, 1]) * m * k / (quota_group.max() + 1)))
         if seed % 4 == 1:
             copies = random.multinomial(copies.sum(), np.ones(len(copies)) / len(copies))
         plan = Plan(
             cut(random.permutation(n), int(random.integers(1, 9)) if seed else 2), int(random.integers(1, 7)), k
         )
         candidates = list_candidates(source, plan, block=int(random.choice([1, 7, 1000])), budget=seed % 2 << 30)
-        lists, *_ = assign(source, plan, candidates, Floors(counter.astype(np.int32), copies), Recipe(k))
-        assert lists.products.tolist() == plain.fairrec(scores, k, copies, allowed, counter).tolist(), seed
+        lists, *_ = assign(source, plan, candidates, Floors(quota_group.astype(np.int32), copies), Recipe(k))
+        assert lists.products.tolist() == plain.fairrec(scores, k, copies, allowed, quota_group).tolist(), seed
         assert lists.top.tolist() == plain.fairrec(scores, k, 0, allowed).tolist(), seed
 
 
@@ -58,7 +58,7 @@ def test_scores_closer_than_the_shortlists_rounding_keep_their_order(rank):
         products = random.normal(size=(3, rank))[random.integers(3, size=90)] + noise * random.normal(size=(90, rank))
         products[::45] *= 30  # A long vector coarsens the rounding of its whole band.
         customers, products = customers.astype(np.float32), products.astype(np.float32)
-        source, scores = sources.from_factors(customers, products), plain.dense_scores(customers, products)
+        source, scores = score_model.from_factors(customers, products), plain.dense_scores(customers, products)
         plan, floors = Plan(cut(np.arange(90), 5), 4, 3), Floors(np.arange(90, dtype=np.int32), np.full(90, 5))
         lists, *_ = assign(source, plan, list_candidates(source, plan), floors, Recipe(3))
         assert lists.top.tolist() == plain.fairrec(scores, 3, 0).tolist(), seed
@@ -73,7 +73,7 @@ def test_wrong_predictions_and_threads_looking_ahead_give_the_dense_lists(monkey
         random = np.random.default_rng(seed)
         customers, products = skewed_factors(120, 160, seed)
         monkeypatch.setattr(round_robin, "LOOKS_PER_BAND", 1 + seed % 4)
-        source, scores = sources.from_factors(customers, products), plain.dense_scores(customers, products)
+        source, scores = score_model.from_factors(customers, products), plain.dense_scores(customers, products)
         floors = Floors(np.arange(160, dtype=np.int32), random.multinomial(120 * 40, np.ones(160) / 160))
         expected = plain.fairrec(scores, 40, floors.copies).tolist()
         for blur in (0.1, 0.5, 2):
@@ -102,6 +102,6 @@ def test_location_scores_equal_the_reference(reference):
     customers = pd.read_csv(folder / "customers.csv", index_col=0).sort_index()
     places = pd.read_csv(folder / "places.csv", index_col=0).sort_index()
     places["rating"] = pd.read_csv(folder / "ratings.csv").groupby("placeID").rating.mean()
-    source = sources.from_locations(customers.to_numpy(), places.to_numpy(), 0.01)
+    source = score_model.from_locations(customers.to_numpy(), places.to_numpy(), 0.01)
     expected = np.loadtxt(reference / "cases/restaurant_scores.csv", delimiter=",")
     np.testing.assert_allclose(scores_of(source, np.tile(np.arange(130), (138, 1))), expected, rtol=2e-9)

@@ -5,9 +5,9 @@ import datetime
 import pytest
 
 from fairrec_spark import FairRec, InputError
-from fairrec_spark.evidence.vitals import longest_gap, suited_run_date
 from fairrec_spark.published.guards import input_faults
 from fairrec_spark.record import Examples, InputSummary
+from fairrec_spark.stats.input_stats import longest_gap, suited_run_date
 
 
 def read(rows, reason=None, rejected=0):

@@ -10,8 +10,8 @@ import pandas as pd
 import pytest
 from deltalake import write_deltalake
 
-from fairrec_spark.intake import previews
-from fairrec_spark.intake.locate import open_input
+from fairrec_spark.inputs import previews
+from fairrec_spark.inputs.locate import open_input
 from fairrec_spark.settings import make_settings, read_config
 from tests.files import VARIANTS
 from tests.helpers import CASES, EXPORTS, SHOPS, fairrec, record_of
@@ -217,7 +217,7 @@ def test_an_event_that_only_holds_a_known_word_is_unsure():
         ("accepts_marketing", ["t", "f", "", "T"], 20, None),
         ("Newsletter", ["ja", "nein", "1.0", "later"], 20, "'later'"),
         ("unsubscribed", ["true", "false", "", "?"], 20, "'?'"),
-        ("email_opt_in", ["no"] * 4, 0, "keeps no row"),
+        ("email_opt_in", ["no"] * 4, 0, "those who must get none"),
     ],
 )
 def test_consent_lists_what_to_keep(column, cells, customers, unknown):

@@ -24,7 +24,7 @@ import numpy as np
 from numba.core import codegen
 codegen.get_host_cpu_features = lambda: sys.argv[1]
 from fairrec_spark.core.candidates import bands, shortlist
-from fairrec_spark.core.scores.source import from_factors
+from fairrec_spark.core.scores.model import from_factors
 source = from_factors(*np.random.default_rng(0).normal(size=(2, 50, 8)).astype(np.float32))
 one_band = bands.make_bands(source, np.zeros(50, int))
 print(shortlist.Shortlister(one_band, source.visible, 4, 3)(source).keys[:50].tolist())

@@ -5,8 +5,8 @@ import json
 import pytest
 
 from fairrec_spark import InputError, limits
-from fairrec_spark.intake.locate import open_input
-from fairrec_spark.intake.previews import preview
+from fairrec_spark.inputs.locate import open_input
+from fairrec_spark.inputs.previews import preview
 from fairrec_spark.settings import FileSettings, make_settings
 
 

@@ -9,7 +9,7 @@ from fairrec_spark.core.allocation.methods import METHODS
 from fairrec_spark.core.audit.envy import measure_envy
 from fairrec_spark.core.metrics.tally import entropy, tally
 from fairrec_spark.core.native.workers import THREADS
-from fairrec_spark.core.scores import source as sources
+from fairrec_spark.core.scores import model as score_model
 from tests import plain
 from tests.problems import COUNTEREXAMPLES, random_problem
 
@@ -37,15 +37,17 @@ def test_the_slightest_envy_gets_past_the_bound_that_skips_lists(k, scale):
         for customer in range(0, 40, 4):  # Alone, since one hopeful customer has a list compared for all beside them.
             totals = scores[customer, products].sum(axis=1)
             expected = np.maximum(totals - totals[customer], 0).sum() / 39 / scores[customer, lists.top[customer]].sum()
-            found = measure_envy(sources.from_matrix(scores), lists, np.array([customer]), THREADS)
+            found = measure_envy(score_model.from_matrix(scores), lists, np.array([customer]), THREADS)
             assert found.mean == pytest.approx(expected, rel=1e-3, abs=1e-15)
 
 
 def test_tallies_of_parts_add_up_to_the_whole():
     scores = np.random.default_rng(0).normal(size=(40, 9))
     scores[:5] = 0
-    source, lists, top = sources.from_matrix(scores), plain.fairrec(scores, 3, 13), plain.fairrec(scores, 3, 0)
-    a, b, c = (tally(sources.take(source, rows), lists[rows], top[rows]) for rows in np.split(np.arange(40), [5, 17]))
+    source, lists, top = score_model.from_matrix(scores), plain.fairrec(scores, 3, 13), plain.fairrec(scores, 3, 0)
+    a, b, c = (
+        tally(score_model.take(source, rows), lists[rows], top[rows]) for rows in np.split(np.arange(40), [5, 17])
+    )
     for name, value in vars(tally(source, lists, top)).items():
         assert getattr(a + b + c, name) == pytest.approx(value), name
 

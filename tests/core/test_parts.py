@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from fairrec_spark import InputError
-from fairrec_spark.intake.parts import Format, list_parts
+from fairrec_spark.inputs.parts import Format, list_parts
 
 PAIRS = pd.DataFrame({"customer_id": ["a"], "product_id": ["b"]})
 CSV = PAIRS.to_csv(index=False).encode()

@@ -13,7 +13,7 @@ from fairrec_spark.core.audit import envy, groups, proof, search
 from fairrec_spark.core.candidates.listing import list_candidates
 from fairrec_spark.core.native.workers import THREADS
 from fairrec_spark.core.repair.floors import lift_floors
-from fairrec_spark.core.scores import source as sources
+from fairrec_spark.core.scores import model as score_model
 from tests import plain
 from tests.problems import FLAVOURS, random_problem
 
@@ -26,17 +26,17 @@ def allocated(seed, flavour):
     if flavour == "skewed":
         customers, products = skewed_factors(m, n, seed)
         source, scores, allowed = (
-            sources.from_factors(customers, products),
+            score_model.from_factors(customers, products),
             plain.dense_scores(customers, products),
             True,
         )
     else:
         source, scores, allowed = random_problem(random, flavour, m, n)
-    counter = np.arange(n) if seed % 3 else np.unique(random.integers(n, size=n) // 2, return_inverse=True)[1]
-    copies = np.full(counter.max() + 1, int(random.choice([0.5, 1, 1]) * m * k / (counter.max() + 1)))
+    quota_group = np.arange(n) if seed % 3 else np.unique(random.integers(n, size=n) // 2, return_inverse=True)[1]
+    copies = np.full(quota_group.max() + 1, int(random.choice([0.5, 1, 1]) * m * k / (quota_group.max() + 1)))
     if seed % 4 == 1:  # own minimums
         copies = random.multinomial(copies.sum(), np.ones(len(copies)) / len(copies))
-    floors = Floors(counter.astype(np.int32), copies)
+    floors = Floors(quota_group.astype(np.int32), copies)
     plan = make_plan(source, floors, k)
     assigned = assign(source, plan, list_candidates(source, plan), floors, Recipe(k))
     lift_floors(source, assigned.lists, floors)

@@ -9,9 +9,9 @@ import zipfile
 import pytest
 
 from fairrec_spark import InputError
-from fairrec_spark.intake.locate import open_input
-from fairrec_spark.intake.sql.scope import refuse_quoted_names
-from fairrec_spark.intake.sql_text import Sql
+from fairrec_spark.inputs.locate import open_input
+from fairrec_spark.inputs.sql.scope import refuse_quoted_names
+from fairrec_spark.inputs.sql_text import Sql
 from fairrec_spark.settings import make_settings
 
 PAIRS = b"customer_id,product_id\na,b\n"

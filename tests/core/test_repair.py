@@ -15,7 +15,7 @@ from fairrec_spark.core.audit import findings as audit
 from fairrec_spark.core.metrics.tally import tally
 from fairrec_spark.core.repair import chains, envy
 from fairrec_spark.core.repair.floors import lift_floors
-from fairrec_spark.core.scores import source as sources
+from fairrec_spark.core.scores import model as score_model
 from tests import plain
 from tests.problems import COUNTEREXAMPLES, random_problem
 
@@ -83,7 +83,7 @@ def most_floor_exposure(allowed, floors, k):
     (m, n), counters = allowed.shape, len(floors.copies)
     graph = np.zeros((2 + counters + n + m,) * 2, np.int32)
     graph[0, 2 : 2 + counters] = floors.copies
-    graph[2 + floors.counter, 2 + counters + np.arange(n)] = m
+    graph[2 + floors.quota_group, 2 + counters + np.arange(n)] = m
     graph[2 + counters : -m, -m:] = allowed.T
     graph[-m:, 1] = k
     return maximum_flow(csr_matrix(graph), 0, 1).flow_value
@@ -96,8 +96,8 @@ def test_floors_get_all_that_exclusions_allow(flavour):
         random = np.random.default_rng(seed)
         m, n, k = 12, 10, int(random.integers(1, 5))
         source, scores, allowed = random_problem(random, flavour, m, n)
-        counter = np.arange(n, dtype=np.int32) // (1 + seed % 2)
-        floors = Floors(counter, np.full(counter.max() + 1, m * k // (counter.max() + 1)))
+        quota_group = np.arange(n, dtype=np.int32) // (1 + seed % 2)
+        floors = Floors(quota_group, np.full(quota_group.max() + 1, m * k // (quota_group.max() + 1)))
         top = plain.fairrec(scores, k, 0, allowed).astype(np.int32)
         lists = Lists(top.copy(), np.zeros((m, k), np.int8), top)
         lift_floors(source, lists, floors)
@@ -120,7 +120,7 @@ def test_floors_that_regions_cannot_meet_take_few_searches_and_are_named(seed, m
         result = allocate(Factors(*skewed_factors(m, n, seed)), 10, 0.4 + 0.3 * seed, exclude=exclude, audit="floors")
     shown, floors = plain.exposure(result.products, n), make_floors(result.floor, 10 * m, np.arange(n))
     assert np.minimum(shown, result.floor).sum() == most_floor_exposure(allowed, floors, 10)
-    assert [short.counter for short in result.audit.shortfalls] == np.flatnonzero(shown < result.floor).tolist()
+    assert [short.quota_group for short in result.audit.shortfalls] == np.flatnonzero(shown < result.floor).tolist()
     assert not any(short.reachable for short in result.audit.shortfalls)
     assert len(searches) < len(result.audit.shortfalls) / 2  # One for each short product would be the slow way.
 
@@ -154,7 +154,7 @@ def test_an_unreachable_floor_is_reported_with_its_reason():
 )
 def test_the_audit_catches_each_way_of_spoiling_lists(lists, finding):
     scores = np.array([[9.0, 8, 1, 1], [1, 1, 9, 8], [1, 1, 9, 8], [8, 9, 1, 1]])
-    source = sources.excluding(sources.from_matrix(scores), np.array([3]), np.array([3]))
+    source = score_model.excluding(score_model.from_matrix(scores), np.array([3]), np.array([3]))
     top = np.array([[0, 1], [2, 3], [2, 3], [1, 0]], np.int32)
     spoiled = Lists(np.array(lists, np.int32), np.zeros((4, 2), np.int8), top)
     floors = make_floors(1, 8, np.arange(4))

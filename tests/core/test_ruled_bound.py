@@ -14,7 +14,7 @@ from fairrec_spark.core.audit import ruled_bound
 from fairrec_spark.core.audit.bound import Standing
 from fairrec_spark.core.audit.groups import make_groups
 from fairrec_spark.core.candidates.listing import list_candidates
-from fairrec_spark.core.scores import source as sources
+from fairrec_spark.core.scores import model as score_model
 from fairrec_spark.core.scores.scoring import scores_of
 from tests.problems import random_problem
 
@@ -38,13 +38,13 @@ def allocated(seed, groupings, is_capped, is_crowded=False):
         source = random_problem(random, ["normal", "ties", "twins", "matrix", "pairs"][seed % 5], m, n)[0]
         labels = [random.integers(-1, size, n) for size in (k + 1, 3 * k)]
     else:
-        source = sources.from_factors(*skewed_factors(m, n, seed))
+        source = score_model.from_factors(*skewed_factors(m, n, seed))
         labels = [clusters(source.products32, size) for size in (k + 1, 2 * k)]
     if is_crowded:
         labels[0] = np.where(random.random(n) < 0.7, 0, labels[0] + 1)
     limited = {kind: (each, int(random.integers(1, 3))) for kind, each in enumerate(labels[:groupings])}
     limits = make_limits(n, limited, uneven_caps(m, n, k) if is_capped else None)
-    source = sources.transformed(source, "sigmoid" if seed % 7 == 3 else "none")._replace(limits=limits)
+    source = score_model.transformed(source, "sigmoid" if seed % 7 == 3 else "none")._replace(limits=limits)
     floors = make_floors(int(random.choice([0.3, 0.6, 1]) * m * k / n), m * k, np.arange(n), None, limits.cap)
     plan = make_plan(source, floors, k)
     made = assign(source, plan, list_candidates(source, plan), floors, Recipe(k))
@@ -62,10 +62,10 @@ def faults(rules, weaken=lambda job: None, seeds=range(40)):
     wrong = cleared = 0
     for seed in seeds:
         source, groups, truth, scale = allocated(seed, *(RULES | CROWDED)[rules])
-        weaken(job := ruled_bound.RuledBound((sources.product_side(source), groups)))
+        weaken(job := ruled_bound.RuledBound((score_model.product_side(source), groups)))
         for own in (0.999 * truth.max(axis=1), 0.999 * np.median(truth, axis=1), 1.3 * truth.max(axis=1)):
             start = Standing(own, own, np.full(source.m, 2 ** truth.shape[1] - 1), np.full(source.m, np.inf))
-            found = job((sources.customer_side(source), start))
+            found = job((score_model.customer_side(source), start))
             is_cleared = found.left[:, None] >> np.arange(truth.shape[1]) & 1 == 0
             wrong += (is_cleared & (truth > (own - found.slack + ROUNDING * scale)[:, None])).sum()
             cleared += is_cleared.sum()

@@ -16,7 +16,7 @@ from fairrec_spark.core.allocation.positions import plan_positions, planned_pick
 from fairrec_spark.core.allocation.window import Window
 from fairrec_spark.core.candidates.listing import Plan, list_candidates
 from fairrec_spark.core.metrics.tally import summarise, summarise_top_k, tally_here
-from fairrec_spark.core.scores.source import from_factors, from_matrix
+from fairrec_spark.core.scores.model import from_factors, from_matrix
 from tests import plain
 from tests.problems import random_case
 
@@ -34,7 +34,7 @@ def test_the_round_robin_equals_the_plain_one_under_every_rule(groupings, weight
             cost = floors.units(case.k)[positions][(np.arange(case.source.m) >= early).astype(int)]
             options = {"cost": cost, "planned": planned_picks(floors, case.source.m)}
         rules, copies = plain.Rules(case.allowed, case.groupings, case.caps), floors.copies * floors.unit
-        taken, picks = plain.round_robin(case.scores, rules, case.k, copies, floors.counter, **options)
+        taken, picks = plain.round_robin(case.scores, rules, case.k, copies, floors.quota_group, **options)
         for row, reasons, held, count in zip(lists.products, lists.reasons, taken, picks, strict=True):
             assert sorted(row[: len(held)]) == sorted(held) and (row[len(held) :] == case.source.n).all(), seed
             assert set(row[: len(held)][reasons[: len(held)] == FLOOR]) == set(held[:count]), seed
@@ -53,7 +53,7 @@ def test_threads_that_look_ahead_choose_by_gain_as_the_plain_walk_does(groupings
         floors, plan = make_floors(2, 480, np.arange(120)), Plan(cut(np.arange(120), 3), 2, 8)
         lists = assign(source, plan, list_candidates(source, plan), floors, Recipe(8)).lists.products
         scores, rules = plain.dense_scores(customers, products), plain.Rules(np.ones((60, 120), bool), limited, caps)
-        taken, _ = plain.round_robin(scores, rules, 8, floors.copies, floors.counter)
+        taken, _ = plain.round_robin(scores, rules, 8, floors.copies, floors.quota_group)
         assert [sorted(row[row < 120]) for row in lists] == list(map(sorted, taken)), seed
 
 
@@ -94,10 +94,12 @@ def test_repair_reaches_what_a_min_cost_flow_does(groupings, caplog):
         case.assert_within_the_rules(assigned.lists.products)
         shown = floors.totals(plain.exposure(assigned.lists.products, case.source.n))
         if case.allowed.any():
-            slots, met = plain.best_flow(case.allowed, case.k, floors.copies, floors.counter, case.groupings, case.caps)
+            slots, met = plain.best_flow(
+                case.allowed, case.k, floors.copies, floors.quota_group, case.groupings, case.caps
+            )
             is_short = shown.sum() < slots and "would break EF1, so some stay shorter" not in caplog.text
             missed += is_short or np.minimum(shown, floors.copies).sum() < met
-        assert {short.counter for short in audit.shortfalls} == set(np.flatnonzero(shown < floors.copies)), seed
+        assert {short.quota_group for short in audit.shortfalls} == set(np.flatnonzero(shown < floors.copies)), seed
         assert audit.lists_valid and (groupings == 2 or not any(short.reachable for short in audit.shortfalls)), seed
     # With one limit the problem is a flow, which chains solve. With two it is not, and a chain can be missed: that
     # may happen in one case of twenty, and the audit then calls the floor reachable.
@@ -113,7 +115,9 @@ def test_the_audit_tells_the_truth_under_all_rules_at_once(is_proof, monkeypatch
         audit, floors = case.certify(assigned := case.assign()), case.floors
         case.assert_within_the_rules(lists := assigned.lists.products)
         attention = floors.totals(plain.attention(lists, case.source.n, floors.weights))
-        assert {short.counter for short in audit.shortfalls} == set(np.flatnonzero(attention < floors.copies - 1e-9))
+        assert {short.quota_group for short in audit.shortfalls} == set(
+            np.flatnonzero(attention < floors.copies - 1e-9)
+        )
         assert audit.ef1_violations == plain.violations(case.scores, lists, case.allowed), seed
 
 

@@ -8,8 +8,8 @@ from fairrec_spark.core import certify
 from fairrec_spark.core.allocation.methods import METHODS
 from fairrec_spark.core.allocation.split import even_split
 from fairrec_spark.core.scores.eligible import count_eligible
+from fairrec_spark.core.scores.model import from_matrix
 from fairrec_spark.core.scores.segments import as_bits, in_segments
-from fairrec_spark.core.scores.source import from_matrix
 from tests import plain
 from tests.plain import plain_floors
 from tests.problems import random_case
@@ -25,9 +25,11 @@ def regions(random, m, n, count=4):
 def test_floors_follow_the_formula(seed):
     random, alpha = np.random.default_rng(seed), [1, 0.5, 0.29][seed % 3]
     segments, eligible = regions(random, 100, 9, count=seed % 4 + 1)
-    counter = np.arange(9) if seed % 2 else random.permutation(9) % 4
+    quota_group = np.arange(9) if seed % 2 else random.permutation(9) % 4
     source = in_segments(from_matrix(np.zeros((100, 9))), segments, as_bits(eligible))
-    assert even_split(source, counter, 3).floors(alpha).tolist() == plain_floors(segments, eligible, 3, alpha, counter)
+    assert even_split(source, quota_group, 3).floors(alpha).tolist() == plain_floors(
+        segments, eligible, 3, alpha, quota_group
+    )
 
 
 @pytest.mark.parametrize("groupings", [0, 1])
@@ -40,7 +42,7 @@ def test_segments_give_the_lists_of_the_same_pairs_as_exclusions(seed, groupings
     case = case._replace(source=source, allowed=allowed)
     assigned = case.assign()
     rules = plain.Rules(allowed, case.groupings, case.caps)
-    expected = plain.round_robin(case.scores, rules, case.k, case.floors.copies, case.floors.counter)[0]
+    expected = plain.round_robin(case.scores, rules, case.k, case.floors.copies, case.floors.quota_group)[0]
     assert [sorted(row[row < source.n]) for row in assigned.lists.products] == [*map(sorted, expected)]
     assert count_eligible(source).customers.tolist() == allowed.sum(axis=0).tolist()
     monkeypatch.setattr(certify, "ALL_PAIRS_LIMIT", seed % 2 * 100)

@@ -7,10 +7,10 @@ import pytest
 
 from fairrec_spark.core.allocation.limits import make_limits
 from fairrec_spark.core.allocation.spares import refill
-from fairrec_spark.evidence.vitals import Change
 from fairrec_spark.record import Examples, InputSummary
 from fairrec_spark.report.redact import Mentions, without_unlisted, without_values
 from fairrec_spark.settings import make_settings
+from fairrec_spark.stats.input_stats import Change
 from tests.helpers import fairrec
 
 

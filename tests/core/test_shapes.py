@@ -5,10 +5,10 @@ import pyarrow as pa
 import pytest
 
 from fairrec_spark.errors import InputError
-from fairrec_spark.intake.formats.text import layout
-from fairrec_spark.intake.locate import open_input
-from fairrec_spark.intake.request import request_for
-from fairrec_spark.intake.shape.filling import filled_down
+from fairrec_spark.inputs.formats.text import layout
+from fairrec_spark.inputs.locate import open_input
+from fairrec_spark.inputs.request import request_for
+from fairrec_spark.inputs.shape.filling import filled_down
 from fairrec_spark.settings import make_settings
 from tests.helpers import SHOPS
 

@@ -9,7 +9,7 @@ from fairrec_spark.core.allocation.methods import Recipe, assign
 from fairrec_spark.core.allocation.pilot import plain_plan
 from fairrec_spark.core.allocation.spares import refill, spares_within_rules
 from fairrec_spark.core.candidates.listing import list_candidates
-from fairrec_spark.core.scores.source import from_matrix
+from fairrec_spark.core.scores.model import from_matrix
 from tests import plain
 from tests.problems import random_case
 

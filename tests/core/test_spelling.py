@@ -4,14 +4,14 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
-from fairrec_spark.io.ids.spelling import case_warning, fixed_forms, published_forms, tidy_labels
+from fairrec_spark.io.ids.spelling import case_warning, normalize_ids, published_forms, tidy_labels
 from tests.files import APART, TWINS
 
 
 def test_twins_share_a_fixed_form_and_other_ids_are_their_own():
     for fixed, twins in TWINS.items():
-        assert set(fixed_forms(pa.array([fixed, *twins])).to_pylist()) == {fixed}
-    assert fixed_forms(pa.array(APART)).to_pylist() == APART
+        assert set(normalize_ids(pa.array([fixed, *twins])).to_pylist()) == {fixed}
+    assert normalize_ids(pa.array(APART)).to_pylist() == APART
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,7 @@ from fairrec_spark import Factors, allocate
 from fairrec_spark.core import certify
 from fairrec_spark.core.native.progress import set_display
 from fairrec_spark.core.repair import envy
-from fairrec_spark.intake.kinds import KINDS
+from fairrec_spark.inputs.specs import KINDS
 from fairrec_spark.pipeline.store import key_of
 from fairrec_spark.settings import SOURCES
 from fairrec_spark.settings.sources import GIVEN_SCORES
@@ -48,7 +48,7 @@ def test_every_input_has_a_kind_and_every_given_source_a_class():
     assert sorted(map(sorted, GIVEN_SCORES)) == sorted(sorted(source.inputs) for source in GIVEN)
     assert all(
         (kind.read_by or kind.lends_to or kind.is_derived or kind.name == "customers")
-        and set(kind.read_by) <= {"scores", "catalogue", "customers"}
+        and set(kind.read_by) <= {"scores", "catalog", "customers"}
         for kind in KINDS.values()
     )
 

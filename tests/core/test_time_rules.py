@@ -7,9 +7,9 @@ import re
 import pytest
 
 from fairrec_spark import InputError
-from fairrec_spark.intake.cells import zones
-from fairrec_spark.intake.cells.date_order import find_order
-from fairrec_spark.intake.cells.time_layouts import FIELDS, pattern_layout, usual_layout
+from fairrec_spark.inputs.cells import zones
+from fairrec_spark.inputs.cells.date_order import find_order
+from fairrec_spark.inputs.cells.time_layouts import FIELDS, pattern_layout, usual_layout
 
 
 def fields_of(layout, text):

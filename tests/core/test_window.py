@@ -6,8 +6,8 @@ import numpy as np
 
 from fairrec_spark.core.allocation.split import even_split
 from fairrec_spark.core.allocation.window import nights_for
+from fairrec_spark.core.scores.model import from_matrix
 from fairrec_spark.core.scores.segments import as_bits, in_segments
-from fairrec_spark.core.scores.source import from_matrix
 
 
 def lengths_over(products):

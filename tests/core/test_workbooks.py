@@ -12,10 +12,10 @@ import openpyxl
 import pytest
 
 from fairrec_spark import InputError
-from fairrec_spark.intake import previews
-from fairrec_spark.intake.locate import TextFiles, open_input
-from fairrec_spark.intake.parts import list_parts
-from fairrec_spark.intake.request import request_for
+from fairrec_spark.inputs import previews
+from fairrec_spark.inputs.locate import TextFiles, open_input
+from fairrec_spark.inputs.parts import list_parts
+from fairrec_spark.inputs.request import request_for
 from fairrec_spark.settings import FileSettings, make_settings
 from tests.helpers import ROOT
 

@@ -6,8 +6,8 @@ import pandas as pd
 import pytest
 
 from fairrec_spark.errors import InputError
-from fairrec_spark.intake import open_input
-from fairrec_spark.intake.opened import MEETS
+from fairrec_spark.inputs import open_input
+from fairrec_spark.inputs.opened import MEETS
 from fairrec_spark.settings import make_settings
 from tests.reading import read
 

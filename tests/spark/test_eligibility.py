@@ -5,7 +5,8 @@ import pandas as pd
 import pytest
 
 from fairrec_spark import Factors, FairRec, GuaranteeError, InputError, allocate
-from fairrec_spark.stages.prepare import eligibility, stage
+from fairrec_spark.pipeline import prepare
+from fairrec_spark.stages.prepare import eligibility
 from tests.helpers import as_lists, fairrec, lists_of, record_of, table
 from tests.plain import plain_floors
 from tests.reading import recommend
@@ -115,7 +116,7 @@ def test_the_audit_does_not_trust_our_bits(tiny, monkeypatch):
         return found._replace(visible=found.visible ^ 3)
 
     assert lists_of(tiny("customer.country = product.country").recommendations) == {1: [1], 2: [2], 3: [2]}
-    monkeypatch.setattr(stage, "find_segments", inverted)
+    monkeypatch.setattr(prepare, "find_segments", inverted)
     with pytest.raises(GuaranteeError, match="with an ineligible one: 3"):
         tiny("customer.country = product.country")
 

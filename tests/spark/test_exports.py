@@ -14,11 +14,11 @@ import pytest
 from pyspark.sql import functions as F
 
 from fairrec_spark import InputError
-from fairrec_spark.intake import parts
-from fairrec_spark.intake.locate import open_input
-from fairrec_spark.intake.read import screen_inputs
-from fairrec_spark.intake.screen.screened import Screening
-from fairrec_spark.intake.unite.ids import reconcile
+from fairrec_spark.inputs import parts
+from fairrec_spark.inputs.locate import open_input
+from fairrec_spark.inputs.read import validate_inputs
+from fairrec_spark.inputs.unite.ids import reconcile
+from fairrec_spark.inputs.validate.validated import ValidationRules
 from fairrec_spark.io.ids import columns as id_columns
 from fairrec_spark.io.ids import spelling
 from fairrec_spark.progress.log import Progress
@@ -42,7 +42,9 @@ def inputs_of(spark, interactions, held=None, **options):
     }
     settings = make_settings(options | {name: EXPORTS / file for name, file in names.items()})
     openers = {name: open_input(name, settings.value(name), settings, True) for name in names}
-    return reconcile(screen_inputs(spark, openers, Screening.of(settings), Progress(is_silent=True), None), held or {})
+    return reconcile(
+        validate_inputs(spark, openers, ValidationRules.of(settings), Progress(is_silent=True), None), held or {}
+    )
 
 
 @pytest.mark.parametrize(

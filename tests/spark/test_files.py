@@ -8,7 +8,7 @@ import pytest
 from pyspark.sql import functions as F
 
 from fairrec_spark.errors import InputError
-from fairrec_spark.intake import open_input
+from fairrec_spark.inputs import open_input
 from fairrec_spark.settings import make_settings
 from tests.files import HEADER, ROWS, VARIANTS, assert_clean, written
 from tests.reading import read
@@ -64,10 +64,10 @@ def test_files_without_a_header_on_storage_share_one_layout(spark, tmp_path):
 def test_a_delta_input_stays_at_the_version_first_seen(spark, tmp_path):
     rows = spark.createDataFrame(ROWS, HEADER)
     rows.write.format("delta").save(str(tmp_path))
-    screened = read(spark, tmp_path)
+    validated = read(spark, tmp_path)
     rows.write.format("delta").mode("append").save(str(tmp_path))
-    assert screened.summary.version == 0
-    assert_clean(spark, screened)
+    assert validated.summary.version == 0
+    assert_clean(spark, validated)
 
 
 def test_bad_rows_are_counted_by_reason_up_to_a_limit(spark, tmp_path):

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 from fairrec_spark import FairRecError, InputError
-from fairrec_spark.intake import open_input, preview
+from fairrec_spark.inputs import open_input, preview
 from fairrec_spark.io.tables import snapshots
 from fairrec_spark.settings import FileSettings, make_settings
 from tests.helpers import fairrec
@@ -145,9 +145,9 @@ def test_a_table_that_forbids_time_travel_is_read_unpinned(spark, monkeypatch):
 
     spark.createDataFrame([(1, 2)], ["customer_id", "product_id"]).write.format("delta").saveAsTable("guarded")
     monkeypatch.setattr(snapshots, "_version", refuse)
-    screened = read(spark, "table:guarded")
-    assert (customers_of(screened), screened.summary.version) == ([1], None)
-    assert "read unpinned" in screened.warnings[0]
+    validated = read(spark, "table:guarded")
+    assert (customers_of(validated), validated.summary.version) == ([1], None)
+    assert "read unpinned" in validated.warnings[0]
 
 
 @pytest.mark.parametrize("name", ["in.csv", "in.parquet", "in.zip"])

@@ -9,7 +9,8 @@ import pytest
 from chispa import assert_approx_df_equality
 from pyspark.sql import functions as F
 
-from fairrec_spark import Factors, FairRec, FairRecWarning, InputError, allocate, evaluate, frames
+from fairrec_spark import Factors, FairRec, FairRecWarning, InputError, allocate, evaluate
+from fairrec_spark.api import fairrec as front_door
 from fairrec_spark.core import certify
 from fairrec_spark.core.native import workers
 from fairrec_spark.io import transfer
@@ -223,7 +224,7 @@ def test_a_budget_of_utility_finds_the_highest_floor(spark, shop):
 
 
 def test_the_examples_in_the_docstrings(spark):
-    outcome = doctest.testmod(frames, extraglobs={"spark": spark})
+    outcome = doctest.testmod(front_door, extraglobs={"spark": spark})
     assert outcome.attempted and not outcome.failed
 
 

@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 from fairrec_spark import FairRec, InputError
-from fairrec_spark.intake.cells.times import with_time
-from fairrec_spark.intake.screen import events
+from fairrec_spark.inputs.cells.times import with_time
+from fairrec_spark.inputs.validate import events
 from fairrec_spark.settings import make_settings
 from tests.helpers import DATE, EXPORTS, fairrec, lists_of, record_of, table
 from tests.reading import read

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 from fairrec_spark import FairRec, InputError
-from fairrec_spark.intake.screen import events
+from fairrec_spark.inputs.validate import events
 from fairrec_spark.settings import HistorySettings, NightSettings, ValueSettings
 from tests.helpers import SHOPS, fairrec, table
 from tests.reading import read

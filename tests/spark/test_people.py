@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 from fairrec_spark import FairRec, InputError
-from fairrec_spark.intake import events
+from fairrec_spark.inputs import events
 from tests.helpers import CASES, fairrec, lists_of, table
 from tests.reading import read_all
 
@@ -30,8 +30,8 @@ def case(tmp_path, monkeypatch):
     return enter
 
 
-def ids(screened, side="customer"):
-    return {row[0] for row in screened.frame.select(side).collect()}
+def ids(validated, side="customer"):
+    return {row[0] for row in validated.frame.select(side).collect()}
 
 
 def people(first, last):

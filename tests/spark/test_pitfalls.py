@@ -5,10 +5,10 @@ import pytest
 from chispa import assert_df_equality
 
 from fairrec_spark.errors import InputError
-from fairrec_spark.intake.screen.screened import Inputs
-from fairrec_spark.intake.unite.ids import reconcile
-from fairrec_spark.intake.unite.near_misses import with_near_misses
-from fairrec_spark.intake.unite.variants import by_product
+from fairrec_spark.inputs.unite.ids import reconcile
+from fairrec_spark.inputs.unite.near_misses import with_near_misses
+from fairrec_spark.inputs.unite.variants import by_product
+from fairrec_spark.inputs.validate.validated import Inputs
 from fairrec_spark.io.caches import Caches
 from fairrec_spark.settings import read_config
 from tests.helpers import CASES, fairrec, lists_of, record_of, table

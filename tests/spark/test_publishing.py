@@ -10,7 +10,7 @@ from deltalake import DeltaTable
 
 from fairrec_spark import Factors, FairRec, GuaranteeError, allocate
 from fairrec_spark.core.repair.envy import EnvyRepair
-from fairrec_spark.io import transfer
+from fairrec_spark.io import passing, transfer
 from fairrec_spark.io.tables.names import at_path
 from fairrec_spark.io.tables.output import Output
 from tests.helpers import DATE, as_lists, by_either_writer, fairrec, files_of, lists_of, record_of, table
@@ -68,7 +68,7 @@ def test_a_rerun_replaces_only_its_own_night_and_a_backfill_leaves_it_alone(spar
 
 @pytest.mark.parametrize("scheme", ["", "file:"])
 def test_streaming_past_the_memory_budget_gives_the_same_lists(spark, shop, first_night, tmp_path, monkeypatch, scheme):
-    for module in (transfer, blocks):
+    for module in (transfer, passing):
         monkeypatch.setattr(module, "bytes_at_once", lambda _: 15_000)  # Everything then moves in several parts.
     flags = ["--run-date", DATE, "--k", 8, "--memory-budget", 0, "--partitions", 3]
     record_of("run", *shop.flags, "--out", f"{scheme}{tmp_path}", *flags)

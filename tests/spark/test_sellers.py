@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from fairrec_spark import Factors, FairRec, InputError, allocate
-from fairrec_spark.published import statement
+from fairrec_spark.published import exposure_totals
 from fairrec_spark.record import STILL_SOLD
 from fairrec_spark.stages.sales import by_night_and_product
 from tests.helpers import DATE, as_lists, fairrec, lists_of, record_of, table
@@ -77,7 +77,7 @@ def test_a_producers_floor_is_filled_by_the_products_that_meet_the_condition(mon
 
 def test_the_statement_is_the_sum_of_the_published_nights(month, monkeypatch):
     folder = month[0]
-    monkeypatch.setattr(statement, "ROWS_AT_ONCE", 40)
+    monkeypatch.setattr(exposure_totals, "ROWS_AT_ONCE", 40)
     counts = ["floor", "exposure", "top_k_exposure", "attention"]
     for by, name in (("product", "exposure"), ("producer", "producers")):
         nights = published(folder, name).groupby(f"{by}_id")

@@ -8,9 +8,9 @@ import pandas as pd
 import pytest
 
 from fairrec_spark.errors import InputError
-from fairrec_spark.intake.locate import open_input
-from fairrec_spark.intake.screen.rows import screen
-from fairrec_spark.intake.screen.screened import Screening
+from fairrec_spark.inputs.locate import open_input
+from fairrec_spark.inputs.validate.rows import validate
+from fairrec_spark.inputs.validate.validated import ValidationRules
 from fairrec_spark.settings import make_settings
 from tests.helpers import SHOPS
 from tests.reading import assert_rows, read
@@ -32,8 +32,8 @@ LINES = pd.DataFrame(
 BY_ORDER = {"order_col": "Order", "interactions_where": "`Order status` = 'paid'", "max_unreadable": 1}
 
 
-def counts_of(screened):
-    return {reason: found.rows for reason, found in screened.summary.rejected.items()}
+def counts_of(validated):
+    return {reason: found.rows for reason, found in validated.summary.rejected.items()}
 
 
 def zipped(write):
@@ -77,7 +77,9 @@ def test_later_lines_take_the_first_lines_cells_within_their_file(spark, tmp_pat
 def test_a_table_fills_by_the_orders_value_and_says_so(spark):
     rows = spark.createDataFrame(LINES[:-1].astype(object).where(LINES.notna(), None).to_numpy().tolist(), [*LINES])
     settings = make_settings(BY_ORDER)
-    found = screen("interactions", open_input("interactions", rows, settings, False)(spark), Screening.of(settings))
+    found = validate(
+        "interactions", open_input("interactions", rows, settings, False)(spark), ValidationRules.of(settings)
+    )
     assert_rows(found.frame.select("customer", "product"), [("ann", "lid"), ("ann", "mug")])
     assert re.match("1 rows of .* no value in --order-col. A table has no order of rows", found.warnings[0])
 

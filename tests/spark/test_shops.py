@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 
 from fairrec_spark import InputError
-from fairrec_spark.intake.screen.screened import Inputs
-from fairrec_spark.intake.unite.variants import by_product
+from fairrec_spark.inputs.unite.variants import by_product
+from fairrec_spark.inputs.validate.validated import Inputs
 from fairrec_spark.io.caches import Caches
 from tests.helpers import CASES, ROOT, SHOPS, fairrec, record_of, table
 from tests.reading import assert_rows, read, recommend

@@ -11,7 +11,7 @@ import pytest
 from pyspark.sql import functions as F
 
 from fairrec_spark import InputError
-from fairrec_spark.intake.cells.times import ALL_ISO, _form_of, with_time
+from fairrec_spark.inputs.cells.times import ALL_ISO, _form_of, with_time
 from tests.helpers import ROOT
 from tests.reading import read
 

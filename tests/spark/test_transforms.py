@@ -6,13 +6,13 @@ import math
 import pyarrow as pa
 import pytest
 
-from fairrec_spark.intake import Inputs
-from fairrec_spark.intake.ids import IdPolicy, TidyIds
-from fairrec_spark.intake.shape import filling
-from fairrec_spark.intake.unite.ids import reconcile
-from fairrec_spark.intake.unite.variants import by_product
+from fairrec_spark.inputs import Inputs
+from fairrec_spark.inputs.ids import IdPolicy, TidyIds
+from fairrec_spark.inputs.shape import filling
+from fairrec_spark.inputs.unite.ids import reconcile
+from fairrec_spark.inputs.unite.variants import by_product
 from fairrec_spark.io.caches import Caches
-from fairrec_spark.io.ids.columns import with_fixed_form, with_replaced
+from fairrec_spark.io.ids.columns import with_normalized_id, with_replaced
 from fairrec_spark.pipeline import backtest
 from fairrec_spark.settings import SliceSettings, TrainingSettings, make_settings
 from fairrec_spark.sources import given_scores
@@ -66,7 +66,7 @@ def test_nested_items_give_a_row_for_each(given):
 def test_every_spelling_gets_one_fixed_form_and_exact_ids_stay_apart(frame):
     ids = frame("id string", "17.0", "Ann@Example.com", "Mug", None)
     expected = [("17.0", "17"), ("Ann@Example.com", "ann@example.com"), ("Mug", "Mug"), (None, None)]
-    assert_rows(with_fixed_form(ids, "id"), expected)
+    assert_rows(with_normalized_id(ids, "id"), expected)
     assert_rows(TidyIds().with_keys(ids, ["id"]), [(fixed,) for _, fixed in expected])
     assert_rows(IdPolicy().with_keys(ids, ["id"]), [(written,) for written, _ in expected])
 

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from fairrec_spark import InputError
-from fairrec_spark.intake import Screening, open_inputs, read_inputs
+from fairrec_spark.inputs import ValidationRules, open_inputs, read_inputs
 from fairrec_spark.io.caches import Caches
 from fairrec_spark.progress.log import Progress
 from fairrec_spark.settings import make_settings, read_config
@@ -36,7 +36,7 @@ def inputs_of(spark, values, held=None):
     settings = make_settings(values)
     progress = Progress(is_silent=True)
     openers = open_inputs(settings.sources.named, settings, True)
-    return read_inputs(spark, openers, Screening.of(settings), progress, Caches(), held or {}), progress.warnings
+    return read_inputs(spark, openers, ValidationRules.of(settings), progress, Caches(), held or {}), progress.warnings
 
 
 @pytest.mark.parametrize(("case", "files", "lines", "customers", "products"), INITS[1:])
@@ -45,7 +45,7 @@ def test_what_init_writes_reads_the_live_rows(spark, tmp_path, monkeypatch, case
     record_of("init", *files.split())
     inputs, warnings = inputs_of(spark, read_config("fairrec.toml"))
     sides = ("customer", "product")
-    counts = [(inputs.roster(side) or inputs.history).frame.select(side).distinct().count() for side in sides]
+    counts = [(inputs.master_list(side) or inputs.history).frame.select(side).distinct().count() for side in sides]
     spark.catalog.clearCache()
     assert (inputs.history.summary.used, *counts, warnings) == (lines, customers, products, [])
 

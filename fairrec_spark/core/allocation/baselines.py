@@ -6,21 +6,21 @@ import numpy as np
 
 from fairrec_spark.core.allocation.lists import exposure_of
 from fairrec_spark.core.native.compiled import Array, inline, kernel
+from fairrec_spark.core.scores.model import ScoreModel
 from fairrec_spark.core.scores.scoring import may_take
-from fairrec_spark.core.scores.source import Source
 
 BLIND_DRAWS = 32  # after this many rejections, count the allowed products and draw among them
 
 
 @inline
-def _is_allowed(source: Source, customer: int, held: Array, product: int, exposure: int) -> bool:
+def _is_allowed(source: ScoreModel, customer: int, held: Array, product: int, exposure: int) -> bool:
     is_capped = len(source.limits.cap) > 0 and exposure >= source.limits.cap[product]
     return not is_capped and may_take(source, customer, held, product)
 
 
 @inline
-def _option(source: Source, open_products: Array, exposure: Array, customer: int, held: Array, index: int) -> int:
-    """Return option `index` among the open products and then the customer's own pairs, or -1 if it cannot be added."""
+def _option(source: ScoreModel, open_products: Array, exposure: Array, customer: int, held: Array, index: int) -> int:
+    """Return option `index` among the open products and then the customer's pinned ones, or -1 if it does not fit."""
     if index < len(open_products):
         product = open_products[index]
     else:
@@ -31,7 +31,7 @@ def _option(source: Source, open_products: Array, exposure: Array, customer: int
 
 
 @kernel
-def _draw(source: Source, open_products: Array, exposure: Array, lists: Array, first_slot: int, seed: int) -> None:
+def _draw(source: ScoreModel, open_products: Array, exposure: Array, lists: Array, first_slot: int, seed: int) -> None:
     np.random.seed(seed)  # Numba's own generator, private to this thread
     for customer in range(source.m):
         held = lists[customer]
@@ -54,7 +54,7 @@ def _draw(source: Source, open_products: Array, exposure: Array, lists: Array, f
             exposure[pick] += 1
 
 
-def draw(source: Source, lists: Array, first_slot: int, seed: int) -> None:
+def draw(source: ScoreModel, lists: Array, first_slot: int, seed: int) -> None:
     """Fill the lists from that slot on with uniform draws from the products that may join them."""
     _draw(source, np.flatnonzero(source.open_to_all), exposure_of(lists, source.n), lists, first_slot, seed % 2**32)
 
@@ -72,7 +72,7 @@ def _sink(heap: Array, place: int) -> None:
 
 
 @kernel
-def _take_poorest(source: Source, heap: Array, keys: Array, stack: Array, lists: Array) -> None:
+def _take_poorest(source: ScoreModel, heap: Array, keys: Array, stack: Array, lists: Array) -> None:
     """Hand out products by the key exposure * n + product, which is in `heap` for open products and else in `keys`."""
     n = source.n
     for slot in range(lists.shape[1]):
@@ -108,6 +108,6 @@ def _take_poorest(source: Source, heap: Array, keys: Array, stack: Array, lists:
                     _sink(heap, at)
 
 
-def take_poorest(source: Source, lists: Array) -> None:
+def take_poorest(source: ScoreModel, lists: Array) -> None:
     """Give each customer, round after round, the least exposed product that they may."""
     _take_poorest(source, np.flatnonzero(source.open_to_all), np.arange(source.n), np.empty(128, np.int64), lists)

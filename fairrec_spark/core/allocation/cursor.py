@@ -10,8 +10,8 @@ from fairrec_spark.core.candidates.band_search import BandQuery, search_band
 from fairrec_spark.core.candidates.bands import Bands, Ranking, make_ranking
 from fairrec_spark.core.candidates.counters import Counters, is_live
 from fairrec_spark.core.native.compiled import Array, as_int, inline
+from fairrec_spark.core.scores.model import PAIRS, Limits, ScoreModel
 from fairrec_spark.core.scores.scoring import fits, has_room, holds, precedes, score
-from fairrec_spark.core.scores.source import PAIRS, Limits, Source
 
 NEARLY_GONE = 4  # a band with fewer live products than one in this many
 CACHE_LINE = 16  # numbers of padding, so that no two threads write to one line
@@ -62,7 +62,7 @@ def _charge_full_groups(limits: Limits, held: Array, charges: Array, charge: flo
 
 
 @inline
-def _merge(source: Source, customer: int, row: Array, cursor: int, found: Ranking, count: int) -> int:
+def _merge(source: ScoreModel, customer: int, row: Array, cursor: int, found: Ranking, count: int) -> int:
     """Merge found products into row[cursor:], growing into the `count` spent places before the cursor.
 
     Returns how many scores that took.
@@ -94,7 +94,7 @@ def _merge(source: Source, customer: int, row: Array, cursor: int, found: Rankin
 
 
 @inline
-def best_by_score(source: Source, counters: Counters, turn: Turn, cursors: Array, space: WalkSpace) -> int:
+def best_by_score(source: ScoreModel, counters: Counters, turn: Turn, cursors: Array, space: WalkSpace) -> int:
     """Find the customer's best free product, or -1. Their cursor comes to rest on it.
 
     It stays there once the product is taken, so that a band is searched only if it is still live a turn later.

@@ -14,8 +14,8 @@ from fairrec_spark.core.allocation.cursor import Turn, WalkSpace
 from fairrec_spark.core.candidates.band_search import BandQuery, search_band
 from fairrec_spark.core.candidates.counters import Counters, is_live
 from fairrec_spark.core.native.compiled import Array, as_int, inline, routine
+from fairrec_spark.core.scores.model import Limits, ScoreModel
 from fairrec_spark.core.scores.scoring import charge_of, holds, precedes, score
-from fairrec_spark.core.scores.source import Limits, Source
 
 SPARE_WISHES = 2  # beyond the slots of the top-up. Further ones cost much to find, and added no utility.
 
@@ -40,7 +40,7 @@ class Gains(NamedTuple):
         return self._replace(counts=self.counts.copy(), top_up=self.top_up.copy())
 
 
-def make_gains(source: Source, wishes: Wishes) -> Gains:
+def make_gains(source: ScoreModel, wishes: Wishes) -> Gains:
     counts = np.zeros(source.limits.group.shape, np.int32)
     top_up = np.empty(wishes.k, np.int32)
     return Gains(wishes, np.full(source.m, -1, np.int32), counts, top_up)
@@ -65,7 +65,7 @@ def _forget(limits: Limits, gains: Gains, charges: Array, products: Array) -> No
 
 
 @inline
-def _set_charges(source: Source, turn: Turn, gains: Gains, charges: Array) -> int:
+def _set_charges(source: ScoreModel, turn: Turn, gains: Gains, charges: Array) -> int:
     """Complete the list from the wishes, and charge the groups that this fills. Returns the size of the top-up.
 
     A group that the picks alone fill has an infinite charge.
@@ -100,7 +100,9 @@ def _set_charges(source: Source, turn: Turn, gains: Gains, charges: Array) -> in
 
 
 @routine
-def best_by_gain(source: Source, counters: Counters, turn: Turn, cursors: Array, space: WalkSpace, gains: Gains) -> int:
+def best_by_gain(
+    source: ScoreModel, counters: Counters, turn: Turn, cursors: Array, space: WalkSpace, gains: Gains
+) -> int:
     """Find the free product with the highest score less its charge, or -1. The top-up's own have no charge.
 
     The cursor passes only candidates that can never matter again, since a charged product may be best a turn later.

@@ -6,11 +6,11 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from fairrec_spark.core.allocation.floors import TOLERANCE, Floors, counters_of
+from fairrec_spark.core.allocation.floors import TOLERANCE, Floors, quota_groups_of
 from fairrec_spark.core.native.compiled import Array
 from fairrec_spark.core.scores.eligible import count_eligible
+from fairrec_spark.core.scores.model import NO_CAP, NO_LIMITS, Limits, ScoreModel
 from fairrec_spark.core.scores.segments import visible_runs
-from fairrec_spark.core.scores.source import NO_CAP, NO_LIMITS, Limits, Source
 from fairrec_spark.errors import InputError
 
 Grouping = tuple[Array, int]  # each product's group from 0, or -1 for none; and how many of one a list may hold
@@ -21,15 +21,15 @@ def make_limits(n: int, groupings: Mapping[str, Grouping], caps: Array | None) -
     """Build the limits. A product with no group gets one of its own, and a cap of NaN or infinity is none."""
     group = np.full((len(groupings), n + 1), -1, np.int32)
     for row, (labels, _) in zip(group, groupings.values(), strict=True):
-        row[:n] = counters_of(labels)
+        row[:n] = quota_groups_of(labels)
     cap = np.empty(0) if caps is None else np.fmin(caps, NO_CAP)
     return Limits(group, np.array([most for _, most in groupings.values()], np.int64), cap.astype(np.int64))
 
 
-def binding(source: Source, k: int) -> Limits:
+def binding(source: ScoreModel, k: int) -> Limits:
     """Leave out the limits and caps that no lists of k could break, given who may see what.
 
-    >>> from fairrec_spark.core.scores.source import from_matrix
+    >>> from fairrec_spark.core.scores.model import from_matrix
     >>> limits = make_limits(3, {"producer": (np.arange(3), 1)}, np.full(3, 5.0))
     >>> binding(from_matrix(np.ones((5, 3)))._replace(limits=limits), k=2).exist
     False
@@ -41,7 +41,7 @@ def binding(source: Source, k: int) -> Limits:
     return Limits(limits.group[kept], limits.most[kept], limits.cap if caps_bind else NO_LIMITS.cap)
 
 
-def _most_visible_of_a_group(source: Source, group: Array) -> int:
+def _most_visible_of_a_group(source: ScoreModel, group: Array) -> int:
     """Find the most products of one group that any customer's segment may see."""
     sizes = np.bincount(group)
     if not len(source.visible):
@@ -68,7 +68,7 @@ def products_over_cap(limits: Limits, exposure: Array) -> int:
     return int((exposure > limits.cap).sum()) if len(limits.cap) else 0
 
 
-def _most_slots(source: Source, reach: Array) -> float:
+def _most_slots(source: ScoreModel, reach: Array) -> float:
     """Bound the recommendations that the limits and caps allow, by a flow through both groupings.
 
     `reach` is how many customers may see each product.
@@ -92,7 +92,7 @@ def _most_slots(source: Source, reach: Array) -> float:
     return float(csgraph.maximum_flow(graph, 0, 1).flow_value)
 
 
-def check_lists_fit(source: Source, k: int, kinds: list[str]) -> None:
+def check_lists_fit(source: ScoreModel, k: int, kinds: list[str]) -> None:
     """Refuse limits and caps that are too tight for the catalogue as a whole. `kinds` names the groupings.
 
     A list counts as full when it holds all that its customer may see. Rules that would suit the whole catalogue, and
@@ -118,11 +118,11 @@ def check_lists_fit(source: Source, k: int, kinds: list[str]) -> None:
     )
 
 
-def overfull_group(source: Source, floors: Floors) -> tuple[int, int, float, float] | None:
+def overfull_group(source: ScoreModel, floors: Floors) -> tuple[int, int, float, float] | None:
     """Find a group whose floors exceed its limit. Returns its grouping, one of its products, and the two sums."""
-    first = np.unique(floors.counter, return_index=True)[1]
+    first = np.unique(floors.quota_group, return_index=True)[1]
     for kind, (group, most) in enumerate(zip(source.limits.group, source.limits.most, strict=True)):
-        spreads = np.bincount(floors.counter, group[:-1] != group[first][floors.counter]) > 0
+        spreads = np.bincount(floors.quota_group, group[:-1] != group[first][floors.quota_group]) > 0
         needed = np.bincount(group[first], np.where(spreads, 0, floors.copies))
         allowed = source.m * (most if floors.weights is None else np.sort(floors.weights)[-most:].sum())
         if needed.max() > allowed + TOLERANCE:  # No lists owe a product more than all who may see it can give.
@@ -134,7 +134,7 @@ def overfull_group(source: Source, floors: Floors) -> tuple[int, int, float, flo
     return None
 
 
-def check_floors_fit(source: Source, floors: Floors, labels: Mapping[str, Array]) -> None:
+def check_floors_fit(source: ScoreModel, floors: Floors, labels: Mapping[str, Array]) -> None:
     """Refuse floors that a limit leaves no room for. `labels` names each product's group, for each grouping."""
     found = overfull_group(source, floors)
     if found:
@@ -148,11 +148,13 @@ def check_floors_fit(source: Source, floors: Floors, labels: Mapping[str, Array]
         )
 
 
-def crowded_products(source: Source, floors: Floors) -> Array | None:
+def crowded_products(source: ScoreModel, floors: Floors) -> Array | None:
     """Mark the products of the group whose floors fill the largest share of its limit, if that is CROWDED."""
     if floors.weights is not None:
         return None
-    copies = (floors.copies / np.maximum(np.bincount(floors.counter, minlength=len(floors.copies)), 1))[floors.counter]
+    copies = (floors.copies / np.maximum(np.bincount(floors.quota_group, minlength=len(floors.copies)), 1))[
+        floors.quota_group
+    ]
     most_filled = CROWDED
     crowded = None
     for group, most in zip(source.limits.group[:, :-1], source.limits.most, strict=True):

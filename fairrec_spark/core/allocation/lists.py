@@ -10,8 +10,8 @@ from fairrec_spark.core.candidates.bands import Ranking, make_ranking, offer
 from fairrec_spark.core.native.compiled import Array, as_int, inline, kernel
 from fairrec_spark.core.native.mapped import release
 from fairrec_spark.core.native.workers import in_threads
+from fairrec_spark.core.scores.model import Limits, ScoreModel, owned
 from fairrec_spark.core.scores.scoring import fits, holds, score
-from fairrec_spark.core.scores.source import Limits, Source, owned
 
 REASONS = ("floor", "top", "repair", "baseline")
 FLOOR, TOP, REPAIR, BASELINE = range(4)
@@ -60,7 +60,7 @@ def top_up(picks: Array, wishes: Array, n: int, limits: Limits) -> None:
 
 
 @kernel
-def _rank(source: Source, lists: Lists, customers: Array, ranking: Ranking, reason_of: Array) -> None:
+def _rank(source: ScoreModel, lists: Lists, customers: Array, ranking: Ranking, reason_of: Array) -> None:
     k = lists.products.shape[1]
     for customer in customers:
         row = lists.products[customer]
@@ -74,7 +74,7 @@ def _rank(source: Source, lists: Lists, customers: Array, ranking: Ranking, reas
             lists.reasons[customer, slot] = reason_of[row[slot]] if slot < size else TOP
 
 
-def rank(source: Source, lists: Lists, customers: Array | None = None) -> None:
+def rank(source: ScoreModel, lists: Lists, customers: Array | None = None) -> None:
     """Put lists in order of score, in place."""
     rows = owned(np.arange(source.m) if customers is None else customers, np.int64)
 

@@ -17,7 +17,7 @@ from fairrec_spark.core.allocation.round_robin import Walked, floor_phase, floor
 from fairrec_spark.core.candidates.listing import Plan
 from fairrec_spark.core.native.compiled import Array
 from fairrec_spark.core.native.mapped import DEFAULT_BUDGET, copy_array
-from fairrec_spark.core.scores.source import Source
+from fairrec_spark.core.scores.model import ScoreModel
 from fairrec_spark.limits import Method
 
 log = logging.getLogger(__name__)
@@ -32,7 +32,7 @@ class Recipe(NamedTuple):
     method: str = "fairrec"
     seed: int = 0  # of the random baselines
     budget: int = DEFAULT_BUDGET  # bytes of one array in memory
-    shows_envy: Callable[[Source, Lists], bool] | None = None  # given where the lists are going to be repaired
+    shows_envy: Callable[[ScoreModel, Lists], bool] | None = None  # given where the lists are going to be repaired
 
 
 class Assigned(NamedTuple):
@@ -45,7 +45,7 @@ class Assigned(NamedTuple):
     crowded: Array | None = None  # by product: whether it is of a group whose floors nearly fill its limit
 
 
-def assign(source: Source, plan: Plan, candidates: Array, floors: Floors, recipe: Recipe) -> Assigned:
+def assign(source: ScoreModel, plan: Plan, candidates: Array, floors: Floors, recipe: Recipe) -> Assigned:
     """Make the method's lists as the paper defines them, within the rules. FairRec uses up the candidates."""
     k, method, seed, budget, _ = recipe
     source = source._replace(limits=binding(source, k))
@@ -70,7 +70,7 @@ def assign(source: Source, plan: Plan, candidates: Array, floors: Floors, recipe
     return Assigned(lists, 0, None)
 
 
-def _fairrec(source: Source, plan: Plan, candidates: Array, floors: Floors, recipe: Recipe) -> Assigned:
+def _fairrec(source: ScoreModel, plan: Plan, candidates: Array, floors: Floors, recipe: Recipe) -> Assigned:
     k = recipe.k
     top = top_of(candidates, k)
     limits = source.limits
@@ -106,7 +106,7 @@ def _fairrec(source: Source, plan: Plan, candidates: Array, floors: Floors, reci
     return completed(floor_phase_in_two(source, plan, (fresh(), fresh()), floors, k, crowded), candidates)
 
 
-def put_in_order(source: Source, lists: Lists, floors: Floors, changed: Array | None = None) -> None:
+def put_in_order(source: ScoreModel, lists: Lists, floors: Floors, changed: Array | None = None) -> None:
     """Order the lists by score or, with position weights, as near to that as the floors allow."""
     if floors.weights is None:
         rank(source, lists, changed)

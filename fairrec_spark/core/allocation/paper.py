@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 
-def fairrec(scores: Any, k: int, copies: Any, allowed: Any = None, counter: Any = None) -> Any:
+def fairrec(scores: Any, k: int, copies: Any, allowed: Any = None, quota_group: Any = None) -> Any:
     """Make m x k lists, best first and padded with n. Product p takes its copies from `copies[counter[p]]`.
 
     >>> fairrec(np.array([[3, 2, 1], [3, 2, 1], [3, 1, 2]]), k=1, copies=1).tolist()
@@ -16,20 +16,20 @@ def fairrec(scores: Any, k: int, copies: Any, allowed: Any = None, counter: Any 
     """
     m, n = scores.shape
     allowed = np.ones((m, n), bool) if allowed is None else allowed
-    counter = np.arange(n) if counter is None else counter
-    copies = np.broadcast_to(copies, counter.max() + 1).copy()
+    quota_group = np.arange(n) if quota_group is None else quota_group
+    copies = np.broadcast_to(copies, quota_group.max() + 1).copy()
     wishes = [[p for p in np.argsort(-scores[u], kind="stable") if allowed[u, p]] for u in range(m)]
     lists: list[list[int]] = [[] for _ in range(m)]
 
     # The floor phase: round after round, each customer takes their best product that has a copy left.
     for _round, customer in itertools.product(range(k), range(m)):
-        free = {p for p in np.flatnonzero(copies[counter] > 0) if p not in lists[customer]}
+        free = {p for p in np.flatnonzero(copies[quota_group] > 0) if p not in lists[customer]}
         if not free:
             break
         pick = next((p for p in wishes[customer] if p in free), None)
         if pick is not None:  # A customer who may see none of them is skipped.
             lists[customer].append(pick)
-            copies[counter[pick]] -= 1
+            copies[quota_group[pick]] -= 1
 
     # The top-up phase: each customer fills their list with their best other products.
     result = np.full((m, k), n)

@@ -10,9 +10,9 @@ from fairrec_spark.core.allocation.round_robin import floor_phase, wishes_of
 from fairrec_spark.core.candidates.listing import Plan, list_candidates
 from fairrec_spark.core.native.compiled import Array
 from fairrec_spark.core.native.mapped import DEFAULT_BUDGET
-from fairrec_spark.core.scores.own import by_model
+from fairrec_spark.core.scores.model import IDENTITY, NO_LIMITS, PAIRS, ScoreModel, take
+from fairrec_spark.core.scores.pinned import by_model
 from fairrec_spark.core.scores.scoring import scores_of
-from fairrec_spark.core.scores.source import IDENTITY, NO_LIMITS, PAIRS, Source, take
 
 BANDS, MOST_BANDS = 40, 160
 SHARP_FLOOR = 80  # below this the prediction blurs, and more bands make up for it
@@ -34,7 +34,7 @@ def _spread(m: int, count: int) -> Array:
     return np.arange(count) * m // count
 
 
-def _by_appeal(source: Source) -> Array:
+def _by_appeal(source: ScoreModel) -> Array:
     """Order the products by the typical size of their positive scores over a few customers."""
     appeal = np.zeros(source.n)
     everything = np.arange(source.n)[None, :]
@@ -45,17 +45,17 @@ def _by_appeal(source: Source) -> Array:
     return np.argsort(-appeal, kind="stable")
 
 
-def plain_plan(source: Source, k: int) -> Plan:
+def plain_plan(source: ScoreModel, k: int) -> Plan:
     """Plan for the top k alone, with bands that each get an even share of the best products."""
     bands = 1 if source.kind == PAIRS else min(BANDS, source.n)
     return Plan((np.arange(source.n) % bands).astype(np.int32), DEPTH, k)
 
 
-def make_plan(source: Source, floors: Floors, k: int, bands: int | None = None) -> Plan:
+def make_plan(source: ScoreModel, floors: Floors, k: int, bands: int | None = None) -> Plan:
     """Plan bands in the order in which a small sample of the customers would empty them."""
     floor = float(floors.copies.mean())
     bands = bands or max(BANDS, min(int(BANDS * SHARP_FLOOR / max(floor, 1)), MOST_BANDS, source.n // LEAST_BAND))
-    if source.kind == PAIRS:  # A search reads only the customer's own pairs, so bands would save nothing.
+    if source.kind == PAIRS:  # A search reads only the customer's pinned products, so bands would save nothing.
         return Plan(np.zeros(source.n, np.int32), 2 * DEPTH, k)
     if floor < MIN_PILOT_FLOOR or source.n <= bands * DEPTH:
         return Plan(cut(_by_appeal(source), bands), DEPTH, k)
@@ -63,7 +63,7 @@ def make_plan(source: Source, floors: Floors, k: int, bands: int | None = None) 
     sample = take(source, _spread(source.m, max(1, round(share * source.m))))
     sample = sample._replace(limits=sample.limits._replace(cap=NO_LIMITS.cap))
     sample = sample._replace(limits=binding(sample, k))
-    scaled = Floors(floors.counter, np.round(floors.copies * share).astype(np.int64))
+    scaled = Floors(floors.quota_group, np.round(floors.copies * share).astype(np.int64))
     plan = make_plan(sample, scaled, k, bands)  # The pilot may have a pilot of its own.
     candidates = list_candidates(sample, plan)
     wishes = wishes_of(sample, plan, candidates, scaled, k, DEFAULT_BUDGET)

@@ -11,8 +11,8 @@ from fairrec_spark.core.allocation.floors import Floors
 from fairrec_spark.core.allocation.ledger import Ledger, exchange, make_ledger
 from fairrec_spark.core.allocation.lists import Lists
 from fairrec_spark.core.native.compiled import Array, kernel
+from fairrec_spark.core.scores.model import ScoreModel
 from fairrec_spark.core.scores.scoring import precedes, score
-from fairrec_spark.core.scores.source import Source
 from fairrec_spark.weights import position_weights
 
 
@@ -108,7 +108,7 @@ def place(lists: Lists, picks: Array, floors: Floors, n: int) -> None:
 
 
 @kernel
-def _arrange(source: Source, ledger: Ledger, lists: Lists, order: Array, scores: Array) -> None:
+def _arrange(source: ScoreModel, ledger: Ledger, lists: Lists, order: Array, scores: Array) -> None:
     for customer in range(source.m):
         row = lists.products[customer]
         for slot in range(len(row)):
@@ -119,13 +119,13 @@ def _arrange(source: Source, ledger: Ledger, lists: Lists, order: Array, scores:
                 low = order[second]
                 if max(row[high], row[low]) < source.n and precedes(scores[low], row[low], scores[high], row[high]):
                     loss = ledger.units[high] - ledger.units[low]
-                    counter = ledger.counter[row[high]]
-                    if loss <= max(ledger.surplus[counter], 0) or counter == ledger.counter[row[low]]:
+                    quota_group = ledger.quota_group[row[high]]
+                    if loss <= max(ledger.surplus[quota_group], 0) or quota_group == ledger.quota_group[row[low]]:
                         exchange(ledger, lists, customer, high, low)
                         scores[high], scores[low] = scores[low], scores[high]
 
 
-def arrange(source: Source, lists: Lists, floors: Floors) -> None:
+def arrange(source: ScoreModel, lists: Lists, floors: Floors) -> None:
     """Move better products to heavier positions, wherever the one that makes way can spare the attention."""
     assert floors.weights is not None
     ledger = make_ledger(source, lists.products, floors)

@@ -24,7 +24,7 @@ from fairrec_spark.core.native.intrinsics import prefetch
 from fairrec_spark.core.native.mapped import copy_array, release
 from fairrec_spark.core.native.progress import tracking
 from fairrec_spark.core.native.workers import cores
-from fairrec_spark.core.scores.source import NO_CAP, PAIRS, Source
+from fairrec_spark.core.scores.model import NO_CAP, PAIRS, ScoreModel
 
 STRIDE = 65_536  # the most customers walked between releases of file-backed candidates
 LOOKS_PER_BAND = 32
@@ -76,15 +76,15 @@ class Walked(NamedTuple):
 
 @inline
 def _use_copy(counters: Counters, turns: Turns, pick: int, cost: int, turn: int) -> None:
-    counter = counters.counter[pick]
+    quota_group = counters.quota_group[pick]
     is_capped = False
-    counters.copies[counter] -= cost
+    counters.copies[quota_group] -= cost
     if len(counters.room):
         counters.room[pick] -= 1
         is_capped = counters.room[pick] == 0
-    if counters.copies[counter] <= 0 or is_capped:
-        gone = counters.member[counters.member_start[counter] : counters.member_start[counter + 1]]
-        while counters.copies[counter] > 0 and len(gone) > 1:  # Only the pick itself is gone.
+    if counters.copies[quota_group] <= 0 or is_capped:
+        gone = counters.member[counters.member_start[quota_group] : counters.member_start[quota_group + 1]]
+        while counters.copies[quota_group] > 0 and len(gone) > 1:  # Only the pick itself is gone.
             gone = gone[:1] if gone[0] == pick else gone[1:]
         turns.live[0] -= sell_out(counters, gone, turns.last_turn, turn)
 
@@ -98,7 +98,7 @@ def _whose_turn(phase: Phase, place: int, m: int) -> int:
 
 @kernel
 def _take_turns(
-    source: Source, counters: Counters, turns: Turns, stride: Stride, space: WalkSpace, gains: Gains | None
+    source: ScoreModel, counters: Counters, turns: Turns, stride: Stride, space: WalkSpace, gains: Gains | None
 ) -> bool:
     """Give the stride's customers one turn each. Returns whether the phase goes on.
 
@@ -144,7 +144,7 @@ def _take_turns(
     return True
 
 
-def floor_phase(source: Source, plan: Plan, candidates: Array, floors: Floors, wishes: Wishes) -> Walked:
+def floor_phase(source: ScoreModel, plan: Plan, candidates: Array, floors: Floors, wishes: Wishes) -> Walked:
     """Hand out the copies, round after round. This uses up the candidates."""
     # Among pairs, several cost no more.
     m = source.m
@@ -155,14 +155,14 @@ def floor_phase(source: Source, plan: Plan, candidates: Array, floors: Floors, w
         positions, early = plan_positions(floors, m)
         phase = phase._replace(cost=floors.units(k)[positions], early=early, ends_early=False)
     bands = make_bands(source, plan.band)
-    counters = make_counters(source, bands, floors.counter, floors.copies * floors.unit, source.limits.cap)
+    counters = make_counters(source, bands, floors.quota_group, floors.copies * floors.unit, source.limits.cap)
     gains = make_gains(source, wishes) if len(source.limits.most) else None
     turns = _start(counters, phase, candidates, np.full((m, k), source.n, np.int32))
     return _go_round("Handing out the floors", source, counters, turns, gains)
 
 
 def floor_phase_in_two(
-    source: Source, plan: Plan, candidates: tuple[Array, Array], floors: Floors, k: int, crowded: Array
+    source: ScoreModel, plan: Plan, candidates: tuple[Array, Array], floors: Floors, k: int, crowded: Array
 ) -> Walked:
     """Hand out the copies of the `crowded` products, and then the others' in the opposite order of turns.
 
@@ -170,24 +170,26 @@ def floor_phase_in_two(
     part goes backwards and ends with that customer. Each part uses up a copy of the candidates.
     """
     bands = make_bands(source, plan.band)
-    is_first = np.bincount(floors.counter, crowded, len(floors.copies)) > 0
+    is_first = np.bincount(floors.quota_group, crowded, len(floors.copies)) > 0
     refill = plan.depth if source.kind == PAIRS else 1
     picks = np.full((source.m, k), source.n, np.int32)
     first_turn = (int(floors.copies.sum()) - 1) % source.m
     parts = []
     for is_second, fresh in enumerate(candidates):
         copies = floors.copies * (is_first != is_second)
-        counters = make_counters(source, bands, floors.counter, copies, source.limits.cap)
+        counters = make_counters(source, bands, floors.quota_group, copies, source.limits.cap)
         phase = Phase(
             np.ones((2, k), np.int64), int(copies.sum()), refill, is_reversed=bool(is_second), first=first_turn
         )
         parts.append(_go_round("Handing out the floors", source, counters, _start(counters, phase, fresh, picks), None))
     first, second = parts
-    last_turn = np.where(is_first[floors.counter], first.last_turn, k * source.m + second.last_turn)
+    last_turn = np.where(is_first[floors.quota_group], first.last_turn, k * source.m + second.last_turn)
     return Walked(picks, last_turn, first.rescored + second.rescored)
 
 
-def limited_top_up(source: Source, plan: Plan, candidates: Array, picks: Array, is_reversed: bool = False) -> Walked:
+def limited_top_up(
+    source: ScoreModel, plan: Plan, candidates: Array, picks: Array, is_reversed: bool = False
+) -> Walked:
     """Fill the free slots of `picks` in turns, within limits and caps. This uses up the candidates."""
     n = source.n
     bands = make_bands(source, plan.band)
@@ -201,7 +203,7 @@ def limited_top_up(source: Source, plan: Plan, candidates: Array, picks: Array, 
     return _go_round("Filling the lists", source, counters, _start(counters, phase, candidates, picks), None)
 
 
-def wishes_of(source: Source, plan: Plan, candidates: Array, floors: Floors, k: int, budget: int) -> Wishes:
+def wishes_of(source: ScoreModel, plan: Plan, candidates: Array, floors: Floors, k: int, budget: int) -> Wishes:
     """Begin the lists that the customers would get with no floor, as far as choosing by gain needs them."""
     planned = planned_picks(floors, source.m)
     length = min(k, k - planned // source.m + SPARE_WISHES) if len(source.limits.most) else 0
@@ -217,7 +219,7 @@ def _start(counters: Counters, phase: Phase, candidates: Array, lists: Array) ->
     return Turns(phase, candidates, lists, cursor, last_turn, live=np.array([counters.packed.sum()], np.int64))
 
 
-def _go_round(label: str, source: Source, counters: Counters, turns: Turns, gains: Gains | None) -> Walked:
+def _go_round(label: str, source: ScoreModel, counters: Counters, turns: Turns, gains: Gains | None) -> Walked:
     # Looking ahead pays while a stride is a small part of a band's life, so that most picks stay live.
     m = source.m
     phase = turns.phase

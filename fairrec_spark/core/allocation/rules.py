@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fairrec_spark.core.allocation.floors import counters_of
+from fairrec_spark.core.allocation.floors import quota_groups_of
 from fairrec_spark.core.allocation.limits import make_limits
 from fairrec_spark.core.native.compiled import Array
-from fairrec_spark.core.scores.source import Limits
+from fairrec_spark.core.scores.model import Limits
 from fairrec_spark.errors import InputError
 
 ENDLESS = 1e15  # stands in for an infinite minimum, which no lists can meet
@@ -29,7 +29,7 @@ class ProductRules(NamedTuple):
     """The rules as the core reads them."""
 
     limits: Limits
-    counter: Array  # by product: the floor that it counts towards
+    quota_group: Array  # by product: the floor that it counts towards
     minimums: Array | None  # by counter
     limited: list[str]  # the groupings of `limits`, by name
 
@@ -41,7 +41,7 @@ def assemble_rules(columns: RuleColumns, most: Mapping[str, int | None], by_prod
 
     >>> columns = RuleColumns("abc", None, None, lambda kind: np.array([0, 0, -1]))
     >>> rules = assemble_rules(columns, {"producer": None, "category": 1}, by_producer=True)
-    >>> rules.counter.tolist(), rules.limited
+    >>> rules.quota_group.tolist(), rules.limited
     ([0, 0, 1], ['category'])
     """
     (ids, minimums, caps, codes) = columns
@@ -58,5 +58,7 @@ def assemble_rules(columns: RuleColumns, most: Mapping[str, int | None], by_prod
                 f"must be on {minimums[over[0]]:,} lists and may be on {caps[over[0]]:,.0f}. Lower it or raise the cap."
             )
     groupings = {kind: (codes(kind), limit) for kind, limit in most.items() if limit is not None}
-    counter = counters_of(codes("producer")) if by_producer else np.arange(n)
-    return ProductRules(make_limits(n, groupings, caps), counter, None if by_producer else minimums, list(groupings))
+    quota_group = quota_groups_of(codes("producer")) if by_producer else np.arange(n)
+    return ProductRules(
+        make_limits(n, groupings, caps), quota_group, None if by_producer else minimums, list(groupings)
+    )

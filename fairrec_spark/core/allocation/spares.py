@@ -10,8 +10,8 @@ from fairrec_spark.core.allocation.lists import exposure_of, length_of
 from fairrec_spark.core.allocation.round_robin import limited_top_up
 from fairrec_spark.core.candidates.listing import Plan
 from fairrec_spark.core.native.compiled import Array, kernel
+from fairrec_spark.core.scores.model import NO_CAP, Limits, ScoreModel, owned
 from fairrec_spark.core.scores.scoring import fits, holds
-from fairrec_spark.core.scores.source import NO_CAP, Limits, Source, owned
 
 
 @kernel
@@ -36,7 +36,7 @@ def spares_of(best: Array, lists: Array, count: int, n: int) -> Array:
     return spares
 
 
-def spares_within_rules(source: Source, plan: Plan, fresh: Callable[[], Array], lists: Array, count: int) -> Array:
+def spares_within_rules(source: ScoreModel, plan: Plan, fresh: Callable[[], Array], lists: Array, count: int) -> Array:
     """Find spares that the limits and caps would let a list take. `fresh` gives a new copy of the candidates.
 
     The lists are first made longer under the same rules, so those spares can all be used at once, whichever slots fall

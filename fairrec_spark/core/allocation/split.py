@@ -16,8 +16,8 @@ import numpy as np
 
 from fairrec_spark.core.allocation.floors import alpha_for, floor_for
 from fairrec_spark.core.native.compiled import Array
+from fairrec_spark.core.scores.model import ScoreModel, offsets
 from fairrec_spark.core.scores.segments import visible_runs
-from fairrec_spark.core.scores.source import Source, offsets
 
 ROUNDING = 1 + 1e-12  # lifts a sum of shares that is whole but for its rounding
 
@@ -54,25 +54,25 @@ class EvenSplit(NamedTuple):
         return alpha_for(highest, self.slots, self.among)
 
 
-def even_split(source: Source, counter: Array, k: int, nights: int = 1) -> EvenSplit:
-    """Split the slots of so many nights. `counter` is that of each product.
+def even_split(source: ScoreModel, quota_group: Array, k: int, nights: int = 1) -> EvenSplit:
+    """Split the slots of so many nights. `quota_group` is that of each product.
 
     >>> from fairrec_spark.core.scores.segments import as_bits, in_segments
-    >>> from fairrec_spark.core.scores.source import from_matrix
+    >>> from fairrec_spark.core.scores.model import from_matrix
     >>> source = in_segments(from_matrix(np.zeros((5, 2))), [0, 0, 0, 0, 1], as_bits([[1, 1], [1, 0]]))
     >>> even_split(source, np.arange(2), k=1).floors(alpha=1).tolist()
     [3, 2]
     """
-    counters = int(counter.max()) + 1
+    quota_groups = int(quota_group.max()) + 1
     if not len(source.visible):
-        return EvenSplit(source.m * k * nights, counters)
+        return EvenSplit(source.m * k * nights, quota_groups)
     members = np.bincount(source.segment[:, 0], minlength=len(source.visible))
-    order = np.argsort(counter, kind="stable")
-    first = offsets(counter, counters)[:-1]
-    shares = np.zeros(counters)
+    order = np.argsort(quota_group, kind="stable")
+    first = offsets(quota_group, quota_groups)[:-1]
+    shares = np.zeros(quota_groups)
     for rows, visible in visible_runs(source):
-        by_counter = visible.take(order, axis=1)
-        reached = by_counter if counters == source.n else np.logical_or.reduceat(by_counter, first, axis=1)
+        by_quota_group = visible.take(order, axis=1)
+        reached = by_quota_group if quota_groups == source.n else np.logical_or.reduceat(by_quota_group, first, axis=1)
         slots = members[rows] * np.minimum(visible.sum(axis=1), k) * nights
         shares += slots / np.maximum(reached.sum(axis=1), 1) @ reached
     shares *= ROUNDING

@@ -12,8 +12,8 @@ import numpy as np
 from fairrec_spark.core.allocation.lists import FLOOR, REPAIR, Lists
 from fairrec_spark.core.audit.groups import EPOCHS, Groups
 from fairrec_spark.core.native.compiled import Array, as_int, inline, kernel, routine
-from fairrec_spark.core.scores.scoring import holds, worth
-from fairrec_spark.core.scores.source import Source
+from fairrec_spark.core.scores.model import ScoreModel
+from fairrec_spark.core.scores.scoring import holds, utility
 
 
 class Standing(NamedTuple):
@@ -39,7 +39,7 @@ class Walk(NamedTuple):
 class Offers(NamedTuple):
     """What a customer could find in other lists, by falling worth."""
 
-    worth: Array
+    utility: Array
     epoch: Array
     is_many: Array  # stands for any number of products that are worth no more and sold out no later
     taken: Array  # scratch, by slot
@@ -67,8 +67,8 @@ def best_list(offers: Offers, count: int, reach: Array, first_slot: int) -> tupl
         while slot >= filled:
             if not taken[slot]:
                 taken[slot] = True
-                total = total + offers.worth[i]
-                most = max(most, offers.worth[i])
+                total = total + offers.utility[i]
+                most = max(most, offers.utility[i])
                 if not offers.is_many[i]:
                     break
             slot -= 1
@@ -84,11 +84,11 @@ def add_offer(offers: Offers, count: int, value: float, epoch: int, is_many: boo
     if value <= 0:
         return count
     at = count
-    while at and offers.worth[at - 1] < value:
-        offers.worth[at], offers.epoch[at] = offers.worth[at - 1], offers.epoch[at - 1]
+    while at and offers.utility[at - 1] < value:
+        offers.utility[at], offers.epoch[at] = offers.utility[at - 1], offers.epoch[at - 1]
         offers.is_many[at] = offers.is_many[at - 1]
         at -= 1
-    offers.worth[at] = value
+    offers.utility[at] = value
     offers.epoch[at] = epoch
     offers.is_many[at] = is_many
     return count + 1
@@ -120,7 +120,7 @@ def _count_below(rising: Array, value: int) -> int:
 
 @inline
 def offers_from_turns(
-    source: Source, lists: Lists, sold_out: Array, epoch: Array, customer: int, offers: Offers
+    source: ScoreModel, lists: Lists, sold_out: Array, epoch: Array, customer: int, offers: Offers
 ) -> int:
     """Bound every product by the customer's own picks. Returns the number of offers.
 
@@ -129,16 +129,16 @@ def offers_from_turns(
     row = lists.products[customer]
     top = lists.top[customer]
     count = as_int(0)
-    ceiling = worth(source, customer, top[len(top) - 1])
+    ceiling = utility(source, customer, top[len(top) - 1])
     turn = customer
     for product in top:
-        count = add_offer(offers, count, worth(source, customer, product), epoch[product], False)
+        count = add_offer(offers, count, utility(source, customer, product), epoch[product], False)
     for slot in range(len(row)):
         if lists.reasons[customer, slot] == FLOOR and row[slot] < source.n:  # By falling score, so round by round.
             gone = _count_below(sold_out, turn)
             if gone:
                 count = add_offer(offers, count, ceiling, (gone - 1) * min(source.n, EPOCHS) // source.n, True)
-            value = worth(source, customer, row[slot])
+            value = utility(source, customer, row[slot])
             if not holds(top, row[slot]):
                 count = add_offer(offers, count, value, epoch[row[slot]], False)
             ceiling = min(ceiling, value)
@@ -147,18 +147,18 @@ def offers_from_turns(
 
 
 @kernel
-def clear_by_top(source: Source, top: Array, standing: Standing, rows: tuple[int, int]) -> None:
+def clear_by_top(source: ScoreModel, top: Array, standing: Standing, rows: tuple[int, int]) -> None:
     """Clear all groups for the customers whose list is worth their top k less its best."""
     for customer in range(rows[0], rows[1]):
         rest = 0.0
         for product in top[customer, 1:]:
-            rest += worth(source, customer, product)
+            rest += utility(source, customer, product)
         if rest <= standing.own[customer]:
             standing.left[customer], standing.slack[customer] = 0, standing.own[customer] - rest
 
 
 @kernel
-def clear_by_turns(source: Source, walk: Walk, standing: Standing, rows: tuple[int, int], offers: Offers) -> None:
+def clear_by_turns(source: ScoreModel, walk: Walk, standing: Standing, rows: tuple[int, int], offers: Offers) -> None:
     """Clear what can be cleared from each customer's own picks, which needs no scoring of the catalogue."""
     (lists, sold_out, groups) = walk
     (own, _, left, slack) = standing

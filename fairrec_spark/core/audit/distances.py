@@ -14,8 +14,8 @@ import numpy as np
 
 from fairrec_spark.core.allocation.ledger import Ledger
 from fairrec_spark.core.native.compiled import Array, as_int, inline, kernel
+from fairrec_spark.core.scores.model import ScoreModel
 from fairrec_spark.core.scores.scoring import eligible, fits, holds
-from fairrec_spark.core.scores.source import Source
 
 NO_CHAIN = 2**31 - 1
 
@@ -24,7 +24,7 @@ class Distances(NamedTuple):
     """The lengths of the shortest chains, or NO_CHAIN. Those longer than any short counter's may be left out."""
 
     product: Array  # by product, then the padding
-    counter: Array  # 0 if it has a surplus, else the least of its products that are below their caps
+    quota_group: Array  # 0 if it has a surplus, else the least of its products that are below their caps
     customers: Array  # those reached, by the shortest chain that can free one of their slots
     reached: Array  # by length: how many customers have a slot that a chain of at most that length frees
     steps: Array  # one number: the work that the search took
@@ -33,11 +33,11 @@ class Distances(NamedTuple):
 @inline
 def moves_to_free(ledger: Ledger, distances: Distances, product: int) -> int:
     """Count the moves that make up for a slot which the product loses."""
-    return min(distances.product[product], distances.counter[ledger.counter[product]])
+    return min(distances.product[product], distances.quota_group[ledger.quota_group[product]])
 
 
 @inline
-def _can_join(source: Source, customer: int, row: Array, slots: Array, product: int) -> bool:
+def _can_join(source: ScoreModel, customer: int, row: Array, slots: Array, product: int) -> bool:
     if holds(row, product) or not eligible(source, customer, product):
         return False
     found = False
@@ -49,9 +49,9 @@ def _can_join(source: Source, customer: int, row: Array, slots: Array, product: 
 @inline
 def _note(ledger: Ledger, distances: Distances, product: int, length: int) -> None:
     distances.product[product] = length
-    counter = ledger.counter[product]
+    quota_group = ledger.quota_group[product]
     if ledger.room[product] > 0:
-        distances.counter[counter] = min(distances.counter[counter], length)
+        distances.quota_group[quota_group] = min(distances.quota_group[quota_group], length)
 
 
 class SearchQueue(NamedTuple):
@@ -63,7 +63,9 @@ class SearchQueue(NamedTuple):
 
 
 @kernel
-def _extend(source: Source, ledger: Ledger, lists: Array, distances: Distances, queue: SearchQueue, length: int) -> int:
+def _extend(
+    source: ScoreModel, ledger: Ledger, lists: Array, distances: Distances, queue: SearchQueue, length: int
+) -> int:
     """Find the chains that are one move longer than `length`. Returns how many products they place."""
     unplaced = queue.unplaced
     placed = 0
@@ -103,19 +105,23 @@ def _extend(source: Source, ledger: Ledger, lists: Array, distances: Distances, 
     return as_int(placed)
 
 
-def measure_distances(source: Source, ledger: Ledger, lists: Array) -> Distances:
+def measure_distances(source: ScoreModel, ledger: Ledger, lists: Array) -> Distances:
     """Search until every short counter has a chain, or there are no more chains."""
     (m, k) = lists.shape
     n = source.n
     is_short = ledger.surplus < 0
-    by_counter = np.where(ledger.surplus > 0, 0, NO_CHAIN)
+    by_quota_group = np.where(ledger.surplus > 0, 0, NO_CHAIN)
     distances = Distances(
-        np.full(n + 1, NO_CHAIN), by_counter, np.empty(m, np.int64), np.zeros(n + 2, np.int64), np.zeros(1, np.int64)
+        np.full(n + 1, NO_CHAIN),
+        by_quota_group,
+        np.empty(m, np.int64),
+        np.zeros(n + 2, np.int64),
+        np.zeros(1, np.int64),
     )
     is_reached = np.zeros(m, np.bool_)
     slots = np.empty(k, np.int64)
     for length in range(n + 1):
         queue = SearchQueue(np.flatnonzero(source.open_to_all & (distances.product[:n] == NO_CHAIN)), is_reached, slots)
-        if (by_counter[is_short] < NO_CHAIN).all() or not _extend(source, ledger, lists, distances, queue, length):
+        if (by_quota_group[is_short] < NO_CHAIN).all() or not _extend(source, ledger, lists, distances, queue, length):
             break
     return distances

@@ -11,15 +11,23 @@ from fairrec_spark.core.allocation.lists import Lists, exposure_of
 from fairrec_spark.core.native.compiled import Array, inline, kernel
 from fairrec_spark.core.native.intrinsics import prefetch
 from fairrec_spark.core.native.workers import PieceWork, Workers, in_waves
-from fairrec_spark.core.scores.scoring import in_reach, larger, list_worth, worth, worth_if_eligible
-from fairrec_spark.core.scores.source import Source, customer_side, owned, pieces_of, product_side, take, with_customers
+from fairrec_spark.core.scores.model import (
+    ScoreModel,
+    customer_side,
+    owned,
+    pieces_of,
+    product_side,
+    take,
+    with_customers,
+)
+from fairrec_spark.core.scores.scoring import in_reach, larger, list_utility, utility, utility_if_eligible
 
 TOLERANCE = 1e-9  # of the customer's best k: far above rounding, far below anything that matters
 LANES = 64  # customers compared with every list together
 PIECE = 4 * LANES
 AHEAD = 2  # lists whose steps are on their way from memory
 MOST_STEPS = 2**16 - 1
-STEPS_PER_WORTH = 10  # of about a nanosecond
+STEPS_PER_UTILITY = 10  # of about a nanosecond
 SHARD_BYTES = 48 << 20  # of the lists that a worker holds at once
 
 
@@ -73,11 +81,11 @@ def _at(row: Array, slot: int) -> int:
     return row[slot] if slot < len(row) else -1
 
 
-class Worths(NamedTuple):
+class Utilities(NamedTuple):
     """What each product is worth to LANES customers. A last row of zeros stands for padding."""
 
     listed: Array  # the products that any of the lists holds; the other rows are never read
-    worth: Array
+    utility: Array
     steps: Array  # the same, rounded up to a byte of the customer's own steps, which is small enough to stay in cache
     content: Array  # by lane: a list of at most this many steps is worth no more than the customer's own
     total: Array  # by lane: the steps of one list
@@ -85,36 +93,38 @@ class Worths(NamedTuple):
 
 
 @inline
-def _fill(source: Source, first: int, lanes: int, judges: Judges, tables: Worths) -> None:
+def _fill(source: ScoreModel, first: int, lanes: int, judges: Judges, tables: Utilities) -> None:
     """Fill the tables. Exclusions come last, which keeps a branch that is hard to predict out of the main loops."""
     own = judges.own
     step = judges.step
     own_step = judges.step[first:]
     for product in tables.listed:
-        values = tables.worth[product]
+        values = tables.utility[product]
         steps = tables.steps[product]
         if source.open_to_all[product] and not len(source.visible):
             for lane in range(lanes):
-                values[lane] = worth_if_eligible(source, first + lane, product)
+                values[lane] = utility_if_eligible(source, first + lane, product)
         elif source.open_to_all[product]:
             for lane in range(lanes):
                 is_seen = in_reach(source, first + lane, product)
-                values[lane] = worth_if_eligible(source, first + lane, product) if is_seen else 0.0
+                values[lane] = utility_if_eligible(source, first + lane, product) if is_seen else 0.0
         else:
             for lane in range(lanes):
-                values[lane] = worth(source, first + lane, product)
+                values[lane] = utility(source, first + lane, product)
         for lane in range(lanes):
             steps[lane] = np.int32(min(values[lane] / own_step[lane], 255.0)) + (values[lane] > 0)
     for lane in range(lanes):
         for entry in range(source.excluded_start[first + lane], source.excluded_start[first + lane + 1]):
-            tables.worth[source.excluded_product[entry], lane] = tables.steps[source.excluded_product[entry], lane] = 0
+            tables.utility[source.excluded_product[entry], lane] = tables.steps[
+                source.excluded_product[entry], lane
+            ] = 0
     tables.content[:] = MOST_STEPS
     for lane in range(lanes):
         tables.content[lane] = int(larger(own[first + lane] / step[first + lane] - 1, 0.0))  # less one, for rounding
 
 
 @inline
-def _may_be_envied(row: Array, tables: Worths) -> bool:
+def _may_be_envied(row: Array, tables: Utilities) -> bool:
     steps = tables.steps
     total = tables.total
     for lane in range(len(total)):
@@ -134,11 +144,11 @@ def _may_be_envied(row: Array, tables: Worths) -> bool:
 
 
 @kernel
-def _compare(source: Source, first: int, lists: Array, judges: Judges, tables: Worths) -> None:
+def _compare(source: ScoreModel, first: int, lists: Array, judges: Judges, tables: Utilities) -> None:
     """Compare LANES customers with every list, exactly unless a bound shows that none of them envies it."""
     (own, best, _, envies, out) = judges
     lanes = min(LANES, source.m - first)
-    table = tables.worth
+    table = tables.utility
     _fill(source, first, lanes, judges, tables)
     total = tables.sums[0]
     most = tables.sums[1]
@@ -188,25 +198,25 @@ def _compare(source: Source, first: int, lists: Array, judges: Judges, tables: W
 
 
 def _envy_of_piece(
-    products: Source, lists: Array, listed: Array, piece: tuple[dict[str, Array], Array, Array]
+    products: ScoreModel, lists: Array, listed: Array, piece: tuple[dict[str, Array], Array, Array]
 ) -> tuple[Array, ...]:
     side, mine, top = piece
     source = with_customers(products, side)
-    own = list_worth(source, mine)
-    best = list_worth(source, top)
+    own = list_utility(source, mine)
+    best = list_utility(source, top)
     envies = np.empty(source.m)
     found = Violations.none(np.arange(source.m))
     most_per_product = min(254, MOST_STEPS // lists.shape[1] - 1)
-    step = np.maximum(list_worth(source, top[:, :1]) / most_per_product, np.finfo(float).tiny)
+    step = np.maximum(list_utility(source, top[:, :1]) / most_per_product, np.finfo(float).tiny)
     shape = (source.n + 1, LANES)
     by_lane = np.empty((2, LANES), np.uint16)
-    tables = Worths(listed, np.zeros(shape), np.zeros(shape, np.uint8), by_lane[0], by_lane[1], np.empty((5, LANES)))
+    tables = Utilities(listed, np.zeros(shape), np.zeros(shape, np.uint8), by_lane[0], by_lane[1], np.empty((5, LANES)))
     for first in range(0, source.m, LANES):
         _compare(source, first, lists, Judges(own, best, step, envies, found), tables)
     return envies, found.number, found.excess, found.rival
 
 
-def _envy_job(shared: tuple[Source, Array, Array]) -> partial[tuple[Array, ...]]:
+def _envy_job(shared: tuple[ScoreModel, Array, Array]) -> partial[tuple[Array, ...]]:
     return partial(_envy_of_piece, *shared)
 
 
@@ -216,7 +226,9 @@ def shards(lists: int, k: int) -> list[slice]:
     return [slice(lists * i // count, lists * (i + 1) // count) for i in range(count)]
 
 
-def measure_envy(source: Source, lists: Lists, customers: Array, workers: Workers, rivals: Array | None = None) -> Envy:
+def measure_envy(
+    source: ScoreModel, lists: Lists, customers: Array, workers: Workers, rivals: Array | None = None
+) -> Envy:
     """Compare each of `customers`, which are in order, with every list, or with those of some `rivals`."""
     rivals = np.arange(source.m) if rivals is None else rivals
     found = Violations.none(customers)
@@ -229,7 +241,7 @@ def measure_envy(source: Source, lists: Lists, customers: Array, workers: Worker
     for shard in shards(len(rivals), lists.products.shape[1]) if len(customers) and len(rivals) else ():
         theirs = lists.products[rivals[shard]]
         listed = np.flatnonzero(exposure_of(theirs, source.n))
-        work = len(customers) * (len(theirs) + STEPS_PER_WORTH * len(listed))
+        work = len(customers) * (len(theirs) + STEPS_PER_UTILITY * len(listed))
         job = PieceWork("Comparing lists", _envy_job, (product_side(source), theirs, listed), work)
         for rows, (envy, count, excess, rival) in in_waves(workers, job, pieces, load):
             at = np.searchsorted(customers, rows)

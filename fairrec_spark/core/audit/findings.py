@@ -17,8 +17,8 @@ from fairrec_spark.core.audit.envy import Violations
 from fairrec_spark.core.metrics.tally import Tally
 from fairrec_spark.core.native.compiled import Array, kernel
 from fairrec_spark.core.scores.eligible import count_eligible
+from fairrec_spark.core.scores.model import ScoreModel
 from fairrec_spark.core.scores.scoring import may_take
-from fairrec_spark.core.scores.source import Source
 from fairrec_spark.limits import AuditMode
 
 AUDITS: tuple[str, ...] = get_args(AuditMode)
@@ -29,23 +29,23 @@ EXAMPLES = 10
 class Shortfall(NamedTuple):
     """A product, or a producer with a shared counter, that is below its floor."""
 
-    counter: int
+    quota_group: int
     floor: int
     exposure: float  # its attention, under position weights
     reachable: bool
     reason: str
 
 
-def _has_chain(source: Source, lists: Lists, floors: Floors) -> Array:
+def _has_chain(source: ScoreModel, lists: Lists, floors: Floors) -> Array:
     """Tell, by counter, whether a chain of moves could lift it under each of the limits alone."""
     limits = source.limits
     ledger = with_empty_slots(source, make_ledger(source, lists.products, floors))
     alone = [limits._replace(group=limits.group[[i]], most=limits.most[[i]]) for i in range(len(limits.most))]
     found = [measure_distances(source._replace(limits=each), ledger, lists.products) for each in alone or [limits]]
-    return np.max([distances.counter for distances in found], axis=0) < NO_CHAIN
+    return np.max([distances.quota_group for distances in found], axis=0) < NO_CHAIN
 
 
-def find_shortfalls(source: Source, lists: Lists, floors: Floors, total: Tally) -> tuple[Shortfall, ...]:
+def find_shortfalls(source: ScoreModel, lists: Lists, floors: Floors, total: Tally) -> tuple[Shortfall, ...]:
     """List the counters below their floor. One counts as reachable unless it is proved that no lists give it more."""
     short = np.flatnonzero(floors.below(total.attention))
     if not len(short):
@@ -57,10 +57,10 @@ def find_shortfalls(source: Source, lists: Lists, floors: Floors, total: Tally) 
     has_chain = _has_chain(source, lists, floors) if floors.weights is None else None
     heaviest = 1 if floors.weights is None else floors.weights.max()
 
-    def explain(counter: int) -> tuple[bool, str]:
-        if allowed[counter] <= shown[counter] and allowed[counter] * heaviest < floors.copies[counter]:
-            return False, f"it is on every list that may show it ({allowed[counter]:,})"
-        if has_chain is not None and not has_chain[counter]:
+    def explain(quota_group: int) -> tuple[bool, str]:
+        if allowed[quota_group] <= shown[quota_group] and allowed[quota_group] * heaviest < floors.copies[quota_group]:
+            return False, f"it is on every list that may show it ({allowed[quota_group]:,})"
+        if has_chain is not None and not has_chain[quota_group]:
             limits = ", or have no room in its group" if len(source.limits.most) else ""
             return False, f"the other customers who may see it need all their slots for other floors{limits}"
         if has_chain is not None and len(source.limits.most) < 2:
@@ -68,8 +68,10 @@ def find_shortfalls(source: Source, lists: Lists, floors: Floors, total: Tally) 
         return True, "it was not lifted, and the rules may leave too little room for that"
 
     return tuple(
-        Shortfall(counter, int(floors.copies[counter]), _rounded_down(got[counter].item()), *explain(counter))
-        for counter in short.tolist()
+        Shortfall(
+            quota_group, int(floors.copies[quota_group]), _rounded_down(got[quota_group].item()), *explain(quota_group)
+        )
+        for quota_group in short.tolist()
     )
 
 
@@ -78,7 +80,7 @@ def _rounded_down(attention: float) -> float:
 
 
 @kernel
-def _count_unfilled(source: Source, lists: Lists, customers: Array, on_offer: Array) -> int:
+def _count_unfilled(source: ScoreModel, lists: Lists, customers: Array, on_offer: Array) -> int:
     count = 0
     for customer in customers:
         for product in on_offer:
@@ -88,7 +90,7 @@ def _count_unfilled(source: Source, lists: Lists, customers: Array, on_offer: Ar
     return count
 
 
-def count_unfilled(source: Source, lists: Lists, exposure: Array) -> int:
+def count_unfilled(source: ScoreModel, lists: Lists, exposure: Array) -> int:
     """Count the short lists that could take one more product as they are."""
     on_offer = np.flatnonzero(exposure < source.limits.cap) if len(source.limits.cap) else np.arange(source.n)
     return _count_unfilled(source, lists, short_lists(lists, source.n), on_offer)
@@ -179,7 +181,7 @@ def share_bound(envious: int, sample: int) -> float:
     return float(betaincinv(envious + 1, sample - envious, CONFIDENCE)) if envious < sample else 1.0
 
 
-def conclude(source: Source, lists: Lists, floors: Floors, total: Tally, envy: EnvyFindings | None) -> Audit:
+def conclude(source: ScoreModel, lists: Lists, floors: Floors, total: Tally, envy: EnvyFindings | None) -> Audit:
     """Put the findings together."""
     return Audit(
         envy_check=envy.check if envy else "skipped",

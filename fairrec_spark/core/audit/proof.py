@@ -12,16 +12,16 @@ import numpy as np
 from fairrec_spark.core.allocation.lists import REPAIR, STRIDE, Lists, rank
 from fairrec_spark.core.allocation.methods import Assigned
 from fairrec_spark.core.audit.bound import Standing, Walk, clear_by_top, clear_by_turns, make_offers
-from fairrec_spark.core.audit.envy import STEPS_PER_WORTH, Violations, measure_envy, shards
+from fairrec_spark.core.audit.envy import STEPS_PER_UTILITY, Violations, measure_envy, shards
 from fairrec_spark.core.audit.groups import NO_EPOCH, Grouped, make_groups
-from fairrec_spark.core.audit.own_pairs import without_violation
+from fairrec_spark.core.audit.pinned import without_violation
 from fairrec_spark.core.audit.ruled_bound import RuledBound
 from fairrec_spark.core.audit.search import Search, make_rivals
 from fairrec_spark.core.native.compiled import Array
 from fairrec_spark.core.native.mapped import release
 from fairrec_spark.core.native.workers import PieceJob, PieceWork, Workers, in_threads, in_waves
-from fairrec_spark.core.scores.scoring import list_worth
-from fairrec_spark.core.scores.source import Source, customer_side, pieces_of, product_side, take
+from fairrec_spark.core.scores.model import ScoreModel, customer_side, pieces_of, product_side, take
+from fairrec_spark.core.scores.scoring import list_utility
 
 log = logging.getLogger(__name__)
 
@@ -34,7 +34,7 @@ MOST_SLOTS_IN_PHASES = 64  # Two phases cost k squared for each product of a lis
 class Proof(ABC):
     """What is known of each customer. It stays true while lists change only within their groups' slots."""
 
-    def __init__(self, source: Source, lists: Lists, grouped: Grouped, workers: Workers) -> None:
+    def __init__(self, source: ScoreModel, lists: Lists, grouped: Grouped, workers: Workers) -> None:
         self.source = source
         self.lists = lists
         self.workers = workers
@@ -43,8 +43,8 @@ class Proof(ABC):
         self.groups = grouped.groups
         self.group = grouped.group
         self.is_bound = True  # whether the lists still fit their groups' slots
-        own = list_worth(source, lists.products)
-        best = list_worth(source, lists.top)
+        own = list_utility(source, lists.products)
+        best = list_utility(source, lists.top)
         every_group = np.full(source.m, (1 << len(self.groups.slots)) - 1, np.int64)
         self.standing = Standing(own, best, every_group, slack=np.full(source.m, np.inf))
 
@@ -72,7 +72,9 @@ class Proof(ABC):
         if self.is_bound:
             others = np.setdiff1d(self.open_customers(), unsatisfied, assume_unique=True)
             valued = len(changed) + min(len(changed) * self.lists.products.shape[1], self.source.n)
-            are_few = STEPS_PER_WORTH * valued < self.source.n + STEPS_PER_CUSTOMER  # and quicker compared than bounded
+            are_few = (
+                STEPS_PER_UTILITY * valued < self.source.n + STEPS_PER_CUSTOMER
+            )  # and quicker compared than bounded
             parts = self.violations(unsatisfied), (self._compare if are_few else self.violations)(others, changed)
         else:
             touched = np.union1d(unsatisfied, changed)
@@ -108,7 +110,7 @@ class Proof(ABC):
 class PlainProof(Proof):
     """The proof for lists on which each floor pick was the customer's best product with a copy left."""
 
-    def __init__(self, source: Source, lists: Lists, last_turn: Array, workers: Workers, is_ranked: bool) -> None:
+    def __init__(self, source: ScoreModel, lists: Lists, last_turn: Array, workers: Workers, is_ranked: bool) -> None:
         super().__init__(source, lists, make_groups(lists, [last_turn]), workers)
         if not is_ranked:
             lists = Lists(lists.products.copy(), lists.reasons.copy(), lists.top)
@@ -122,7 +124,7 @@ class PlainProof(Proof):
 
         in_threads(clear, self._strides())
         self.content = np.empty(0, np.int64)  # not cleared, but known to envy none of the lists as they first were
-        if source.has_own:
+        if source.has_pinned:
             left = self.open_customers()
             self.content = without_violation(
                 source, walk, self.standing, left[(lists.reasons[left] != REPAIR).all(axis=1)]
@@ -159,7 +161,7 @@ class RuledProof(Proof):
     """The proof for any lists within limits and caps. Whom its bound leaves is compared with every list."""
 
     def __init__(
-        self, source: Source, lists: Lists, last_turns: list[Array], apart: Array | None, workers: Workers
+        self, source: ScoreModel, lists: Lists, last_turns: list[Array], apart: Array | None, workers: Workers
     ) -> None:
         super().__init__(source, lists, make_groups(lists, last_turns, is_ruled=True, apart=apart), workers)
         for rows, part in self._score_again(RuledBound, (product_side(source), self.groups), self.open_customers()):
@@ -173,7 +175,7 @@ class RuledProof(Proof):
         return self._compare(customers, np.arange(self.source.m) if rivals is None else rivals)
 
 
-def make_proof(source: Source, assigned: Assigned, workers: Workers, is_ranked: bool = True) -> Proof:
+def make_proof(source: ScoreModel, assigned: Assigned, workers: Workers, is_ranked: bool = True) -> Proof:
     """Start the proof of FairRec's lists, or of their repairs. `is_ranked` says that they are in order of score."""
     lists = assigned.lists
     last_turn = assigned.last_turn

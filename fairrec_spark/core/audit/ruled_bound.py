@@ -14,13 +14,13 @@ import numpy as np
 from fairrec_spark.core.allocation.pilot import BANDS, cut
 from fairrec_spark.core.audit.bound import Standing
 from fairrec_spark.core.audit.groups import EPOCHS, NO_EPOCH, Groups, slots_by_epoch
-from fairrec_spark.core.audit.ruled_list import CHOSEN, OFFERED, Question, Shelf, best_charged_list, uncover
+from fairrec_spark.core.audit.ruled_list import CHOSEN, OFFERED, ListQuery, Shelf, best_charged_list, uncover
 from fairrec_spark.core.candidates.bands import make_ranking
 from fairrec_spark.core.candidates.counters import Counters
 from fairrec_spark.core.candidates.listing import BLOCK, Lister, Plan
 from fairrec_spark.core.native.compiled import Array, as_int, inline, kernel, routine
-from fairrec_spark.core.scores.scoring import worth
-from fairrec_spark.core.scores.source import Source, take, with_customers
+from fairrec_spark.core.scores.model import ScoreModel, take, with_customers
+from fairrec_spark.core.scores.scoring import utility
 
 DEPTH = 4  # candidates from each band; a search brings more where they matter
 FOUND = 4  # the most that one search brings
@@ -49,7 +49,7 @@ class Tariff(NamedTuple):
 
 
 @inline
-def _stock(source: Source, counters: Counters, customer: int, row: Array, shelf: Shelf) -> None:
+def _stock(source: ScoreModel, counters: Counters, customer: int, row: Array, shelf: Shelf) -> None:
     """Offer each candidate, and after the last of a band, all that the band hides."""
     band_of = counters.bands.band
     offers = shelf.offers
@@ -64,7 +64,7 @@ def _stock(source: Source, counters: Counters, customer: int, row: Array, shelf:
     for band in range(len(unseen)):
         unseen[band] += unseen[band] == counters.packed[band]  # It hides nothing, so its count never ends.
     for product in row:
-        value = worth(source, customer, product)
+        value = utility(source, customer, product)
         if value <= 0:
             break
         offers.score[size] = value
@@ -80,7 +80,7 @@ def _stock(source: Source, counters: Counters, customer: int, row: Array, shelf:
 
 
 @inline
-def _count_excess(source: Source, shelf: Shelf, tariff: Tariff) -> float:
+def _count_excess(source: ScoreModel, shelf: Shelf, tariff: Tariff) -> float:
     """Count the best list against the limits. Returns the sum of the squared excesses that call for a change."""
     limits = source.limits
     groups = tariff.groups
@@ -166,7 +166,7 @@ class BoundSpace(NamedTuple):
 
 
 @routine
-def _clear(source: Source, counters: Counters, space: BoundSpace, customer: int, own: float, union: int) -> float:
+def _clear(source: ScoreModel, counters: Counters, space: BoundSpace, customer: int, own: float, union: int) -> float:
     """Try to show that no list of the union, less its best product, beats `own`. Returns the slack, or NOT_CLEARED."""
     (shelf, tariff, unions) = space
     limits = source.limits
@@ -176,7 +176,7 @@ def _clear(source: Source, counters: Counters, space: BoundSpace, customer: int,
     for _ in range(unions.steps[union]):
         fee = _fee(limits.most, shelf, tariff)
         dearest = _dearest(shelf, reach, below)
-        bound = fee + best_charged_list(limits, shelf, Question(reach, below, counts_hidden=True))
+        bound = fee + best_charged_list(limits, shelf, ListQuery(reach, below, counts_hidden=True))
         gap = bound - own
         best = max(shelf.chosen.score[0] if shelf.size[CHOSEN] else 0.0, bound / k)
         if gap <= best:
@@ -186,7 +186,7 @@ def _clear(source: Source, counters: Counters, space: BoundSpace, customer: int,
         if _dearest(shelf, reach, below) < dearest:
             continue
         if _has_hidden(shelf):  # Search the bands if the products in sight pass, and else mend the charges first.
-            gap = fee + best_charged_list(limits, shelf, Question(reach, below, counts_hidden=False)) - own
+            gap = fee + best_charged_list(limits, shelf, ListQuery(reach, below, counts_hidden=False)) - own
             if gap < dearest and uncover(source, counters, shelf, customer, reach, MARGIN * (dearest - gap) / k):
                 continue
         squares = _count_excess(source, shelf, tariff)
@@ -197,7 +197,9 @@ def _clear(source: Source, counters: Counters, space: BoundSpace, customer: int,
 
 
 @kernel
-def _clear_all(source: Source, counters: Counters, candidates: Array, space: BoundSpace, standing: Standing) -> None:
+def _clear_all(
+    source: ScoreModel, counters: Counters, candidates: Array, space: BoundSpace, standing: Standing
+) -> None:
     (own, _, left, slack) = standing
     (shelf, tariff, unions) = space
     for customer in range(source.m):
@@ -248,7 +250,7 @@ def _make_unions(groups: Groups, band: Array) -> Unions:
 class RuledBound:
     """A job for `Workers`. It scores its customers again, and strikes from their standing the groups that it clears."""
 
-    def __init__(self, shared: tuple[Source, Groups]) -> None:
+    def __init__(self, shared: tuple[ScoreModel, Groups]) -> None:
         self.products, groups = shared
         self.k = groups.slots.shape[2]
         band = _bands(groups.epoch[:, :-1], has_limits=len(self.products.limits.most) > 0)

@@ -13,8 +13,8 @@ from fairrec_spark.core.candidates.band_search import BandQuery, search_band
 from fairrec_spark.core.candidates.bands import Ranking
 from fairrec_spark.core.candidates.counters import Counters
 from fairrec_spark.core.native.compiled import Array, as_int, inline, routine
-from fairrec_spark.core.scores.scoring import charge_of, worth
-from fairrec_spark.core.scores.source import IDENTITY, Limits, Source
+from fairrec_spark.core.scores.model import IDENTITY, Limits, ScoreModel
+from fairrec_spark.core.scores.scoring import charge_of, utility
 
 OFFERED, CHOSEN = range(2)  # the entries of `Shelf.size`
 
@@ -35,7 +35,7 @@ class Shelf(NamedTuple):
     size: Array  # how many entries are offered, and how many chosen
 
 
-class Question(NamedTuple):
+class ListQuery(NamedTuple):
     """Which list is asked for."""
 
     reach: Array  # entries x phases: how many slots may hold each. Entries below 0 count from the end.
@@ -80,7 +80,7 @@ def _occupy(spare: Array, slots: tuple[int, int], every: tuple[int, int], full: 
 
 
 @routine
-def best_charged_list(limits: Limits, shelf: Shelf, question: Question) -> float:
+def best_charged_list(limits: Limits, shelf: Shelf, question: ListQuery) -> float:
     """Put the best list in `shelf.chosen`, and return its worth less charges."""
     (reach, below, counts_hidden) = question
     offers = shelf.offers
@@ -134,7 +134,7 @@ def best_charged_list(limits: Limits, shelf: Shelf, question: Question) -> float
 
 
 @inline
-def _worth_to_beat(shelf: Shelf, slots: tuple[int, int]) -> float:
+def _utility_to_beat(shelf: Shelf, slots: tuple[int, int]) -> float:
     """Find the worth less charge above which a product with these slots would join the best list."""
     for i in range(shelf.size[CHOSEN]):
         if i == len(shelf.full) - 1 or not _has_slot(slots, _pair(shelf.full, i)):
@@ -143,7 +143,7 @@ def _worth_to_beat(shelf: Shelf, slots: tuple[int, int]) -> float:
 
 
 @inline
-def _uncover_band(source: Source, counters: Counters, shelf: Shelf, customer: int, band: int, least: float) -> None:
+def _uncover_band(source: ScoreModel, counters: Counters, shelf: Shelf, customer: int, band: int, least: float) -> None:
     """Offer the best few products above `least` that a band hides, and lower its ceiling."""
     shown = 0
     found = shelf.found
@@ -161,7 +161,7 @@ def _uncover_band(source: Source, counters: Counters, shelf: Shelf, customer: in
     count = search_band(source, counters, wanted, charges, found)[0]
     last = 0.0
     for product in found.product[:count]:
-        value = worth(source, customer, product)
+        value = utility(source, customer, product)
         _insert(offers, as_int(0), shelf.size[OFFERED], value, as_int(product))
         shelf.size[OFFERED] += 1
         last = value - charge_of(source.limits, charges, product)
@@ -169,13 +169,13 @@ def _uncover_band(source: Source, counters: Counters, shelf: Shelf, customer: in
 
 
 @routine
-def uncover(source: Source, counters: Counters, shelf: Shelf, customer: int, reach: Array, margin: float) -> bool:
+def uncover(source: ScoreModel, counters: Counters, shelf: Shelf, customer: int, reach: Array, margin: float) -> bool:
     """Search each band that could beat a product of the best list by more than `margin`. Returns whether any was."""
     is_searched = False
     for band in range(len(shelf.ceiling)):
         slots = _pair(reach, ~band)
         has_room = shelf.size[OFFERED] + len(shelf.found.score) <= len(shelf.offers.score)
-        least = _worth_to_beat(shelf, slots) + margin
+        least = _utility_to_beat(shelf, slots) + margin
         if shelf.ceiling[band] > least and slots[0] + slots[1] and has_room:
             _uncover_band(source, counters, shelf, customer, as_int(band), least)
             is_searched = True

@@ -16,8 +16,8 @@ from fairrec_spark.core.audit.envy import TOLERANCE, Violations
 from fairrec_spark.core.audit.groups import Groups
 from fairrec_spark.core.candidates.listing import BLOCK, Lister, Plan
 from fairrec_spark.core.native.compiled import Array, as_int, inline, kernel, routine
-from fairrec_spark.core.scores.scoring import larger, worth
-from fairrec_spark.core.scores.source import Source, offsets, take, with_customers
+from fairrec_spark.core.scores.model import ScoreModel, offsets, take, with_customers
+from fairrec_spark.core.scores.scoring import larger, utility
 
 MOST_SORTED = 6  # products of a list by which the lists are sorted
 
@@ -59,8 +59,8 @@ class SearchSpace(NamedTuple):
     """One thread's working space."""
 
     offers: Offers
-    worth: Array  # by product
-    valued_by: Array  # by product: for whom `worth` holds
+    utility: Array  # by product
+    valued_by: Array  # by product: for whom `utility` holds
     listed: Array  # by band
     sums: Array  # 4 x (k + 1): the total and the best of a list's start, and of the best possible rest
 
@@ -89,7 +89,7 @@ def _sorted(rivals: Rivals) -> SortedRivals:
 
 
 @inline
-def _offers_from_candidates(source: Source, customer: int, row: Array, banded: Banded, space: SearchSpace) -> int:
+def _offers_from_candidates(source: ScoreModel, customer: int, row: Array, banded: Banded, space: SearchSpace) -> int:
     """Make an offer of each candidate, and after the last of a band, one for all that it hides. Returns how many."""
     band = banded.band
     listed = space.listed
@@ -103,7 +103,7 @@ def _offers_from_candidates(source: Source, customer: int, row: Array, banded: B
             listed[each] = -1  # It hides nothing.
     count = as_int(0)
     for product in row:
-        value = worth(source, customer, product)
+        value = utility(source, customer, product)
         if value <= 0:
             break
         count = add_offer(offers, count, value, banded.groups.epoch[0, product], False)
@@ -115,7 +115,7 @@ def _offers_from_candidates(source: Source, customer: int, row: Array, banded: B
 
 @routine
 def _search_group(
-    source: Source, customer: int, rivals: SortedRivals, group: int, space: SearchSpace, found: Found
+    source: ScoreModel, customer: int, rivals: SortedRivals, group: int, space: SearchSpace, found: Found
 ) -> None:
     total = space.sums[0]
     most = space.sums[1]
@@ -136,9 +136,9 @@ def _search_group(
         while depth < k and excess > 0:
             product = lists.products[at, depth]
             if space.valued_by[product] != customer:
-                space.worth[product] = worth(source, customer, product)
+                space.utility[product] = utility(source, customer, product)
                 space.valued_by[product] = customer
-            value = space.worth[product]
+            value = space.utility[product]
             total[depth + 1] = total[depth] + value
             most[depth + 1] = larger(most[depth], value)
             depth += 1
@@ -154,7 +154,7 @@ def _search_group(
 
 @kernel
 def _search(
-    source: Source, candidates: Array, banded: Banded, rivals: SortedRivals, space: SearchSpace, found: Found
+    source: ScoreModel, candidates: Array, banded: Banded, rivals: SortedRivals, space: SearchSpace, found: Found
 ) -> None:
     (own, _, left, slack) = found.standing
     groups = banded.groups
@@ -175,7 +175,7 @@ def _search(
 class Search:
     """A job for `Workers`. It scores its customers again, in bands by the true order of selling out."""
 
-    def __init__(self, shared: tuple[Source, Groups, Rivals]) -> None:
+    def __init__(self, shared: tuple[ScoreModel, Groups, Rivals]) -> None:
         self.products, groups, rivals = shared
         epoch = groups.epoch[0, :-1]
         self.k = groups.slots.shape[2]

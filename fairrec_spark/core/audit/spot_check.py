@@ -5,16 +5,16 @@ from __future__ import annotations
 import numpy as np
 
 from fairrec_spark.core.native.compiled import Array, kernel_folder
+from fairrec_spark.core.scores.model import FACTORS, IDENTITY, LOCATION, MATRIX, PAIRS, ScoreModel
 from fairrec_spark.core.scores.scoring import EARTH_RADIUS_KM, scores_of
 from fairrec_spark.core.scores.segments import are_in_reach
-from fairrec_spark.core.scores.source import FACTORS, IDENTITY, LOCATION, MATRIX, PAIRS, Source
 from fairrec_spark.errors import FairRecError
 
 CUSTOMERS = 16  # spread over the order of turns, so that several executors listed them
 ROUNDING = 1e-11  # of the size of a score's terms: above float64's error on the longest sum, far below float32's
 
 
-def _plain_scores(source: Source, customer: int) -> tuple[Array, Array]:
+def _plain_scores(source: ScoreModel, customer: int) -> tuple[Array, Array]:
     """Score every product without a kernel. Returns the scores, -inf where ineligible, and their rounding errors."""
     allowed = source.open_to_all.copy()
     error = np.zeros(source.n)
@@ -36,7 +36,7 @@ def _plain_scores(source: Source, customer: int) -> tuple[Array, Array]:
         products = source.products32 if is_narrow else source.products64
         scores = np.einsum("ij,j->i", products, row)
         error = ROUNDING * np.einsum("ij,j->i", abs(products), abs(row)) + np.finfo(float).tiny
-    if source.has_own:
+    if source.has_pinned:
         own = slice(*source.pair_start[customer : customer + 2])
         scores[source.pair_product[own]] = abs(source.pair_score[own])
     allowed[source.excluded_product[slice(*source.excluded_start[customer : customer + 2])]] = False
@@ -44,7 +44,7 @@ def _plain_scores(source: Source, customer: int) -> tuple[Array, Array]:
     return np.where(allowed, scores, -np.inf), error
 
 
-def _is_right(source: Source, customer: int, top: Array) -> bool:
+def _is_right(source: ScoreModel, customer: int, top: Array) -> bool:
     """Tell whether `top` holds the customer's best products in order, and the kernels score them as NumPy does."""
     (scores, error) = _plain_scores(source, customer)
     listed = top[top < source.n]
@@ -58,7 +58,7 @@ def _is_right(source: Source, customer: int, top: Array) -> bool:
     return bool(is_scored and is_in_order and (np.delete(low, listed) <= compiled.min(initial=np.inf)).all())
 
 
-def check_top_lists(source: Source, top: Array) -> None:
+def check_top_lists(source: ScoreModel, top: Array) -> None:
     """Raise a `FairRecError` unless plain NumPy confirms the top k of a few customers."""
     for customer in np.unique(np.linspace(0, source.m - 1, CUSTOMERS).astype(np.int64)).tolist():
         if not _is_right(source, customer, top[customer]):

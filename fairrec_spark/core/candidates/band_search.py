@@ -11,8 +11,8 @@ from fairrec_spark.core.candidates.bands import Ranking, error_terms, offer
 from fairrec_spark.core.candidates.counters import Counters, is_live
 from fairrec_spark.core.native.compiled import Array, as_int, inline, routine
 from fairrec_spark.core.native.intrinsics import PANEL, above, estimate_panel
+from fairrec_spark.core.scores.model import PAIRS, ScoreModel
 from fairrec_spark.core.scores.scoring import charge_of, eligible, find, holds, in_reach, precedes, score
-from fairrec_spark.core.scores.source import PAIRS, Source
 
 trailing_zeros: Any = numbers.trailing_zeros  # Callers leave out its first parameter.
 
@@ -30,7 +30,7 @@ class BandQuery(NamedTuple):
 
 
 @inline
-def _qualifies(source: Source, wanted: BandQuery, product: int, raw: float) -> bool:
+def _qualifies(source: ScoreModel, wanted: BandQuery, product: int, raw: float) -> bool:
     follows = precedes(wanted.after_score, wanted.after, raw, product)
     return follows and not holds(wanted.held, product) and eligible(source, wanted.customer, product)
 
@@ -47,9 +47,9 @@ def _next_open(counters: Counters, previous: int) -> int:
 
 @inline
 def _search_given(
-    source: Source, counters: Counters, wanted: BandQuery, charges: Array | None, found: Ranking
+    source: ScoreModel, counters: Counters, wanted: BandQuery, charges: Array | None, found: Ranking
 ) -> tuple[int, int]:
-    """Search the customer's scored pairs or, beside factors, their own pairs."""
+    """Search the customer's scored pairs or, beside factors, their pinned products."""
     customer = wanted.customer
     size = as_int(0)
     scored = 0
@@ -66,7 +66,7 @@ def _search_given(
 
 @inline
 def _search_pairs(
-    source: Source, counters: Counters, wanted: BandQuery, charges: Array | None, found: Ranking
+    source: ScoreModel, counters: Counters, wanted: BandQuery, charges: Array | None, found: Ranking
 ) -> tuple[int, int]:
     customer = wanted.customer
     size, scored = _search_given(source, counters, wanted, charges, found)
@@ -87,8 +87,8 @@ def _search_pairs(
 
 
 @inline
-def _to_beat(source: Source, customer: int, found: Ranking, size: int) -> float:
-    """Return what a later product must exceed. An own pair was found out of turn, so a tie with it may win."""
+def _to_beat(source: ScoreModel, customer: int, found: Ranking, size: int) -> float:
+    """Return what a later product must exceed. A pinned product was found out of turn, so a tie with it may win."""
     last = found.score[size - 1]
     if (
         len(source.pair_product)
@@ -100,7 +100,7 @@ def _to_beat(source: Source, customer: int, found: Ranking, size: int) -> float:
 
 @routine
 def search_band(
-    source: Source, counters: Counters, wanted: BandQuery, charges: Array | None, found: Ranking
+    source: ScoreModel, counters: Counters, wanted: BandQuery, charges: Array | None, found: Ranking
 ) -> tuple[int, int]:
     """Put the wanted products in `found`, by score less charge. Returns how many were found and how many scored.
 
@@ -117,8 +117,8 @@ def search_band(
     margin = slope * bands.widest[band] + offset if len(row) else np.inf
     size = as_int(0)
     scored = 0
-    has_own = len(source.pair_product) > 0
-    if has_own:
+    has_pinned = len(source.pair_product) > 0
+    if has_pinned:
         size, scored = _search_given(source, counters, wanted, charges, found)
         if size == wanted.limit:
             least = _to_beat(source, customer, found, size)
@@ -138,7 +138,7 @@ def search_band(
             product = bands.product[place]
             if not in_reach(source, customer, product):  # This spares most of the exact scores under segments.
                 continue
-            if has_own and find(source.pair_start, source.pair_product, customer, product) >= 0:
+            if has_pinned and find(source.pair_start, source.pair_product, customer, product) >= 0:
                 continue
             charge = charge_of(source.limits, charges, product)
             if charge > 0 and not estimates[lane] + margin - charge > least:

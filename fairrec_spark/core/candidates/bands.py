@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from fairrec_spark.core.native.compiled import Array, inline, inline_inexact
+from fairrec_spark.core.scores.model import WIDE_FACTORS, ScoreModel, offsets, owned
 from fairrec_spark.core.scores.scoring import precedes
-from fairrec_spark.core.scores.source import WIDE_FACTORS, Source, offsets, owned
 
 
 class Bands(NamedTuple):
@@ -34,7 +34,7 @@ def norms(rows: Array) -> Array:
     return np.sqrt(np.einsum("ij,ij->i", rows, rows, dtype=np.float64))
 
 
-def make_bands(source: Source, band: Array) -> Bands:
+def make_bands(source: ScoreModel, band: Array) -> Bands:
     product = np.argsort(band, kind="stable").astype(np.int32)
     exact = (source.products64 if source.kind == WIDE_FACTORS else source.products32)[product]
     twin = np.arange(source.n)
@@ -72,7 +72,7 @@ def offer(ranking: Ranking, size: int, limit: int, value: float, product: int) -
 
 
 @inline_inexact
-def error_terms(source: Source, customer: int) -> tuple[float, float]:
+def error_terms(source: ScoreModel, customer: int) -> tuple[float, float]:
     """Return (slope, offset): a float32 estimate is within slope * the product's norm + offset of the score.
 
     The slope is twice the textbook bound on rounding in a dot product; the offset covers underflow.

@@ -9,7 +9,7 @@ import numpy as np
 from fairrec_spark.core.candidates.bands import Bands
 from fairrec_spark.core.native.compiled import Array, as_int, inline, kernel, routine
 from fairrec_spark.core.native.intrinsics import PANEL
-from fairrec_spark.core.scores.source import NO_LIMITS, PAIRS, Source, offsets, starts_of
+from fairrec_spark.core.scores.model import NO_LIMITS, PAIRS, ScoreModel, offsets, starts_of
 
 STALE = 16  # a band is packed again once one in this many of its packed products has sold out
 MIXED = -2  # the twin of a panel whose products differ
@@ -19,7 +19,7 @@ class Counters(NamedTuple):
     """The counters, and each band's live products in index order, packed into panels to be scored together."""
 
     bands: Bands
-    counter: Array  # by product
+    quota_group: Array  # by product
     copies: Array  # by counter
     room: Array  # by product: what is left of its cap; empty with no caps
     live: Array  # by product: whether it has a copy left
@@ -34,7 +34,7 @@ class Counters(NamedTuple):
     link: Array  # for scored pairs, by place: the next that is open to all and may be live. Entry n + b heads band b.
 
 
-def _links(source: Source, bands: Bands) -> Array:
+def _links(source: ScoreModel, bands: Bands) -> Array:
     if source.kind != PAIRS:
         return np.empty(0, np.int32)
     places = np.flatnonzero(source.open_to_all[bands.product])
@@ -44,16 +44,18 @@ def _links(source: Source, bands: Bands) -> Array:
     return link
 
 
-def make_counters(source: Source, bands: Bands, counter: Array, copies: Array, caps: Array = NO_LIMITS.cap) -> Counters:
+def make_counters(
+    source: ScoreModel, bands: Bands, quota_group: Array, copies: Array, caps: Array = NO_LIMITS.cap
+) -> Counters:
     sizes = np.diff(bands.start)
     first_panel = starts_of(-(-sizes // PANEL))
     place = np.zeros(first_panel[-1] * PANEL, np.int32)
     place[np.arange(source.n) + np.repeat(first_panel[:-1] * PANEL - bands.start[:-1], sizes)] = np.arange(source.n)
     factors = np.zeros((first_panel[-1], bands.factors.shape[1], PANEL), np.float32)
-    members = offsets(counter, len(copies)), np.argsort(counter, kind="stable")
+    members = offsets(quota_group, len(copies)), np.argsort(quota_group, kind="stable")
     panels = first_panel, sizes, np.zeros_like(sizes), place, factors, np.empty(len(factors), np.int32)
-    live = (copies > 0)[counter] & (caps > 0 if len(caps) else True)
-    counters = Counters(bands, counter, copies.copy(), caps.copy(), live, *members, *panels, _links(source, bands))
+    live = (copies > 0)[quota_group] & (caps > 0 if len(caps) else True)
+    counters = Counters(bands, quota_group, copies.copy(), caps.copy(), live, *members, *panels, _links(source, bands))
     _pack_all(counters)
     return counters
 

@@ -18,9 +18,9 @@ from fairrec_spark.core.native.compiled import Array, as_int, inline, kernel
 from fairrec_spark.core.native.intrinsics import prefetch
 from fairrec_spark.core.native.mapped import DEFAULT_BUDGET, allocate_array, release
 from fairrec_spark.core.native.workers import in_threads
-from fairrec_spark.core.scores.own import settled, without_own
+from fairrec_spark.core.scores.model import FACTORS, ScoreModel, owned, take
+from fairrec_spark.core.scores.pinned import settled, without_pinned
 from fairrec_spark.core.scores.scoring import eligible, precedes, score
-from fairrec_spark.core.scores.source import FACTORS, Source, owned, take
 
 BLOCK = 1_024  # customers handled together
 AHEAD = 3  # bands whose shortlisted factors are on their way from memory
@@ -49,26 +49,26 @@ class ListingSpace(NamedTuple):
 class Lister:
     """Makes the candidate lists of one block of customers after another."""
 
-    def __init__(self, products: Source, plan: Plan) -> None:
+    def __init__(self, products: ScoreModel, plan: Plan) -> None:
         self.plan = Plan(owned(plan.band, np.int32), int(plan.depth), int(plan.k))
         self.width = plan.width
         self.bands = make_bands(products, plan.band)
         self.counters = make_counters(products, self.bands, np.zeros(products.n, np.int32), np.ones(1, np.int64))
         self.shortlist = Shortlister(self.bands, products.visible, plan.depth, plan.k)
 
-    def __call__(self, block: Source) -> Array:
+    def __call__(self, block: ScoreModel) -> Array:
         """List the block's candidates: block.m x width product indices, padded with n."""
-        return self.with_favourites(block)[0] if block.has_own else self._by_model(block)
+        return self.with_favourites(block)[0] if block.has_pinned else self._by_model(block)
 
-    def with_favourites(self, block: Source) -> tuple[Array, Array]:
-        """List the candidates of customers who may have own pairs. Also returns the best product that is none."""
-        others = self._by_model(without_own(block))
+    def with_favourites(self, block: ScoreModel) -> tuple[Array, Array]:
+        """List the candidates of customers who may have pinned products. Also returns the best product that is none."""
+        others = self._by_model(without_pinned(block))
         lists = np.full_like(others, block.n)
         listed = np.empty(len(self.bands.widest), np.int64)
-        _put_own_first(block, self.plan, others, make_ranking(block.n), listed, lists)
+        _put_pinned_first(block, self.plan, others, make_ranking(block.n), listed, lists)
         return lists, others[:, 0]
 
-    def _by_model(self, block: Source) -> Array:
+    def _by_model(self, block: ScoreModel) -> Array:
         if block.kind != FACTORS or len(np.unique(block.customers32[:, 0])) >= block.m / 2:
             return self._list(block)
         # Equal customers, such as newcomers with the prior, are listed once. One with exclusions equals nobody.
@@ -77,7 +77,7 @@ class Lister:
         _, first, twin = np.unique(rows.view(f"V{rows.strides[0]}").ravel(), return_index=True, return_inverse=True)
         return self._list(take(block, first))[twin]
 
-    def _list(self, block: Source) -> Array:
+    def _list(self, block: ScoreModel) -> Array:
         lists = np.full((block.m, self.width), block.n, np.int32)
         found = make_ranking(max(self.plan.depth, self.plan.k))
         listed = np.empty(len(self.bands.widest), np.int64)
@@ -95,7 +95,7 @@ def _keys_of(bands: Bands, short: Shortlist, customer: int, band: int) -> tuple[
 
 @inline
 def _from_keys(
-    source: Source, bands: Bands, short: Shortlist, error: tuple[float, float], wanted: BandQuery, found: Ranking
+    source: ScoreModel, bands: Bands, short: Shortlist, error: tuple[float, float], wanted: BandQuery, found: Ranking
 ) -> int:
     """Search a band by its keys alone. Returns -1 if a product with no key could belong among those found."""
     customer = wanted.customer
@@ -123,7 +123,7 @@ def _from_keys(
 
 
 @inline
-def _prefetch_factors(source: Source, bands: Bands, short: Shortlist, customer: int, band: int) -> None:
+def _prefetch_factors(source: ScoreModel, bands: Bands, short: Shortlist, customer: int, band: int) -> None:
     keys, mask = _keys_of(bands, short, customer, band)
     for key in keys[: KEYS - 1]:
         if key > NO_KEY:
@@ -134,7 +134,7 @@ def _prefetch_factors(source: Source, bands: Bands, short: Shortlist, customer: 
 
 @kernel
 def _list_candidates(
-    source: Source, counters: Counters, short: Shortlist, plan: Plan, space: ListingSpace, lists: Array
+    source: ScoreModel, counters: Counters, short: Shortlist, plan: Plan, space: ListingSpace, lists: Array
 ) -> None:
     (merged, found, listed) = space
     bands = counters.bands
@@ -184,8 +184,10 @@ def _list_candidates(
 
 
 @kernel
-def _put_own_first(source: Source, plan: Plan, others: Array, merged: Ranking, listed: Array, lists: Array) -> None:
-    """Put each customer's own pairs before their `others`, and keep the top k and the first few of each band."""
+def _put_pinned_first(
+    source: ScoreModel, plan: Plan, others: Array, merged: Ranking, listed: Array, lists: Array
+) -> None:
+    """Put each customer's pinned products before their `others`, and keep the top k and the first few of each band."""
     for customer in range(source.m):
         size = as_int(0)
         for entry in range(source.pair_start[customer], source.pair_start[customer + 1]):
@@ -206,7 +208,7 @@ def _put_own_first(source: Source, plan: Plan, others: Array, merged: Ranking, l
                 length += 1
 
 
-def room_for_candidates(source: Source, plan: Plan, budget: int) -> Array:
+def room_for_candidates(source: ScoreModel, plan: Plan, budget: int) -> Array:
     """Make the array for everyone's candidates. One that outgrows the budget takes half the disk if the indices allow.
 
     Smaller ones stay wide, since the round-robin is compiled for each width.
@@ -217,26 +219,26 @@ def room_for_candidates(source: Source, plan: Plan, budget: int) -> Array:
     return allocate_array(shape, np.int16 if is_narrow else np.int32, budget)
 
 
-def list_candidates(source: Source, plan: Plan, block: int = BLOCK, budget: int = DEFAULT_BUDGET) -> Array:
+def list_candidates(source: ScoreModel, plan: Plan, block: int = BLOCK, budget: int = DEFAULT_BUDGET) -> Array:
     """Make the candidate lists of every customer, on this machine's cores."""
     return _list_all(source, plan, block, budget)[0]
 
 
-def list_and_settle(source: Source, plan: Plan, block: int = BLOCK) -> tuple[Source, Array]:
-    """Make them, and give any own pairs their final scores."""
+def list_and_settle(source: ScoreModel, plan: Plan, block: int = BLOCK) -> tuple[ScoreModel, Array]:
+    """Make them, and give any pinned products their final scores."""
     lists, favourites = _list_all(source, plan, block, DEFAULT_BUDGET)
-    return settled(source, favourites) if source.has_own else source, lists
+    return settled(source, favourites) if source.has_pinned else source, lists
 
 
-def _list_all(source: Source, plan: Plan, block: int, budget: int) -> tuple[Array, Array]:
+def _list_all(source: ScoreModel, plan: Plan, block: int, budget: int) -> tuple[Array, Array]:
     lister = Lister(source, plan)
     lists = room_for_candidates(source, plan, budget)
-    favourites = np.empty(source.m if source.has_own else 0, np.int32)
+    favourites = np.empty(source.m if source.has_pinned else 0, np.int32)
 
     def fill(first: int) -> None:
         rows = slice(first, first + block)
         some = take(source, np.arange(first, min(first + block, source.m)))
-        if source.has_own:
+        if source.has_pinned:
             lists[rows], favourites[rows] = lister.with_favourites(some)
         else:
             lists[rows] = lister(some)

@@ -14,7 +14,7 @@ import numpy as np
 from fairrec_spark.core.candidates.bands import Bands, norms
 from fairrec_spark.core.native.compiled import Array, inline, kernel
 from fairrec_spark.core.native.intrinsics import BLOCK_COLUMNS, BLOCK_ROWS, multiply_block
-from fairrec_spark.core.scores.source import Source, rows_of, starts_of
+from fairrec_spark.core.scores.model import ScoreModel, rows_of, starts_of
 
 KEYS = 5  # kept by one pass over a tile: up to four candidates, and one that bounds the rest
 DEEP_BANDS = 3  # the first to sell out hold most of the top k, so they get more passes
@@ -218,7 +218,7 @@ class Shortlister:
         # Rounding moves each of the two vectors by at most sqrt(rank) / 2.
         self.error = math.sqrt(rank) * (NORM + math.sqrt(rank))
 
-    def __call__(self, source: Source) -> Shortlist:
+    def __call__(self, source: ScoreModel) -> Shortlist:
         groups = -(-source.m // LANES)
         customers = _rounded(source.customers32, np.arange(source.m + 1), groups * LANES)
         keys = np.empty((groups * LANES, self.key_start[-1]), np.int32)

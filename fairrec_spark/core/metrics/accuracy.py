@@ -9,7 +9,7 @@ import numpy as np
 from fairrec_spark.core.native.compiled import Array
 
 
-class Wanted(NamedTuple):
+class HeldOutPairs(NamedTuple):
     """Some held-out pairs, each with what it brought in."""
 
     codes: Array  # rising: customer * (n + 1) + product
@@ -18,7 +18,7 @@ class Wanted(NamedTuple):
     n: int
 
     @classmethod
-    def of(cls, customers: Array, products: Array, revenue: Array, m: int, n: int) -> Wanted:
+    def of(cls, customers: Array, products: Array, revenue: Array, m: int, n: int) -> HeldOutPairs:
         codes = customers.astype(np.int64) * (n + 1) + products
         order = np.argsort(codes)
         return cls(codes[order], revenue[order], m, n)

@@ -13,8 +13,8 @@ from fairrec_spark.core.allocation.limits import lists_over_limit, products_over
 from fairrec_spark.core.allocation.lists import attention_of, exposure_of
 from fairrec_spark.core.native.compiled import Array
 from fairrec_spark.core.native.workers import in_threads
+from fairrec_spark.core.scores.model import Limits, ScoreModel, take
 from fairrec_spark.core.scores.scoring import scores_of
-from fairrec_spark.core.scores.source import Limits, Source, take
 from fairrec_spark.errors import InputError
 
 UTILITY_BINS = 20
@@ -117,23 +117,23 @@ class Rules(NamedTuple):
     weights: Array | None
 
 
-def worth_of_top(source: Source, top: Array, weights: Array | None, customers: Array | None = None) -> Array:
+def utility_of_top(source: ScoreModel, top: Array, weights: Array | None, customers: Array | None = None) -> Array:
     """Value each top k in two columns: plain, and with its best products in the heaviest positions."""
-    worth = np.maximum(scores_of(source, top, customers), 0)
-    plain = worth.sum(axis=1)
-    return np.column_stack([plain, plain if weights is None else (worth * np.sort(weights)[::-1]).sum(axis=1)])
+    utility = np.maximum(scores_of(source, top, customers), 0)
+    plain = utility.sum(axis=1)
+    return np.column_stack([plain, plain if weights is None else (utility * np.sort(weights)[::-1]).sum(axis=1)])
 
 
-def tally(source: Source, products: Array, top: Array, weights: Array | None = None) -> Tally:
+def tally(source: ScoreModel, products: Array, top: Array, weights: Array | None = None) -> Tally:
     """Tally one block of customers."""
     rules = Rules(source.n, source.limits, weights)
-    return tally_scored(rules, products, top, scores_of(source, products), worth_of_top(source, top, weights))
+    return tally_scored(rules, products, top, scores_of(source, products), utility_of_top(source, top, weights))
 
 
-def tally_scored(rules: Rules, products: Array, top: Array, scores: Array, top_worth: Array) -> Tally:
-    """Tally a block from the lists' scores, which are -inf where ineligible, and from `worth_of_top`."""
+def tally_scored(rules: Rules, products: Array, top: Array, scores: Array, top_utility: Array) -> Tally:
+    """Tally a block from the lists' scores, which are -inf where ineligible, and from `utility_of_top`."""
     (n, limits, weights) = rules
-    (best, weighted_best) = top_worth.T
+    (best, weighted_best) = top_utility.T
     if not np.isfinite(best).all():
         raise InputError("Some scores overflow once transformed or added up. Rescale them, or use transform sigmoid.")
     utility = np.maximum(scores, 0).sum(axis=1)[best > 0] / best[best > 0]
@@ -171,16 +171,16 @@ def tally_scored(rules: Rules, products: Array, top: Array, scores: Array, top_w
 
 def _cost(products: Array, top: Array, scores: Array, best: Array, n: int) -> Array:
     """Charge each product that is not in its customer's top k with what it is worth less than those that left."""
-    worth = np.maximum(scores, 0)
+    utility = np.maximum(scores, 0)
     is_extra = (products < n) & (best > 0)[:, None]
     for column in top.T:
         is_extra &= products != column[:, None]
     rows = np.nonzero(is_extra)[0]
-    displaced = (best - np.where(is_extra, 0, worth).sum(axis=1))[rows] / is_extra.sum(axis=1)[rows]
-    return np.bincount(products[is_extra], (displaced - worth[is_extra]) / best[rows], n)
+    displaced = (best - np.where(is_extra, 0, utility).sum(axis=1))[rows] / is_extra.sum(axis=1)[rows]
+    return np.bincount(products[is_extra], (displaced - utility[is_extra]) / best[rows], n)
 
 
-def tally_here(source: Source, products: Array, top: Array, weights: Array | None = None) -> Tally:
+def tally_here(source: ScoreModel, products: Array, top: Array, weights: Array | None = None) -> Tally:
     """Tally all customers, on this machine's cores."""
     blocks = [np.arange(first, min(first + STRIDE, source.m)) for first in range(0, source.m, STRIDE)]
     first, *rest = in_threads(lambda rows: tally(take(source, rows), products[rows], top[rows], weights), blocks)

@@ -17,8 +17,8 @@ from fairrec_spark.core.allocation.positions import heaviest_first
 from fairrec_spark.core.native.compiled import Array, inline, kernel
 from fairrec_spark.core.native.progress import in_batches
 from fairrec_spark.core.repair.chains import Supply, make_supply
-from fairrec_spark.core.scores.scoring import eligible, fits, holds, list_worth, worth
-from fairrec_spark.core.scores.source import Source
+from fairrec_spark.core.scores.model import ScoreModel
+from fairrec_spark.core.scores.scoring import eligible, fits, holds, list_utility, utility
 
 OFFERS = 64  # among which the cheapest slot is chosen
 LOOKS = 10_000_000  # at lists in one round, shared among the short counters
@@ -48,19 +48,19 @@ def _promote(n: int, ledger: Ledger, lists: Lists, order: Array, enough: int, ev
         row = lists.products[customer]
         for first in range(1, len(row)):
             low = order[first]
-            taker = ledger.counter[row[low]]
+            taker = ledger.quota_group[row[low]]
             for above in range(first - 1, -1, -1):
                 high = order[above]
                 if row[low] == n or ledger.surplus[taker] >= enough:
                     break
                 gain = ledger.units[high] - ledger.units[low]
-                if gain and row[high] < n and _can_give(ledger, ledger.counter[row[high]], taker, gain, evens_out):
+                if gain and row[high] < n and _can_give(ledger, ledger.quota_group[row[high]], taker, gain, evens_out):
                     exchange(ledger, lists, customer, high, low)
                     low = high
 
 
 @kernel
-def _feed(source: Source, ledger: Ledger, supply: Supply, lists: Lists, feeding: Feeding, cursor: int) -> int:
+def _feed(source: ScoreModel, ledger: Ledger, supply: Supply, lists: Lists, feeding: Feeding, cursor: int) -> int:
     """Give short counters further slots. The cursor goes round the customers, to spread the cost, and is returned."""
     short, best, looks, evens_out = feeding
     for taker in short:
@@ -82,10 +82,12 @@ def _feed(source: Source, ledger: Ledger, supply: Supply, lists: Lists, feeding:
                     continue
                 for slot in range(len(row)):
                     gain = ledger.units[slot]
-                    giver = ledger.counter[row[slot]]
+                    giver = ledger.quota_group[row[slot]]
                     is_spare = gain and row[slot] < source.n and _can_give(ledger, giver, taker, gain, evens_out)
                     if is_spare and fits(source.limits, row, product, slot):
-                        loss = (worth(source, customer, row[slot]) - worth(source, customer, product)) / best[customer]
+                        loss = (utility(source, customer, row[slot]) - utility(source, customer, product)) / best[
+                            customer
+                        ]
                         loss = loss * gain / min(gain, -ledger.surplus[taker])
                         is_offer = True
                         if loss < least:
@@ -100,13 +102,13 @@ def _feed(source: Source, ledger: Ledger, supply: Supply, lists: Lists, feeding:
     return cursor
 
 
-def lift_attention(source: Source, lists: Lists, floors: Floors) -> None:
+def lift_attention(source: ScoreModel, lists: Lists, floors: Floors) -> None:
     """Lift the short counters in rounds, until none is left or the rounds stop gaining."""
     assert floors.weights is not None
     ledger = make_ledger(source, lists.products, floors)
     supply = make_supply(source, ledger)
     order = heaviest_first(floors.weights)
-    best = list_worth(source, lists.top)
+    best = list_utility(source, lists.top)
     best[best == 0] = 1
     least = np.inf
     stalled = 0

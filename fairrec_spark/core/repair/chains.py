@@ -16,8 +16,8 @@ from fairrec_spark.core.allocation.lists import Lists
 from fairrec_spark.core.audit.distances import NO_CHAIN, Distances, measure_distances
 from fairrec_spark.core.native.compiled import Array, as_int, inline, kernel, routine
 from fairrec_spark.core.native.progress import Advance
-from fairrec_spark.core.scores.scoring import eligible, fits, holds, worth
-from fairrec_spark.core.scores.source import Source, offsets, rows_of
+from fairrec_spark.core.scores.model import ScoreModel, offsets, rows_of
+from fairrec_spark.core.scores.scoring import eligible, fits, holds, utility
 
 SPREAD = 7_919  # a prime: each product starts asking at another customer, so that no few lists bear all the moves
 CUSTOMER, SLOT, PRODUCT, REASON = range(4)  # the columns of `Chains.moves`
@@ -41,39 +41,39 @@ class Chains(NamedTuple):
     moves: Array  # of the present chain, from the short counter on
 
 
-def make_supply(source: Source, ledger: Ledger) -> Supply:
+def make_supply(source: ScoreModel, ledger: Ledger) -> Supply:
     scored = source.pair_product[:0] if source.open_to_all.all() else source.pair_product
     takers = rows_of(source.pair_start)[np.argsort(scored, kind="stable")] if len(scored) else np.empty(0, np.int64)
-    members = offsets(ledger.counter[:-1], len(ledger.surplus)), np.argsort(ledger.counter[:-1], kind="stable")
+    members = offsets(ledger.quota_group[:-1], len(ledger.surplus)), np.argsort(ledger.quota_group[:-1], kind="stable")
     return Supply(*members, offsets(scored, source.n), takers)
 
 
 @inline
-def _member(ledger: Ledger, chains: Chains, counter: int) -> int:
+def _member(ledger: Ledger, chains: Chains, quota_group: int) -> int:
     """Find a product that can start the counter's shortest chain, or strike the counter out and return -1."""
     supply = chains.supply
     distances = chains.distances
-    if distances.counter[counter] < NO_CHAIN:
-        for product in supply.member[supply.member_start[counter] : supply.member_start[counter + 1]]:
-            if distances.product[product] == distances.counter[counter] and ledger.room[product] > 0:
+    if distances.quota_group[quota_group] < NO_CHAIN:
+        for product in supply.member[supply.member_start[quota_group] : supply.member_start[quota_group + 1]]:
+            if distances.product[product] == distances.quota_group[quota_group] and ledger.room[product] > 0:
                 return product
-    distances.counter[counter] = NO_CHAIN
+    distances.quota_group[quota_group] = NO_CHAIN
     return -1
 
 
 @inline
 def _stand_in(ledger: Ledger, chains: Chains, leaving: int, length: int) -> int:
     """Find the product that makes up for `leaving` in so many moves, or -1. With a surplus, it needs none itself."""
-    counter = ledger.counter[leaving]
+    quota_group = ledger.quota_group[leaving]
     if length == 0:
-        return leaving if ledger.surplus[counter] > 0 else -1
+        return leaving if ledger.surplus[quota_group] > 0 else -1
     if chains.distances.product[leaving] == length:
         return leaving
-    return _member(ledger, chains, counter) if chains.distances.counter[counter] == length else -1
+    return _member(ledger, chains, quota_group) if chains.distances.quota_group[quota_group] == length else -1
 
 
 @routine
-def _next_move(source: Source, ledger: Ledger, lists: Lists, chains: Chains, product: int) -> tuple[int, int]:
+def _next_move(source: ScoreModel, ledger: Ledger, lists: Lists, chains: Chains, product: int) -> tuple[int, int]:
     """Find a customer and their least valued slot from which the product's chain goes on, or (-1, -1)."""
     supply = chains.supply
     distances = chains.distances
@@ -90,7 +90,7 @@ def _next_move(source: Source, ledger: Ledger, lists: Lists, chains: Chains, pro
         if eligible(source, customer, product) and not holds(row, product):
             for slot in range(len(row)):
                 if _stand_in(ledger, chains, row[slot], rest) >= 0 and fits(source.limits, row, product, slot):
-                    value = worth(source, customer, row[slot])
+                    value = utility(source, customer, row[slot])
                     if value < least:
                         chosen = slot
                         least = value
@@ -101,7 +101,7 @@ def _next_move(source: Source, ledger: Ledger, lists: Lists, chains: Chains, pro
 
 
 @inline
-def _make_moves(source: Source, ledger: Ledger, lists: Lists, moves: Array) -> bool:
+def _make_moves(source: ScoreModel, ledger: Ledger, lists: Lists, moves: Array) -> bool:
     """Make the moves, and take them back if together they break a limit. Returns whether they stay."""
     for move in moves[::-1]:
         customer = move[CUSTOMER]
@@ -121,7 +121,7 @@ def _make_moves(source: Source, ledger: Ledger, lists: Lists, moves: Array) -> b
 
 
 @inline
-def _follow(source: Source, ledger: Ledger, lists: Lists, chains: Chains, first: int) -> bool:
+def _follow(source: ScoreModel, ledger: Ledger, lists: Lists, chains: Chains, first: int) -> bool:
     """Try to give the product `first` one more slot, going back a move wherever the chain breaks off."""
     moves = chains.moves
     distance = chains.distances.product
@@ -146,25 +146,25 @@ def _follow(source: Source, ledger: Ledger, lists: Lists, chains: Chains, first:
 
 
 @kernel
-def _follow_all(source: Source, ledger: Ledger, lists: Lists, chains: Chains, short: Array) -> int:
+def _follow_all(source: ScoreModel, ledger: Ledger, lists: Lists, chains: Chains, short: Array) -> int:
     """Follow chains until none is left, or until a new search would have been cheaper. Returns how many."""
     made = 0
-    for counter in short:
-        while ledger.surplus[counter] < 0 and (made == 0 or chains.distances.steps[0] > 0):
-            first = as_int(_member(ledger, chains, counter))
+    for quota_group in short:
+        while ledger.surplus[quota_group] < 0 and (made == 0 or chains.distances.steps[0] > 0):
+            first = as_int(_member(ledger, chains, quota_group))
             if first < 0:
                 break
             made += _follow(source, ledger, lists, chains, first)
     return made
 
 
-def follow_chains(source: Source, ledger: Ledger, lists: Lists, advance: Advance) -> None:
+def follow_chains(source: ScoreModel, ledger: Ledger, lists: Lists, advance: Advance) -> None:
     """Give the short counters all that chains can. Every search but the last gains at least one slot, so this ends."""
     supply = make_supply(source, ledger)
     moves = np.empty((source.n + 1, 4), np.int64)
     made = 1
     while made and len(short := np.flatnonzero(ledger.surplus < 0)):
         distances = measure_distances(source, ledger, lists.products)
-        short = short[np.argsort(distances.counter[short], kind="stable")]
+        short = short[np.argsort(distances.quota_group[short], kind="stable")]
         made = _follow_all(source, ledger, lists, Chains(supply, distances, np.zeros(source.n, np.int64), moves), short)
         advance(made)

@@ -21,12 +21,12 @@ from fairrec_spark.core.native.compiled import Array, kernel
 from fairrec_spark.core.native.progress import tracking
 from fairrec_spark.core.native.workers import in_threads
 from fairrec_spark.core.repair.filling import fill
-from fairrec_spark.core.scores.scoring import larger, list_worth, scores_of, worth
-from fairrec_spark.core.scores.source import Source
+from fairrec_spark.core.scores.model import ScoreModel
+from fairrec_spark.core.scores.scoring import larger, list_utility, scores_of, utility
 
 log = logging.getLogger(__name__)
 
-CATALOGUE = -1  # the partner of a move that is no swap
+CATALOG = -1  # the partner of a move that is no swap
 MOST_MOVES = 8_000_000  # priced at once; with long lists, only the partners' first slots are on offer
 PATIENCE = 20  # customers in a row who may find no move before an effort is given up
 MOVES_PER_CUSTOMER = 50  # with the number of envious customers, bounds the search
@@ -79,25 +79,27 @@ def _excess_of(values: Array, lists: Array, own: float, out: Array) -> None:
 
 
 @kernel
-def _excess_over(source: Source, row: Array, own: Array, best: Array, rows: tuple[int, int], out: Array) -> None:
+def _excess_over(source: ScoreModel, row: Array, own: Array, best: Array, rows: tuple[int, int], out: Array) -> None:
     """Work out by how much each customer prefers one list less its best product, in shares of their best k."""
     for customer in range(rows[0], rows[1]):
         total = most = 0.0
         if own[customer] * len(row) < best[customer] * (len(row) - 1):  # Above that, no list can be so good.
             for product in row:
-                value = worth(source, customer, product)
+                value = utility(source, customer, product)
                 total = total + value
                 most = larger(most, value)
         out[customer] = (total - most - own[customer]) / best[customer]
 
 
 @kernel
-def _keep_allowed(source: Source, ledger: Ledger, lists: Array, mine: Array, on_offer: OnOffer, moves: Array) -> None:
+def _keep_allowed(
+    source: ScoreModel, ledger: Ledger, lists: Array, mine: Array, on_offer: OnOffer, moves: Array
+) -> None:
     """Strike the moves that would break a rule. `moves` has a row for each offer and a column for each slot."""
     offered, giver, width = on_offer
     for row in range(len(offered)):
         for slot in range(len(mine)):
-            if moves[row, slot] and giver[row] == CATALOGUE:
+            if moves[row, slot] and giver[row] == CATALOG:
                 moves[row, slot] = may_replace(source, ledger, mine, slot, offered[row])
             elif moves[row, slot]:
                 moves[row, slot] = may_swap(source, ledger, mine, slot, lists[giver[row]], row % width)
@@ -110,15 +112,15 @@ def _violations(excess: Array) -> Array:
 class EnvyRepair:
     """Mends lists in place."""
 
-    def __init__(self, source: Source, lists: Lists, floors: Floors, seed: int) -> None:
+    def __init__(self, source: ScoreModel, lists: Lists, floors: Floors, seed: int) -> None:
         self.source = source
         self.lists = lists
         self.floors = floors
         # Closing the gap that a hand-over leaves moves products up, which must not cost them attention.
         self.may_hand_over = floors.weights is None or bool((np.diff(floors.weights) <= 0).all())
         self.ledger = make_ledger(source, lists.products, floors)
-        self.own = list_worth(source, lists.products)
-        self.best = list_worth(source, lists.top)
+        self.own = list_utility(source, lists.products)
+        self.best = list_utility(source, lists.top)
         self.best[self.best == 0] = 1
         self.random = np.random.default_rng(seed)
         self.pending: dict[int, None] = {}
@@ -144,7 +146,7 @@ class EnvyRepair:
         if not len(grown):
             return False
         self.ledger = make_ledger(self.source, self.lists.products, self.floors)
-        self.own[grown] = list_worth(self.source, self.lists.products[grown], grown)
+        self.own[grown] = list_utility(self.source, self.lists.products[grown], grown)
         before = len(self.pending)
         for customer in grown.tolist():
             self.pending |= dict.fromkeys(np.flatnonzero(self._incoming(customer)).tolist())
@@ -228,7 +230,7 @@ class EnvyRepair:
         # One row per product on offer, one column per slot that it could take.
         theirs = self.lists.products[partners][:, : MOST_MOVES // (len(mine) * len(partners)) or 1]
         offered = np.concatenate([theirs.ravel(), wanted])
-        giver = np.concatenate([np.repeat(partners, theirs.shape[1]), np.full(len(wanted), CATALOGUE)])
+        giver = np.concatenate([np.repeat(partners, theirs.shape[1]), np.full(len(wanted), CATALOG)])
         gives = np.maximum(scores_of(source, theirs, partners), 0)
         gets = scores_of(source, np.tile(mine, (len(partners), 1)), partners)
         held = np.arange(len(partners))[:, None] * (source.n + 1)
@@ -260,7 +262,7 @@ class EnvyRepair:
         slots = [move.slot]
         new = [move.product]
         old = [given]
-        if move.partner != CATALOGUE:
+        if move.partner != CATALOG:
             rows = [*rows, move.partner]
             slots = [*slots, int((products[move.partner] == move.product).argmax())]
             new = [*new, given]
@@ -269,7 +271,7 @@ class EnvyRepair:
 
         def try_out(chosen: list[int]) -> None:
             products[rows, slots] = chosen
-            self.own[rows] = list_worth(self.source, products[rows], np.array(rows))
+            self.own[rows] = list_utility(self.source, products[rows], np.array(rows))
 
         def outgoing() -> Array:
             return np.array([self._outgoing(*pair).sum() for pair in zip(rows, values, strict=True)])
@@ -293,7 +295,7 @@ class EnvyRepair:
                 self.pending |= dict.fromkeys(np.flatnonzero(envy).tolist())
                 self.lists.reasons[rows, slots] = REPAIR
                 for changed, sign in ((new, 1), (old, -1)):
-                    np.add.at(self.ledger.surplus, self.ledger.counter[changed], sign * self.ledger.units[slots])
+                    np.add.at(self.ledger.surplus, self.ledger.quota_group[changed], sign * self.ledger.units[slots])
                     np.add.at(self.ledger.room, changed, -sign)
                 self._close_gaps(rows)
                 self.moves += 1
@@ -307,6 +309,6 @@ class EnvyRepair:
         for customer in customers:
             row = self.lists.products[customer]
             order = np.argsort(row == self.source.n, kind="stable")
-            np.add.at(ledger.surplus, ledger.counter[row[order]], ledger.units - ledger.units[order])
+            np.add.at(ledger.surplus, ledger.quota_group[row[order]], ledger.units - ledger.units[order])
             self.lists.reasons[customer] = self.lists.reasons[customer, order]
             row[:] = row[order]

@@ -13,14 +13,14 @@ import numpy as np
 from fairrec_spark.core.allocation.floors import Floors
 from fairrec_spark.core.allocation.lists import REPAIR, Lists, exposure_of
 from fairrec_spark.core.native.compiled import Array
-from fairrec_spark.core.scores.scoring import list_worth, scores_of
-from fairrec_spark.core.scores.source import Source
+from fairrec_spark.core.scores.model import ScoreModel
+from fairrec_spark.core.scores.scoring import list_utility, scores_of
 
 MOST_VARIABLES = 1_000
 MOST_NODES = 500  # A limit on time would make the lists depend on the machine.
 
 
-def is_tiny(source: Source, floors: Floors) -> bool:
+def is_tiny(source: ScoreModel, floors: Floors) -> bool:
     return floors.weights is None and source.m**2 * source.n <= MOST_VARIABLES
 
 
@@ -38,7 +38,7 @@ class _Program:
             row[variables] = weights
         self.rows.append((row, low, high))
 
-    def keep_rules(self, source: Source, lists: Lists, floors: Floors, copies: Array) -> None:
+    def keep_rules(self, source: ScoreModel, lists: Lists, floors: Floors, copies: Array) -> None:
         limits = source.limits
         for holds, row in zip(self.holds, lists.products, strict=True):
             self.require(int((row < source.n).sum()), len(row), (holds, 1))
@@ -47,12 +47,12 @@ class _Program:
                     self.require(0, most, (holds[group == each], 1))
         for product, cap in enumerate(limits.cap):
             self.require(0, min(cap, source.m), (self.holds[:, product], 1))
-        for counter, floor in enumerate(copies):
-            self.require(floor, np.inf, (self.holds[:, floors.counter == counter], 1))
+        for quota_group, floor in enumerate(copies):
+            self.require(floor, np.inf, (self.holds[:, floors.quota_group == quota_group], 1))
 
-    def bar_envy(self, worth: Array) -> None:
-        for customer, rival in itertools.permutations(range(len(worth)), 2):
-            values = worth[customer]
+    def bar_envy(self, utility: Array) -> None:
+        for customer, rival in itertools.permutations(range(len(utility)), 2):
+            values = utility[customer]
             taken_out = self.variables[customer, rival]
             self.require(0, 1, (taken_out, 1))
             self.require(0, np.inf, (self.holds[customer], values), (self.holds[rival], -values), (taken_out, values))
@@ -74,7 +74,7 @@ class _Program:
         return None if found.x is None else found.x[self.holds] > 0.5
 
 
-def mend_exactly(source: Source, lists: Lists, floors: Floors) -> bool:
+def repair_exactly(source: ScoreModel, lists: Lists, floors: Floors) -> bool:
     """Find lists with EF1 and every floor, or else with what each floor has now. Returns whether any were found.
 
     No list gets shorter. Length counts first, then keeping what a list holds, then worth.
@@ -82,15 +82,15 @@ def mend_exactly(source: Source, lists: Lists, floors: Floors) -> bool:
     m = source.m
     n = source.n
     scores = scores_of(source, np.tile(np.arange(n), (m, 1)))
-    best = list_worth(source, lists.top)
-    worth = np.maximum(scores, 0) / np.where(best > 0, best, 1)[:, None]
+    best = list_utility(source, lists.top)
+    utility = np.maximum(scores, 0) / np.where(best > 0, best, 1)[:, None]
     is_held = (lists.products[:, :, None] == np.arange(n)).any(axis=1)
-    gain = lists.products.size + is_held + worth / m
+    gain = lists.products.size + is_held + utility / m
     reached = np.minimum(floors.copies, floors.totals(exposure_of(lists.products, n)))
     for copies in (floors.copies, reached):
         program = _Program(m, n)
         program.keep_rules(source, lists, floors, copies)
-        program.bar_envy(worth)
+        program.bar_envy(utility)
         holds = program.solve(gain, np.isfinite(scores))
         if holds is not None:
             _adopt(lists, holds, is_held)

@@ -10,19 +10,19 @@ from fairrec_spark.core.allocation.lists import Lists, length_of, short_lists
 from fairrec_spark.core.native.compiled import Array, as_int, inline, kernel, routine
 from fairrec_spark.core.native.progress import in_batches, tracking
 from fairrec_spark.core.repair.chains import follow_chains
+from fairrec_spark.core.scores.model import ScoreModel
 from fairrec_spark.core.scores.scoring import eligible, has_room, holds
-from fairrec_spark.core.scores.source import Source
 
 UNSEEN = -1
 
 
 @inline
-def _has_room(source: Source, kind: int, row: Array, product: int) -> bool:
+def _has_room(source: ScoreModel, kind: int, row: Array, product: int) -> bool:
     return kind >= len(source.limits.most) or has_room(source.limits, kind, row, product, -1)
 
 
 @routine
-def _grow(source: Source, ledger: Ledger, lists: Lists, customer: int, via: Array, only_adds: bool) -> bool:
+def _grow(source: ScoreModel, ledger: Ledger, lists: Lists, customer: int, via: Array, only_adds: bool) -> bool:
     """Add one product. Under two limits, others may have to be replaced: an alternating path between the groupings.
 
     via[0] has, by first group, the slot that would make room in it; via[1], by second group, the product to bring in.
@@ -59,14 +59,14 @@ def _grow(source: Source, ledger: Ledger, lists: Lists, customer: int, via: Arra
 
 
 @kernel
-def _grow_all(source: Source, ledger: Ledger, lists: Lists, customers: Array, via: Array, only_adds: bool) -> None:
+def _grow_all(source: ScoreModel, ledger: Ledger, lists: Lists, customers: Array, via: Array, only_adds: bool) -> None:
     for customer in customers:
         row = lists.products[customer]
         while row[len(row) - 1] == source.n and _grow(source, ledger, lists, customer, via, only_adds):
             pass
 
 
-def fill(source: Source, lists: Lists, floors: Floors, only_adds: bool = False) -> Array:
+def fill(source: ScoreModel, lists: Lists, floors: Floors, only_adds: bool = False) -> Array:
     """Lengthen each short list by products that are left. Returns the customers whose lists grew.
 
     Unless it `only_adds`, it may replace others to make room, which may take those below their floors.
@@ -83,11 +83,11 @@ def fill(source: Source, lists: Lists, floors: Floors, only_adds: bool = False) 
     return short[(lists.products[short] == n).sum(axis=1) < gaps]
 
 
-def can_make_room(source: Source, lists: Lists) -> bool:
+def can_make_room(source: ScoreModel, lists: Lists) -> bool:
     return bool(len(source.limits.cap) and len(short_lists(lists, source.n)))
 
 
-def make_room(source: Source, lists: Lists, floors: Floors) -> None:
+def make_room(source: ScoreModel, lists: Lists, floors: Floors) -> None:
     """Make the lists as long as they can be, by chains of moves through other lists. These do not look at envy."""
     n = source.n
     ledger = make_ledger(source, lists.products, floors)

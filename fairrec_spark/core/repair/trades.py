@@ -21,8 +21,8 @@ from fairrec_spark.core.audit.proof import Proof
 from fairrec_spark.core.candidates.bands import Ranking, make_ranking
 from fairrec_spark.core.native.compiled import Array, as_int, inline, kernel, routine
 from fairrec_spark.core.native.progress import in_batches
-from fairrec_spark.core.scores.scoring import eligible, fits, holds, worth
-from fairrec_spark.core.scores.source import Source, offsets
+from fairrec_spark.core.scores.model import ScoreModel, offsets
+from fairrec_spark.core.scores.scoring import eligible, fits, holds, utility
 
 MOST_OFFERED = 5_000_000  # slots of the partners' lists
 OFFERS_SEEN = 48  # holders of a product among whom the cheapest partner is chosen
@@ -81,7 +81,7 @@ def _earliest_epoch(grouped: Grouped, customer: int, row: Array, slot: int, epoc
 
 
 @inline
-def _swap(source: Source, exchange: Exchange, customer: int, slot: int, wanted: int, epochs: Array) -> bool:
+def _swap(source: ScoreModel, exchange: Exchange, customer: int, slot: int, wanted: int, epochs: Array) -> bool:
     """Get the wanted product from the partner who loses least, if any can afford it."""
     lists, ledger, standing, grouped, holders, changed = exchange
     mine = lists.products[customer]
@@ -95,7 +95,7 @@ def _swap(source: Source, exchange: Exchange, customer: int, slot: int, wanted: 
         partner = as_int(partners[holders.cursor[wanted] % len(partners)])
         row = lists.products[partner]
         if holds(row, wanted) and not holds(row, given) and eligible(source, partner, given):
-            loss = worth(source, partner, wanted) - worth(source, partner, given)
+            loss = utility(source, partner, wanted) - utility(source, partner, given)
             if loss <= standing.slack[partner] and loss / standing.best[partner] < least:
                 at = as_int(0)
                 while row[at] != wanted:
@@ -109,7 +109,7 @@ def _swap(source: Source, exchange: Exchange, customer: int, slot: int, wanted: 
     if chosen < 0:
         return False
     for owner, at, old, new in ((customer, slot, given, wanted), (chosen, chosen_slot, wanted, given)):
-        gain = worth(source, owner, new) - worth(source, owner, old)
+        gain = utility(source, owner, new) - utility(source, owner, old)
         put(ledger, lists, owner, at, new)
         changed[owner] = True
         standing.own[owner] += gain
@@ -118,16 +118,16 @@ def _swap(source: Source, exchange: Exchange, customer: int, slot: int, wanted: 
 
 
 @inline
-def _list_wanted(source: Source, exchange: Exchange, customer: int, wanted: Ranking) -> int:
+def _list_wanted(source: ScoreModel, exchange: Exchange, customer: int, wanted: Ranking) -> int:
     """List the products on offer that beat the customer's worst. Returns how many there are."""
     row = exchange.lists.products[customer]
     start = exchange.holders.start
     worst = np.inf
     count = 0
     for product in row:
-        worst = min(worst, worth(source, customer, product)) if product < source.n else worst
+        worst = min(worst, utility(source, customer, product)) if product < source.n else worst
     for product in range(source.n):
-        value = worth(source, customer, product)
+        value = utility(source, customer, product)
         if value > worst and (start[product] < start[product + 1] or holds(row, product)):
             wanted.score[count] = value
             wanted.product[count] = product
@@ -137,7 +137,7 @@ def _list_wanted(source: Source, exchange: Exchange, customer: int, wanted: Rank
 
 @inline
 def _best_move(
-    source: Source, exchange: Exchange, customer: int, space: TradeSpace, count: int, need: float
+    source: ScoreModel, exchange: Exchange, customer: int, space: TradeSpace, count: int, need: float
 ) -> tuple[int, int]:
     """Choose a slot and one of the `count` wanted products: the least gain that is enough, else the largest."""
     row = exchange.lists.products[customer]
@@ -149,7 +149,7 @@ def _best_move(
         if row[at] < source.n:
             epoch = grouped.groups.epoch[_phase(grouped, customer, at)]
             earliest = _earliest_epoch(grouped, customer, row, at, space.epochs)
-            given = worth(source, customer, row[at])
+            given = utility(source, customer, row[at])
             for i in range(count):
                 product = space.wanted.product[i]
                 gain = space.wanted.score[i] - given
@@ -163,7 +163,7 @@ def _best_move(
 
 
 @kernel
-def _trade(source: Source, exchange: Exchange, envious: Array, goal: Array, space: TradeSpace) -> None:
+def _trade(source: ScoreModel, exchange: Exchange, envious: Array, goal: Array, space: TradeSpace) -> None:
     own = exchange.standing.own
     for i in range(len(envious)):
         customer = envious[i]

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from fairrec_spark.core.native.compiled import Array, kernel
+from fairrec_spark.core.scores.model import ScoreModel
 from fairrec_spark.core.scores.scoring import eligible, in_reach
 from fairrec_spark.core.scores.segments import visible_runs
-from fairrec_spark.core.scores.source import Source
 
 
 class EligibleCounts(NamedTuple):
@@ -17,7 +17,7 @@ class EligibleCounts(NamedTuple):
     customers: Array  # by product: how many may see it
 
 
-def count_eligible(source: Source) -> EligibleCounts:
+def count_eligible(source: ScoreModel) -> EligibleCounts:
     """Count the eligible pairs of each customer and product, under segments, exclusions and missing scores."""
     if len(source.visible):
         counts = _open_pairs_by_segment(source)
@@ -27,7 +27,7 @@ def count_eligible(source: Source) -> EligibleCounts:
     return counts
 
 
-def _open_pairs_by_segment(source: Source) -> EligibleCounts:
+def _open_pairs_by_segment(source: ScoreModel) -> EligibleCounts:
     segment = source.segment[:, 0]
     members = np.bincount(segment, minlength=len(source.visible))
     products = np.empty_like(members)
@@ -40,7 +40,7 @@ def _open_pairs_by_segment(source: Source) -> EligibleCounts:
 
 
 @kernel
-def _correct_for_listed_pairs(source: Source, counts: EligibleCounts) -> None:
+def _correct_for_listed_pairs(source: ScoreModel, counts: EligibleCounts) -> None:
     """Take out the exclusions, and add the scored pairs of products that need a score."""
     for customer in range(source.m):
         for entry in range(source.excluded_start[customer], source.excluded_start[customer + 1]):

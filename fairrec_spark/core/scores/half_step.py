@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fairrec_spark.core.native.compiled import Array, inline, kernel
-from fairrec_spark.core.scores.source import owned
+from fairrec_spark.core.scores.model import owned
 
 MOST_SWEEPS = 2_000
 TOLERANCE = 1e-9  # of a sweep's largest change, in shares of the largest factor

@@ -13,12 +13,14 @@ import numpy as np
 from fairrec_spark.core.native.compiled import Array, kernel
 from fairrec_spark.core.native.mapped import DEFAULT_BUDGET, allocate_array, release
 from fairrec_spark.core.native.workers import in_threads
-from fairrec_spark.core.scores.source import WIDE_FACTORS, Source, owned
+from fairrec_spark.core.scores.model import WIDE_FACTORS, ScoreModel, owned
 
 STRIDE = 16_384
 
 
-def mixed_products(products: Source, selling: Array, weight: float, boosts: Array | None) -> tuple[Source, Array]:
+def mixed_products(
+    products: ScoreModel, selling: Array, weight: float, boosts: Array | None
+) -> tuple[ScoreModel, Array]:
     """Mix `selling` into the product side. Also returns Y'Y / n. A boost multiplies the mixed score."""
     is_wide = products.kind == WIDE_FACTORS
     by_row = np.ones((products.n, 1)) if boosts is None else boosts[:, None]
@@ -47,7 +49,7 @@ def _sizes(customers: Array, gram: Array, sizes: Array) -> None:
         sizes[customer] = math.sqrt(max(2 * total, 0.0))
 
 
-def with_sizes(source: Source, gram: Array, budget: int = DEFAULT_BUDGET) -> Source:
+def with_sizes(source: ScoreModel, gram: Array, budget: int = DEFAULT_BUDGET) -> ScoreModel:
     """Give each customer size(u) as their last factor."""
     is_wide = source.kind == WIDE_FACTORS
     own = source.customers64 if is_wide else source.customers32

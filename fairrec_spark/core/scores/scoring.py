@@ -10,7 +10,7 @@ from fairrec_spark.core.native.compiled import Array, inline, kernel, routine
 from fairrec_spark.core.native.intrinsics import dot
 from fairrec_spark.core.native.mapped import release
 from fairrec_spark.core.native.workers import in_threads
-from fairrec_spark.core.scores.source import (
+from fairrec_spark.core.scores.model import (
     FACTORS,
     IDENTITY,
     LIFT,
@@ -20,7 +20,7 @@ from fairrec_spark.core.scores.source import (
     SIGMOID,
     WIDE_FACTORS,
     Limits,
-    Source,
+    ScoreModel,
     owned,
 )
 
@@ -57,7 +57,7 @@ def _rating_per_km(customers: Array, customer: int, products: Array, product: in
 
 
 @inline
-def score(source: Source, customer: int, product: int) -> float:
+def score(source: ScoreModel, customer: int, product: int) -> float:
     """Compute the one score by which everything is ordered."""
     if len(source.pair_product) and source.kind != PAIRS:
         own = find(source.pair_start, source.pair_product, customer, product)
@@ -76,7 +76,7 @@ def score(source: Source, customer: int, product: int) -> float:
 
 
 @inline
-def in_reach(source: Source, customer: int, product: int) -> bool:
+def in_reach(source: ScoreModel, customer: int, product: int) -> bool:
     """Tell whether the customer's segment may see the product."""
     if not len(source.visible):
         return True
@@ -84,7 +84,7 @@ def in_reach(source: Source, customer: int, product: int) -> bool:
 
 
 @inline
-def eligible(source: Source, customer: int, product: int) -> bool:
+def eligible(source: ScoreModel, customer: int, product: int) -> bool:
     """Tell whether this customer may see this product, for every reason that there is."""
     if not in_reach(source, customer, product):
         return False
@@ -130,7 +130,7 @@ def charge_of(limits: Limits, charges: Array | None, product: int) -> float:
 
 
 @inline
-def may_take(source: Source, customer: int, held: Array, product: int) -> bool:
+def may_take(source: ScoreModel, customer: int, held: Array, product: int) -> bool:
     return not holds(held, product) and fits(source.limits, held, product, -1) and eligible(source, customer, product)
 
 
@@ -150,27 +150,27 @@ def larger(a: float, b: float) -> float:
 def _rescale(transform: int, raw: float) -> float:
     if transform == IDENTITY:
         return raw
-    if raw > LIFTED:  # An own pair's score is a transformed one already.
+    if raw > LIFTED:  # A pinned product's score is a transformed one already.
         return raw / LIFT
     return 1.0 / (1.0 + math.exp(-raw)) if transform == SIGMOID else math.exp(raw)
 
 
 @inline
-def worth_if_eligible(source: Source, customer: int, product: int) -> float:
+def utility_if_eligible(source: ScoreModel, customer: int, product: int) -> float:
     return larger(_rescale(source.transform, score(source, customer, product)), 0.0)
 
 
 @inline
-def worth(source: Source, customer: int, product: int) -> float:
+def utility(source: ScoreModel, customer: int, product: int) -> float:
     """Compute what a product adds to a customer's utility. Padding and ineligible products add nothing."""
     if product >= source.n:
         return 0.0
-    value = worth_if_eligible(source, customer, product)
+    value = utility_if_eligible(source, customer, product)
     return value if value > 0 and eligible(source, customer, product) else 0.0
 
 
 @kernel
-def _score_grid(source: Source, customers: Array, products: Array, out: Array) -> None:
+def _score_grid(source: ScoreModel, customers: Array, products: Array, out: Array) -> None:
     for row in range(len(customers)):
         for slot in range(products.shape[1]):
             product = products[row, slot]
@@ -180,7 +180,7 @@ def _score_grid(source: Source, customers: Array, products: Array, out: Array) -
                 out[row, slot] = -np.inf
 
 
-def scores_of(source: Source, products: Array, customers: Array | None = None) -> Array:
+def scores_of(source: ScoreModel, products: Array, customers: Array | None = None) -> Array:
     """Score a row of products for each customer, with the transform; -inf for padding and ineligible products."""
     customers = np.arange(source.m) if customers is None else customers
     customers, products, out = owned(customers, np.int64), owned(products, np.int32), np.empty(products.shape)
@@ -190,7 +190,7 @@ def scores_of(source: Source, products: Array, customers: Array | None = None) -
     return out
 
 
-def list_worth(source: Source, lists: Array, customers: Array | None = None) -> Array:
+def list_utility(source: ScoreModel, lists: Array, customers: Array | None = None) -> Array:
     """Add up what each customer's list is worth to them."""
     customers = np.arange(source.m) if customers is None else customers
     total = np.empty(len(lists))
@@ -202,7 +202,7 @@ def list_worth(source: Source, lists: Array, customers: Array | None = None) -> 
     return total
 
 
-def negative_share(source: Source) -> float:
+def negative_share(source: ScoreModel) -> float:
     """Measure the share of negative scores in a fixed sample of the scored pairs."""
     if source.kind == PAIRS:
         sample = source.pair_score[:: max(1, len(source.pair_score) // 100_000)]
@@ -213,12 +213,12 @@ def negative_share(source: Source) -> float:
     return float(np.mean(sample < 0)) if len(sample) else 0.0
 
 
-def tied_share(source: Source) -> float:
+def tied_share(source: ScoreModel) -> float:
     """Estimate the share of customers for whom nine in ten of the products have one and the same score.
 
     Of scored pairs only those that were given count, since all the others are 0 by design.
 
-    >>> from fairrec_spark.core.scores.source import from_matrix
+    >>> from fairrec_spark.core.scores.model import from_matrix
     >>> tied_share(from_matrix(np.array([[1.0, 1, 1], [1, 2, 3]])))
     0.5
     """

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fairrec_spark.core.native.compiled import Array
-from fairrec_spark.core.scores.source import Source, owned
+from fairrec_spark.core.scores.model import ScoreModel, owned
 
 CELLS_AT_ONCE = 1 << 22
 
@@ -21,7 +21,7 @@ class Reach(NamedTuple):
 
 
 def as_bits(eligible: Array) -> Array:
-    """Pack segments x products booleans into the form of `Source.visible`."""
+    """Pack segments x products booleans into the form of `ScoreModel.visible`."""
     return np.packbits(eligible, axis=1, bitorder="little")
 
 
@@ -35,17 +35,17 @@ def runs(segments: int, n: int) -> list[slice]:
     return [slice(first, first + step) for first in range(0, segments, step)]
 
 
-def visible_runs(source: Source) -> Iterator[tuple[slice, Array]]:
+def visible_runs(source: ScoreModel) -> Iterator[tuple[slice, Array]]:
     """Yield each run of segments with its rows of booleans."""
     return ((rows, unpacked(source.visible[rows], source.n)) for rows in runs(len(source.visible), source.n))
 
 
-def in_segments(source: Source, segment: Array, visible: Array) -> Source:
+def in_segments(source: ScoreModel, segment: Array, visible: Array) -> ScoreModel:
     """Give each customer a segment, and each segment its bits."""
     return source._replace(segment=owned(segment, np.int32).reshape(-1, 1), visible=owned(visible, np.uint8))
 
 
-def reach_of(source: Source) -> Reach:
+def reach_of(source: ScoreModel) -> Reach:
     """Count who may see what, exclusions apart. Without segments, all customers are one."""
     if not len(source.visible):
         return Reach(np.full(source.n, source.m), np.ones(source.n, int), np.array([source.m]), np.array([source.n]))
@@ -60,13 +60,13 @@ def reach_of(source: Source) -> Reach:
     return Reach(customers.astype(np.int64), segments, members, products)
 
 
-def are_in_reach(source: Source, customers: Array, products: Array) -> Array:
+def are_in_reach(source: ScoreModel, customers: Array, products: Array) -> Array:
     """Do for arrays of pairs what `scoring.in_reach` does for one."""
     if not len(source.visible):
         return np.ones(len(products), bool)
     return source.visible[source.segment[customers, 0], products >> 3] >> (products & 7) & 1 == 1
 
 
-def has_exclusions_as_regions(source: Source) -> bool:
+def has_exclusions_as_regions(source: ScoreModel) -> bool:
     """Tell whether so many pairs are excluded that the exclusions seem to say who may see what."""
     return len(source.excluded_product) >= source.m * source.n / 4

@@ -12,7 +12,7 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql.types import ArrayType, CharType, DataType, MapType, StringType, StructField, StructType, VarcharType
 
-from fairrec_spark.io.ids.spelling import POINT_ZERO, SCIENTIFIC, SCIENTIFIC_PARTS, fixed_forms, has_lost_digits
+from fairrec_spark.io.ids.spelling import POINT_ZERO, SCIENTIFIC, SCIENTIFIC_PARTS, has_lost_digits, normalize_ids
 from fairrec_spark.io.transfer import Batches, upload
 
 WHOLE_NUMBERS = {"tinyint", "smallint", "int", "bigint"}
@@ -83,7 +83,7 @@ def is_rounded(column: Column, kind: str) -> Column:
 
 
 def may_be_odd(column: Column) -> Column:
-    """Flag every id that `spelling.fixed_forms` would change, such as 17.0 or A@b.co, and few others."""
+    """Flag every id that `spelling.normalize_ids` would change, such as 17.0 or A@b.co, and few others."""
     is_number = _may_be_number(column) & column.rlike(rf"{POINT_ZERO}|{SCIENTIFIC}")
     is_unusual = (F.length(column) != F.octet_length(column)) & column.rlike(r"[\p{M}\p{Z}\p{Cf}\u1100-\u11ff&&[^ ]]")
     has_edges = reduce(operator.or_, map(column.endswith, " \t\r\n"), column < "(")
@@ -98,18 +98,18 @@ def with_replaced(rows: DataFrame, column: str, changes: pa.Table) -> DataFrame:
     return joined.withColumn(column, F.coalesce("replacement", column)).select(*rows.columns)
 
 
-def with_fixed_form(rows: DataFrame, column: str) -> DataFrame:
+def with_normalized_id(rows: DataFrame, column: str) -> DataFrame:
     """Add the column `fixed`: the form that all spellings of the text id in `column` share."""
     rows = rows.withColumn("fixed", F.col(column))
     is_odd = F.coalesce(may_be_odd(F.col(column)), F.lit(False))
-    return rows.where(~is_odd).union(rows.where(is_odd).mapInArrow(partial(in_fixed_form, ["fixed"]), rows.schema))
+    return rows.where(~is_odd).union(rows.where(is_odd).mapInArrow(partial(is_normalized, ["fixed"]), rows.schema))
 
 
-def in_fixed_form(columns: Sequence[str], batches: Batches) -> Iterator[pa.RecordBatch]:
+def is_normalized(columns: Sequence[str], batches: Batches) -> Iterator[pa.RecordBatch]:
     """Give the ids in some columns of text the form that all their spellings share."""
     for batch in batches:
         cells = dict(zip(batch.schema.names, batch.columns, strict=True))
         for column in columns:
             distinct = cells[column].dictionary_encode()
-            cells[column] = fixed_forms(distinct.dictionary).take(distinct.indices).cast(cells[column].type)
+            cells[column] = normalize_ids(distinct.dictionary).take(distinct.indices).cast(cells[column].type)
         yield pa.RecordBatch.from_pydict(cells)

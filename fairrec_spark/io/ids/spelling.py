@@ -70,10 +70,10 @@ def rounded(texts: pa.Array) -> list[str]:
     return list(numbers[has_lost_digits(parts[0].str.len(), parts[1], parts[2].astype(int))])
 
 
-def fixed_forms(texts: pa.Array) -> pa.Array:
+def normalize_ids(texts: pa.Array) -> pa.Array:
     """Give each id the one form that all its spellings share.
 
-    >>> fixed_forms(pa.array(["17.0", "'007", "A@b.co", "Ab", "1.7E7"])).to_pylist()
+    >>> normalize_ids(pa.array(["17.0", "'007", "A@b.co", "Ab", "1.7E7"])).to_pylist()
     ['17', '007', 'a@b.co', 'Ab', '17000000']
     """
     texts = undamaged(texts)
@@ -96,7 +96,7 @@ def tidy_labels(labels: pa.Array) -> pa.Array:
         return labels
     labels = pc.if_else(pc.is_in(labels, pa.array(NO_ID, labels.type)), None, labels)
     spellings = labels.unique().drop_null()
-    fixed = fixed_forms(spellings)
+    fixed = normalize_ids(spellings)
     counts = fixed.value_counts()
     has_twin = pc.is_in(fixed, counts.field("values").filter(pc.greater(counts.field("counts"), 1)))
     return pc.if_else(has_twin, fixed, spellings).take(pc.index_in(labels, spellings))
@@ -132,7 +132,7 @@ def published_forms(ids: pa.Array, has_say: np.ndarray, is_listed: np.ndarray) -
     >>> published_forms(ids, np.ones(5, bool), listed).to_pylist()
     ['A@b.co', 'A@b.co', '7', '7', '8.0']
     """
-    keys = fixed_forms(ids)
+    keys = normalize_ids(ids)
     group = keys.dictionary_encode().indices.to_numpy()
     spelling = ids.dictionary_encode().indices.to_numpy()
 

@@ -27,7 +27,7 @@ from fairrec_spark.io.storage import sync
 from fairrec_spark.io.tables import delta_rs
 from fairrec_spark.io.tables.files import Target, batches_of, write_file
 from fairrec_spark.io.tables.names import Where, as_sql, quoted
-from fairrec_spark.io.tables.table import Columns, Layout, Matching, MissingFiles, Stamp, Table, retrying
+from fairrec_spark.io.tables.table import Columns, Matching, MissingFiles, Stamp, Table, TableLayout, retrying
 
 if TYPE_CHECKING:
     from deltalake import DeltaTable
@@ -69,7 +69,7 @@ class DeltaRs:
         conf = spark.conf.getAll if has_get_all else dict(map(tuple, spark.sql("SET").collect()))
         return {f"delta.{key.removeprefix(DEFAULTS)}": conf[key] for key in conf if key.startswith(DEFAULTS)}
 
-    def open(self, folder: str, layout: Layout, version: int | None = None) -> ArrowTable | None:
+    def open(self, folder: str, layout: TableLayout, version: int | None = None) -> ArrowTable | None:
         """Load a table's latest version or the one named. None means that only Spark reads it rightly."""
         if (folder, version) in self._remote:
             return self._remote[folder, version]
@@ -107,7 +107,7 @@ class ArrowTable(Table):
 
     access: DeltaRs
     folder: str
-    layout: Layout
+    layout: TableLayout
     loaded: DeltaTable | None  # None if there is no table yet
 
     @property

@@ -16,7 +16,16 @@ from fairrec_spark.errors import FairRecError, InputError, first_line
 from fairrec_spark.io.ids.columns import id_text
 from fairrec_spark.io.storage import check_connector, list_files, literal
 from fairrec_spark.io.tables.names import Where, as_sql, at_path, identifier, quoted
-from fairrec_spark.io.tables.table import NO_RETENTION, Columns, Layout, Matching, MissingFiles, Stamp, Table, retrying
+from fairrec_spark.io.tables.table import (
+    NO_RETENTION,
+    Columns,
+    Matching,
+    MissingFiles,
+    Stamp,
+    Table,
+    TableLayout,
+    retrying,
+)
 from fairrec_spark.io.transfer import Rows, download
 
 _MISSING = (
@@ -72,7 +81,7 @@ def _unless(error_class: str) -> Iterator[None]:
 class SparkTable(Table):
     """A table at its latest version, or at the one named. Only this writer migrates tables and frees their files."""
 
-    def __init__(self, spark: SparkSession, place: str, layout: Layout, version: int | None = None) -> None:
+    def __init__(self, spark: SparkSession, place: str, layout: TableLayout, version: int | None = None) -> None:
         """`place` is a path or URI, or `table:` and a name in the catalog."""
         self.spark = spark
         self.place = place

@@ -17,7 +17,7 @@ from fairrec_spark.errors import InputError
 from fairrec_spark.io.storage import local_folder, names_in
 from fairrec_spark.io.tables.by_arrow import ArrowTable, DeltaRs, NeedsSpark
 from fairrec_spark.io.tables.names import Where, equals
-from fairrec_spark.io.tables.table import NO_RETENTION, Columns, Layout, Matching, Stamp, Table
+from fairrec_spark.io.tables.table import NO_RETENTION, Columns, Matching, Stamp, Table, TableLayout
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -84,14 +84,14 @@ def is_written_by(note: str, run_id: str) -> bool:
     return json.dumps({"run_id": run_id})[1:-1] in note and '"action": "withdraw"' not in note
 
 
-def layout_of(name: str) -> Layout:
+def layout_of(name: str) -> TableLayout:
     # Random prefixes keep campaign names out of paths, where not every file system can spell them.
     properties = {"fairrec.format": str(FORMATS[name]), "fairrec.table": name, "delta.randomizeFilePrefixes": "true"}
     # Every file spans nearly all ids, so statistics would cost time and skip nothing.
     properties["delta.dataSkippingNumIndexedCols"] = "0"
     if name in WORKING:
         properties["delta.deletedFileRetentionDuration"] = NO_RETENTION
-    return Layout(PARTITIONS[name], properties, may_lose_files=name in WORKING)
+    return TableLayout(PARTITIONS[name], properties, may_lose_files=name in WORKING)
 
 
 class Output:

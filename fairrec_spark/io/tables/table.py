@@ -70,7 +70,7 @@ class Matching(NamedTuple):
     ignores_case: bool = False
 
 
-class Layout(NamedTuple):
+class TableLayout(NamedTuple):
     """What is fixed about a table, whatever its columns."""
 
     partitions: tuple[str, ...]

@@ -12,17 +12,17 @@ import pyarrow.compute as pc
 from pyspark.sql import functions as F
 
 from fairrec_spark.core.native.compiled import Array
-from fairrec_spark.core.scores import source as sources
-from fairrec_spark.core.scores.source import Source
+from fairrec_spark.core.scores import model as score_model
+from fairrec_spark.core.scores.model import ScoreModel
 from fairrec_spark.digests import CellHash, digest_of
 from fairrec_spark.errors import WorkingDataLost
-from fairrec_spark.intake import PROFILE, Inputs
+from fairrec_spark.inputs import PROFILE, Inputs
 from fairrec_spark.io.packing import pack, unpack, unpack_runs
 from fairrec_spark.io.stored import Stored
 from fairrec_spark.io.transfer import Batches, Rows, columns_of, cuts, sliced
 from fairrec_spark.settings import HistorySettings
 from fairrec_spark.sources.base import Packing, Scores
-from fairrec_spark.stages.prepare.catalogue import Catalogue, ProductIndex, refuse_repeats
+from fairrec_spark.stages.prepare.catalog import Catalog, ProductIndex, refuse_repeats
 from fairrec_spark.stages.prepare.matching import aligned
 from fairrec_spark.stages.prepare.pairs import Repeating, pairs_by_customer, with_pairs
 from fairrec_spark.stages.prepare.recipients import Recipients
@@ -34,7 +34,7 @@ ID_BYTES = 64  # at a guess
 PLACE_BITS = 33  # Spark's increasing ids hold the partition above a row's place in it.
 
 
-class Turns(NamedTuple):
+class PartitionStarts(NamedTuple):
     """The turn and the id of the first customer of each partition of the rows."""
 
     firsts: Array
@@ -53,15 +53,15 @@ class Turns(NamedTuple):
 class Customers:
     """On the driver, where a customer's index is their turn, and as rows."""
 
-    source: Source
+    source: ScoreModel
     ids: pa.ChunkedArray
     stored: Stored  # customer_id, position and the CELLS
-    turns: Turns
+    turns: PartitionStarts
     fingerprint: str  # of the rows, which another run may make again
     gram: Array | None = None  # under --popularity: what makes the last factor, which the rows lack
 
 
-class Tonight(NamedTuple):
+class CustomerOptions(NamedTuple):
     """What else the customers' rows depend on. The run date enters only where it has an effect."""
 
     seen: HistorySettings
@@ -74,34 +74,36 @@ class Tonight(NamedTuple):
 
 
 class _Packer(NamedTuple):
-    customer_side: Callable[[pa.RecordBatch, Packing], Source]
+    customer_side: Callable[[pa.RecordBatch, Packing], ScoreModel]
     packing: Packing
     profiles: pa.Array | None
     boosts: Array | None
     repeating: Repeating | None
 
 
-def customer_rows(scores: Scores, products: ProductIndex, inputs: Inputs, tonight: Tonight, *, tasks: int) -> Rows:
+def customer_rows(
+    scores: Scores, products: ProductIndex, inputs: Inputs, options: CustomerOptions, *, tasks: int
+) -> Rows:
     """Make the rows of the customers: customer_id, a position that rises with the turn, and the CELLS."""
     rows = scores.customers
-    audience = inputs.roster("customer")
+    audience = inputs.master_list("customer")
     if audience:
-        listed = ["customer"] if tonight.profiles is None else ["customer", PROFILE]
+        listed = ["customer"] if options.profiles is None else ["customer", PROFILE]
         rows = aligned(audience, scores).select(*listed).distinct().join(rows, "customer", "left")
-    rows, prior = scores.with_cells(tonight.recipients.among(rows), tonight.has_newcomers)
+    rows, prior = scores.with_cells(options.recipients.among(rows), options.has_newcomers)
 
-    pairs = pairs_by_customer(scores, inputs, tonight.seen, tonight.seen_since, tonight.repeating)
+    pairs = pairs_by_customer(scores, inputs, options.seen, options.seen_since, options.repeating)
     if pairs is not None:
         rows = rows.join(pairs, "customer", "left")
 
     turn = [F.col("customer")]
-    if tonight.salt:
-        turn.insert(0, F.xxhash64(F.lit(tonight.salt), F.col("customer").cast("string")))
+    if options.salt:
+        turn.insert(0, F.xxhash64(F.lit(options.salt), F.col("customer").cast("string")))
     rows = rows.repartitionByRange(tasks, *turn).sortWithinPartitions(*turn)
     rows = rows.withColumn("position", F.monotonically_increasing_id())
-    packing = Packing(products.ids, products.columns, products.kind == sources.FACTORS, prior)
+    packing = Packing(products.ids, products.columns, products.kind == score_model.FACTORS, prior)
     columns = columns_of(customer_id=scores.id_type("customer"), position="bigint", **dict.fromkeys(CELLS, "binary"))
-    packer = _Packer(scores.customer_side, packing, tonight.profiles, products.boosts, tonight.repeating)
+    packer = _Packer(scores.customer_side, packing, options.profiles, products.boosts, options.repeating)
     return Rows(rows, columns, _pack_cells, packer, tasks)
 
 
@@ -109,7 +111,7 @@ def _pack_cells(packer: _Packer, batches: Batches) -> Iterator[pa.RecordBatch]:
     for batch in sliced(batches, 5_000):
         source = packer.customer_side(batch, packer.packing)
         if packer.boosts is not None:
-            source = sources.boosted(source, packer.boosts)
+            source = score_model.boosted(source, packer.boosts)
         if packer.profiles is not None:
             segment = pc.index_in(batch[PROFILE], packer.profiles.cast(batch[PROFILE].type))
             source = source._replace(segment=segment.to_numpy().reshape(-1, 1))
@@ -124,15 +126,15 @@ def _pack_cells(packer: _Packer, batches: Batches) -> Iterator[pa.RecordBatch]:
         yield pa.record_batch([batch["customer"], batch["position"], *cells], ["customer_id", "position", *CELLS])
 
 
-def source_of(products: Source, rows: pa.RecordBatch | pa.Table) -> Source:
+def source_of(products: ScoreModel, rows: pa.RecordBatch | pa.Table) -> ScoreModel:
     """Build the scores of the customers in some rows."""
-    features = unpack(rows["features"], np.float32 if products.kind == sources.FACTORS else np.float64)
+    features = unpack(rows["features"], np.float32 if products.kind == score_model.FACTORS else np.float64)
     side = {name: features[:, : getattr(products, name).shape[1]] for name in ("customers32", "customers64")}
     side["pair_start"], side["pair_product"] = unpack_runs(rows["scored"], np.int32)
     side["pair_score"] = unpack_runs(rows["scores"], np.float64)[1]
     side["excluded_start"], side["excluded_product"] = unpack_runs(rows["excluded"], np.int32)
     side["segment"] = unpack(rows["segment"], np.int32)
-    return sources.with_customers(products, side)
+    return score_model.with_customers(products, side)
 
 
 class _Sizes(NamedTuple):
@@ -144,9 +146,9 @@ class _Sizes(NamedTuple):
     excluded_bytes: Array
 
 
-def load_customers(scores: Scores, catalogue: Catalogue, stored: Stored, budget: int) -> Customers:
+def load_customers(scores: Scores, catalog: Catalog, stored: Stored, budget: int) -> Customers:
     """Bring the stored customers to the driver in pieces of bounded size, and number their turns."""
-    products = catalogue.source
+    products = catalog.source
     sizes = _Sizes(*stored.sizes("position", PLACE_BITS, "scored", "excluded"))
     m = int(sizes.customers.sum())
     if not m:
@@ -156,13 +158,13 @@ def load_customers(scores: Scores, catalogue: Catalogue, stored: Stored, budget:
     feature_bytes = max(side.shape[1] * side.itemsize for side in (products.customers32, products.customers64))
     ragged_bytes = ((INDEX_BYTES + SCORE_BYTES) * pairs + INDEX_BYTES * exclusions) / m
     turns = np.array(cuts(stored.frame.sparkSession, m, ID_BYTES + feature_bytes + ragged_bytes))
-    first_turn = sources.starts_of(np.bincount(sizes.number, sizes.customers))  # by partition
+    first_turn = score_model.starts_of(np.bincount(sizes.number, sizes.customers))  # by partition
     partitions = np.searchsorted(first_turn, turns, "right") - 1
     positions = (partitions << PLACE_BITS) + turns - first_turn[partitions]
     ids = []
     hashes = {name: CellHash() for name in CELLS}
 
-    def pieces() -> Iterator[Source]:
+    def pieces() -> Iterator[ScoreModel]:
         for part in stored.pieces("position", positions, "customer_id", *CELLS):
             part = part.sort_by("position")
             ids.append(part["customer_id"].combine_chunks())
@@ -170,8 +172,8 @@ def load_customers(scores: Scores, catalogue: Catalogue, stored: Stored, budget:
                 hashed.add(*unpack_runs(part[name], np.uint8))
             yield source_of(products, part)
 
-    source = sources.assemble(products, m, pairs, exclusions, pieces(), budget)
+    source = score_model.assemble(products, m, pairs, exclusions, pieces(), budget)
     named = pa.chunked_array(ids)
     refuse_repeats(named, scores.origins["customer"])
-    leading = Turns(first_turn, named.take(first_turn[:-1]).combine_chunks())
+    leading = PartitionStarts(first_turn, named.take(first_turn[:-1]).combine_chunks())
     return Customers(source, named, stored, leading, digest_of(stored.entry.key, hashes))

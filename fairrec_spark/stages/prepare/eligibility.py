@@ -19,12 +19,12 @@ from pyspark.sql import functions as F
 from pyspark.sql.types import BooleanType, NullType
 
 from fairrec_spark.core.native.compiled import Array
+from fairrec_spark.core.scores.model import offsets
 from fairrec_spark.core.scores.segments import as_bits, in_segments, runs, unpacked
-from fairrec_spark.core.scores.source import offsets
 from fairrec_spark.errors import InputError
-from fairrec_spark.intake import (
+from fairrec_spark.inputs import (
+    MASTER_LISTS,
     PROFILE,
-    ROSTERS,
     SIDES,
     TRAITS,
     VARIANTS,
@@ -41,7 +41,7 @@ from fairrec_spark.intake import (
 from fairrec_spark.io.transfer import download, stream, upload
 from fairrec_spark.limits import MAX_SEGMENT_CELLS
 from fairrec_spark.sources.base import Scores
-from fairrec_spark.stages.prepare.catalogue import Catalogue
+from fairrec_spark.stages.prepare.catalog import Catalog
 from fairrec_spark.stages.prepare.matching import aligned
 from fairrec_spark.stages.prepare.recipients import Recipients
 
@@ -80,14 +80,14 @@ class Condition:
 class Segments(NamedTuple):
     condition: Condition
     profiles: pa.Array  # by segment, rising: its traits as JSON
-    visible: Array  # as in `Source`
+    visible: Array  # as in `ScoreModel`
     null_pairs: int  # of customers and products, for which the condition is null
 
 
 def condition_of(text: str, scores: Scores, inputs: Inputs, recipients: Recipients, writing: Writing) -> Condition:
     """Gather tonight's customers and products with the columns that the condition names."""
     sql = Sql("--eligible-where", text)
-    audience, catalog = (inputs[ROSTERS[side].name] for side in SIDES)
+    audience, catalog = (inputs[MASTER_LISTS[side].name] for side in SIDES)
     people = recipients.among(aligned(audience, scores))
     people = people.select(F.col("customer").alias("customer_id"), PROFILE, F.col(TRAITS).alias("customer"))
     has_variants = VARIANTS in catalog.frame.columns
@@ -154,11 +154,11 @@ def find_segments(condition: Condition, products: pa.Array, tasks: int, max_unre
     return Segments(condition, profiles, visible, null_pairs)
 
 
-def with_segments(catalogue: Catalogue, segments: Segments) -> Catalogue:
+def with_segments(catalog: Catalog, segments: Segments) -> Catalog:
     """Add the bits to the scores' product side, unless everyone may see everything."""
-    if (segments.visible == as_bits(np.ones((1, len(catalogue.ids)), bool))).all():
-        return catalogue
-    return replace(catalogue, source=in_segments(catalogue.source, np.empty(0), segments.visible))
+    if (segments.visible == as_bits(np.ones((1, len(catalog.ids)), bool))).all():
+        return catalog
+    return replace(catalog, source=in_segments(catalog.source, np.empty(0), segments.visible))
 
 
 def _segments_within_the_limit(condition: Condition, products: int) -> tuple[pa.Array, Array]:
@@ -238,7 +238,7 @@ def with_allowed(condition: Condition, pairs: DataFrame) -> DataFrame:
     return rows.select(*pairs.columns, F.coalesce(holds, F.lit(False)).alias("is_allowed"))
 
 
-def count_barred_lists(condition: Condition, recommendations: DataFrame) -> int:
+def count_lists_with_excluded(condition: Condition, recommendations: DataFrame) -> int:
     """Count the lists that break the condition."""
     barred = with_allowed(condition, recommendations.select("customer_id", "product_id")).where(~F.col("is_allowed"))
     with condition.evaluating():

@@ -8,26 +8,26 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from fairrec_spark.errors import InputError
-from fairrec_spark.intake import SIDES, Inputs, Screened, with_near_misses
+from fairrec_spark.inputs import SIDES, Inputs, Validated, with_near_misses
 from fairrec_spark.record import Examples
 from fairrec_spark.sources.base import Scores
 from fairrec_spark.sources.values import as_type
 
 
-def aligned(side_file: Screened, scores: Scores) -> DataFrame:
+def aligned(side_file: Validated, scores: Scores) -> DataFrame:
     frame = side_file.frame
     for side in side_file.sides:
         frame = as_type(frame, side, scores.id_type(side))
     return frame
 
 
-def _known(scores: Scores, inputs: Inputs, with_rosters: bool) -> dict[str, DataFrame]:
+def _known(scores: Scores, inputs: Inputs, with_master_lists: bool) -> dict[str, DataFrame]:
     """Collect the ids of the scores, and perhaps those that the audience and the catalog add."""
     known = {"customer": scores.customers.select("customer"), "product": scores.products.select("product")}
-    for side in SIDES if with_rosters else ():
-        roster = inputs.roster(side)
-        if roster:
-            known[side] = known[side].union(aligned(roster, scores).select(side)).distinct()
+    for side in SIDES if with_master_lists else ():
+        master_list = inputs.master_list(side)
+        if master_list:
+            known[side] = known[side].union(aligned(master_list, scores).select(side)).distinct()
     return known
 
 
@@ -41,12 +41,10 @@ def match_side_files(scores: Scores, inputs: Inputs, must_match: bool) -> Matche
     """Count the rows that match nothing, and apply near misses. With `must_match`, refuse a file of nothing else."""
     unmatched = {}
     warnings = []
-    rosters_and_promises = inputs.where(
-        lambda kind: (kind.roster_of or kind.bars or kind.prefers) and not kind.is_derived
-    )
+    side_files = inputs.where(lambda kind: (kind.master_of or kind.bars or kind.prefers) and not kind.is_derived)
     history = [inputs.history] if inputs.history and not scores.is_trained else []
-    for each in [*rosters_and_promises, *history]:
-        known = _known(scores, inputs, with_rosters=not each.kind.roster_of)
+    for each in [*side_files, *history]:
+        known = _known(scores, inputs, with_master_lists=not each.kind.master_of)
         found, misfit = _unmatched(each, scores, known)
         # A person's number may be known both with and without its plus, though every row matches.
         if each.kind.bars == "customers" or (each.kind.bars and found.rows):
@@ -62,7 +60,7 @@ def match_side_files(scores: Scores, inputs: Inputs, must_match: bool) -> Matche
     return Matched(inputs, unmatched, warnings)
 
 
-def _unmatched(side_file: Screened, scores: Scores, known: dict[str, DataFrame]) -> tuple[Examples, str | None]:
+def _unmatched(side_file: Validated, scores: Scores, known: dict[str, DataFrame]) -> tuple[Examples, str | None]:
     """Count the rows whose ids are not among the `known` ones, and find an id that does not even fit their type."""
     frame = aligned(side_file, scores)
     sides = side_file.sides
@@ -74,7 +72,7 @@ def _unmatched(side_file: Screened, scores: Scores, known: dict[str, DataFrame])
     return Examples(rows=count, examples=list(dict.fromkeys([first, last])) if count else []), misfit
 
 
-def _refuse_unmatched(side_file: Screened, found: Examples, misfit: str | None, known: dict[str, DataFrame]) -> None:
+def _refuse_unmatched(side_file: Validated, found: Examples, misfit: str | None, known: dict[str, DataFrame]) -> None:
     name = side_file.kind.name
     sides = side_file.sides
     if found.rows and found.rows == side_file.rows:
@@ -84,7 +82,7 @@ def _refuse_unmatched(side_file: Screened, found: Examples, misfit: str | None, 
             f"{found.examples[0]!r}, while the scores "
             f"have {theirs}. Check its columns and how its ids are written."
         )
-    if misfit is not None and side_file.kind.roster_of:
+    if misfit is not None and side_file.kind.master_of:
         raise InputError(
             f"{name}: {side_file.where} has the id {misfit!r}, but the scores' {sides[0]} ids are "
             f"{known[sides[0]].dtypes[0][1]}. Write ids of that type, or make the scores' ids text."

@@ -11,14 +11,14 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from fairrec_spark.core.native.compiled import Array
-from fairrec_spark.core.scores.own import NO_PAIRS, Pairs, preferring
+from fairrec_spark.core.scores.model import ScoreModel, excluding
+from fairrec_spark.core.scores.pinned import NO_PAIRS, Pairs, preferring
 from fairrec_spark.core.scores.segments import are_in_reach
-from fairrec_spark.core.scores.source import Source, excluding
 from fairrec_spark.errors import InputError
-from fairrec_spark.intake import Inputs, events
+from fairrec_spark.inputs import Inputs, events
 from fairrec_spark.limits import DAY
 from fairrec_spark.settings import HistorySettings, NightSettings, ValueSettings
-from fairrec_spark.sources.base import Scores, in_catalogue
+from fairrec_spark.sources.base import Scores, in_catalog
 from fairrec_spark.stages.prepare.matching import aligned
 
 UNSCORED = ("barred", "seen")
@@ -34,7 +34,7 @@ class Repeating(NamedTuple):
     settings: HistorySettings
     values: ValueSettings
     night: NightSettings
-    visible: Array  # as in `Source`
+    visible: Array  # as in `ScoreModel`
     is_in_stock: Array  # by product: whether its cap lets it be shown at all
 
 
@@ -43,7 +43,7 @@ def pairs_by_customer(
 ) -> DataFrame | None:
     """Gather for each `customer` the products that are `barred` and `seen`, and the scored `preferred` and `again`.
 
-    Only the columns that this run needs are there. Without own pairs, what was seen is among the barred.
+    Only the columns that this run needs are there. Without pinned products, what was seen is among the barred.
     """
     parts = [("barred", aligned(each, scores)) for each in inputs.where(lambda kind: kind.bars == "pairs")]
     own = [("preferred", aligned(each, scores)) for each in inputs.where(lambda kind: kind.prefers)]
@@ -83,12 +83,12 @@ def _pairs_in(batch: pa.RecordBatch, column: str, ids: pa.Array) -> Pairs:
         return NO_PAIRS
     entries = batch[column].flatten()
     is_scored = column not in UNSCORED
-    rows, products, is_known = in_catalogue(batch[column], entries.field("product") if is_scored else entries, ids)
+    rows, products, is_known = in_catalog(batch[column], entries.field("product") if is_scored else entries, ids)
     return Pairs(rows, products, entries.field("value").to_numpy()[is_known] if is_scored else np.zeros(len(rows)))
 
 
-def with_pairs(source: Source, batch: pa.RecordBatch, ids: pa.Array, repeating: Repeating | None) -> Source:
-    """On an executor, add the pairs of some rows of `pairs_by_customer`. An own pair is not barred by being seen."""
+def with_pairs(source: ScoreModel, batch: pa.RecordBatch, ids: pa.Array, repeating: Repeating | None) -> ScoreModel:
+    """On an executor, add the pairs of some rows of `pairs_by_customer`. Being seen bars no pinned product."""
     n = len(ids)
     barred, seen, preferred, again = (_pairs_in(batch, each, ids) for each in (*UNSCORED, "preferred", "again"))
     if repeating:  # The most due of those that may be shown, and that the team has not chosen anyway.

@@ -11,7 +11,7 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from fairrec_spark.errors import InputError
-from fairrec_spark.intake import Inputs, Screened
+from fairrec_spark.inputs import Inputs, Validated
 from fairrec_spark.settings import SliceSettings
 from fairrec_spark.sources.base import Scores
 from fairrec_spark.stages.prepare.matching import aligned
@@ -21,7 +21,7 @@ from fairrec_spark.stages.prepare.slices import in_slice, respelt_since
 class Recipients(NamedTuple):
     slicing: SliceSettings
     respelt: pa.Table | None  # the customers whose id was first published in another spelling, with that spelling
-    barring: list[Screened]  # the suppression lists, with the scores' type of id
+    barring: list[Validated]  # the suppression lists, with the scores' type of id
     suppressed: int  # how many of those would otherwise get a list
 
     def among(self, rows: DataFrame) -> DataFrame:
@@ -34,7 +34,7 @@ class Recipients(NamedTuple):
 
 def find_recipients(scores: Scores, inputs: Inputs, slicing: SliceSettings, arms: DataFrame | None) -> Recipients:
     """Refuse a campaign that has nobody left. `arms` has each `spelling` that the experiment has published."""
-    audience = inputs.roster("customer")
+    audience = inputs.master_list("customer")
     everyone = aligned(audience, scores) if audience else scores.customers
     everyone = everyone.select("customer").distinct()
     respelt = None if arms is None else respelt_since(everyone, arms) or None

@@ -17,14 +17,14 @@ from pyspark.sql.types import BooleanType, NullType
 
 from fairrec_spark.core.native.compiled import Array
 from fairrec_spark.errors import InputError
-from fairrec_spark.intake import (
+from fairrec_spark.inputs import (
     FLOOR_TRAITS,
     Inputs,
     Marks,
-    Screened,
     Sql,
     SqlInput,
     Use,
+    Validated,
     Writing,
     events,
     failure,
@@ -91,7 +91,7 @@ def find_floored(
     named = history_named(sql.given)
     if named and selling is None:
         raise InputError(f"{sql} names history, but {events.NO_SALES}")
-    catalog = inputs.roster("product")
+    catalog = inputs.master_list("product")
     where = catalog.where if catalog else "the history"
     names = [*((catalog.summary.columns or []) if catalog else ()), *(f"history.{name}" for name in HISTORY)]
     rows = _rows(ids, selling if named else None, scores, inputs)
@@ -120,7 +120,7 @@ def _rows(ids: pa.Array, selling: pa.Table | None, scores: Scores, inputs: Input
     schema = f"product {scores.id_type('product')}, place long, {', '.join(f'{name} long' for name in HISTORY)}"
     rows = upload(scores.products.sparkSession, table, schema)
     own = F.col("place").alias(PRODUCT), F.struct(*HISTORY).alias(RECORD)
-    catalog = inputs.roster("product")
+    catalog = inputs.master_list("product")
     if not catalog or FLOOR_TRAITS not in catalog.frame.columns:  # A backtest makes one of the history.
         return rows.select(*own)
     return rows.join(aligned(catalog, scores).select("product", FLOOR_TRAITS), "product").select(
@@ -152,7 +152,7 @@ class ProductSales:
         return lifts_of(self.ids, self.inputs.history, self.settings.training)
 
 
-def lifts_of(ids: pa.Array, interactions: Screened | None, settings: TrainingSettings) -> Array:
+def lifts_of(ids: pa.Array, interactions: Validated | None, settings: TrainingSettings) -> Array:
     """Work out the lift of each of the `ids`. One with no history has a lift of 1.
 
         recent(p)   = sum over p's pairs of 0.5 ** (age of the pair's latest row / (half-life / 4))

@@ -9,7 +9,7 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from fairrec_spark.core.native.compiled import Array
-from fairrec_spark.io.ids.columns import id_text, with_fixed_form, with_replaced
+from fairrec_spark.io.ids.columns import id_text, with_normalized_id, with_replaced
 from fairrec_spark.io.transfer import stream
 from fairrec_spark.settings import SliceSettings
 from fairrec_spark.settings.allocation import BUCKETS
@@ -24,7 +24,7 @@ def bucket_of(text: Column, salt: str) -> Column:
 def respelt_since(customers: DataFrame, arms: DataFrame) -> pa.Table:
     """Find each `customer` whom `arms` has in another `spelling`. Of several, that of the first `run_id` counts."""
     changed = customers.join(arms, F.col("customer") == F.col("spelling"), "anti")
-    twins = with_fixed_form(changed, "customer").join(with_fixed_form(arms, "spelling"), "fixed")
+    twins = with_normalized_id(changed, "customer").join(with_normalized_id(arms, "spelling"), "fixed")
     return stream(twins.groupBy("customer").agg(F.min_by("spelling", "run_id").alias("spelling"))).sort_by("customer")
 
 

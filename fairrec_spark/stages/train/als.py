@@ -12,7 +12,7 @@ from pyspark.sql import Column, DataFrame, SparkSession, Window
 from pyspark.sql import functions as F
 
 from fairrec_spark.errors import FairRecError, InputError, first_line
-from fairrec_spark.intake import Screened
+from fairrec_spark.inputs import Validated
 from fairrec_spark.io.session.kinds import classic_context
 from fairrec_spark.io.storage import remove_folder
 from fairrec_spark.io.transfer import Rows, download, upload
@@ -54,13 +54,13 @@ def checkpoints(spark: SparkSession, folder: str | None, iterations: int) -> Ite
         yield
 
 
-def check_values(rows: Screened, settings: TrainingSettings) -> None:
+def check_values(rows: Validated, settings: TrainingSettings) -> None:
     """Refuse explicit feedback without ratings. Under implicit feedback, a row with no value counts 1."""
     if settings.feedback == "explicit" and "value" not in rows.frame.columns:
         raise InputError(f"{rows.where} has no ratings for explicit feedback. Give --value-col.")
 
 
-def train(pairs: DataFrame, interactions: Screened, settings: TrainingSettings, tasks: int) -> Rows:
+def train(pairs: DataFrame, interactions: Validated, settings: TrainingSettings, tasks: int) -> Rows:
     """Train the factors on the interactions' pairs. Store them inside `checkpoints`, whose files they may need."""
     customers, products = _fit(pairs, interactions, settings)
     if settings.half_life_days:  # ALS takes no confidence below 1, so its last half step is made again.
@@ -80,7 +80,7 @@ def _rating(latest: float, settings: TrainingSettings) -> Column:
     return F.when(F.col("value") > 0, F.greatest((faded - 1) / (settings.confidence or 1), F.lit(LEAST_RATING)))
 
 
-def _fit(pairs: DataFrame, rows: Screened, settings: TrainingSettings) -> tuple[DataFrame, DataFrame]:
+def _fit(pairs: DataFrame, rows: Validated, settings: TrainingSettings) -> tuple[DataFrame, DataFrame]:
     """Fit the factors of the customers and of the products to distinct pairs."""
     from pyspark.ml.recommendation import ALS
 

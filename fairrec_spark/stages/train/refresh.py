@@ -16,7 +16,7 @@ from pyspark.sql import functions as F
 
 from fairrec_spark.core.native.compiled import Array
 from fairrec_spark.core.scores.half_step import FixedSide, gram_of, half_step
-from fairrec_spark.core.scores.source import offsets
+from fairrec_spark.core.scores.model import offsets
 from fairrec_spark.errors import InputError
 from fairrec_spark.io.caches import Caches
 from fairrec_spark.io.packing import features_of
