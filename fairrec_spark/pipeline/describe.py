@@ -70,8 +70,8 @@ SAMPLE_LENGTH = 20
 LABEL_LENGTH = 120
 
 
-def inputs(read: Inputs, settings: Settings) -> InputFacts:
-    summaries = redact.without_unlisted(read.summaries) if redact.is_needed(settings) else read.summaries
+def inputs(read: Inputs, hides_customers: bool) -> InputFacts:
+    summaries = redact.without_unlisted(read.summaries) if hides_customers else read.summaries
     if "recent" not in read:
         return InputFacts(inputs=summaries)
     return InputFacts(inputs=summaries, recently_published=read["recent"].summary.used)
@@ -90,20 +90,19 @@ def allocation(stats: AllocationStats) -> AllocationFacts:
     return AllocationFacts(floor=stats.floor, alpha=stats.alpha, rescored_share=stats.rescored_share, repair=repair)
 
 
-def evaluated(read: Inputs, dataset: Dataset, made: StoredLists, found: Evaluation, settings: Settings) -> list[Facts]:
+def evaluated(dataset: Dataset, made: StoredLists, found: Evaluation, settings: Settings) -> list[Facts]:
     return [
-        *_matching(read, dataset, settings),
         size(dataset),
         _evaluation(dataset, made, found, has_times=bool(settings.columns.time_col)),
         *_rules(dataset, made, found, settings.night.date),
     ]
 
 
-def _matching(read: Inputs, dataset: Dataset, settings: Settings) -> Iterator[InputFacts]:
+def matching(read: Inputs, dataset: Dataset, hides_customers: bool) -> Iterator[InputFacts]:
     summaries = read.summaries
     for name, unmatched in dataset.unmatched.items():
         summaries[name] = summaries[name].model_copy(update={"unmatched": unmatched})
-    if redact.is_needed(settings):
+    if hides_customers:
         listed = redact.listed_among(summaries, dataset.customers.ids, dataset.catalog.ids)
         summaries = redact.without_unlisted(summaries, listed)
     yield InputFacts(inputs=summaries)

@@ -39,7 +39,8 @@ def run(context: RunContext, until: str = "publish") -> Tables | None:
         return None
 
     evaluation = evaluate(context, dataset, allocation)  # on the executors
-    recorder.add(*describe.evaluated(inputs, dataset, allocation, evaluation, settings))
+    recorder.add(*describe.matching(inputs, dataset, recorder.hides_customers))
+    recorder.add(*describe.evaluated(dataset, allocation, evaluation, settings))
     recorder.add(describe.cost_of_rules(dataset, within_rules(context, dataset, candidates, settings.allocation)))
     if fails(recorder.record):
         diagnose(context, dataset, candidates, allocation)

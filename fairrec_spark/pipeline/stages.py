@@ -50,13 +50,15 @@ def read(context: RunContext) -> Inputs:
     with progress.step("read"):
         held = output.id_types() if output else {}
         erasures = context.past.erasures()
+        context.recorder.hides_customers |= erasures is not None
         recent = context.past.recent_lists()
         progress.warn(*context.past.silent_campaigns())
         context.recorder.save(context.recorder.mark("running"))
     if recent is not None:
         openers["recent"] = open_input("recent", recent, settings)
     inputs = read_inputs(context.spark, openers, ValidationRules.of(settings), progress, context.caches, held, erasures)
-    context.recorder.add(describe.inputs(inputs, settings))
+    context.recorder.hides_customers |= "refused" in inputs
+    context.recorder.add(describe.inputs(inputs, context.recorder.hides_customers))
     if output:
         asked = (table for table, option in OPTIONAL.items() if settings.value(option))
         output.check_ids(inputs.id_types, (*KEPT, *asked))

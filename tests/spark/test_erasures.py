@@ -42,7 +42,11 @@ def history_of_the_erased(inputs):
 
 
 def test_the_next_night_stores_and_exports_nothing_of_an_erased_customer(erased):
-    record = record_of("run", "--config", "fairrec.toml", "--run-date", "2026-03-02", "--export", "mail.csv")
+    add_order("2026-03-09")  # A row that is set aside would be the record's example.
+    orders = ["--interactions", "orders.csv", "--time-col", "date", "--rank", 2, "--iterations", 1, "--k", 5]
+    record = record_of(
+        "run", *orders, "--out", "lists", "--campaign", "all", "--run-date", DATE, "--export", "mail.csv"
+    )
     assert record["inputs"]["interactions"]["rejected"]["erased customer"]["rows"] == 4
     assert ERASED not in Path("mail.csv").read_text()
     assert not holding("lists", ERASED)
