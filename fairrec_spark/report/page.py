@@ -181,7 +181,7 @@ def measure_page(found: Measured) -> str:
 def statement_page(found: SellerTotals) -> str:
     """Draw the page for one seller. It is given no warning, since those may speak of others."""
     return _render(
-        "statement_text.html",
+        "statement.html",
         producer=found.producer,
         period=statement_text.period(found),
         promise=statement_text.promise(found),

@@ -72,7 +72,7 @@ def test_saving_keeps_other_keys_comments_and_tables():
         ({"trend": 0.5}, "run", "--trend needs --half-life-days"),
         ({"trend": 1.5}, "run", "trend is 1.5"),
         ({"trend": 1, "half_life_days": 9, "scores": "s.csv"}, "run", "the only source of scores"),
-        ({"popularity": 0.5, "scores": "s.csv"}, "run", "--popularity needs --interactions, and trained or given"),
+        ({"popularity": 0.5, "scores": "s.csv"}, "run", "--popularity needs trained or given"),
         ({"buy_again": 2, "feedback": "explicit"}, "run", "may be a dislike"),
         ({"preferred": "p.csv", "scores": "s.csv"}, "run", "--preferred needs trained or given factors"),
         (
