@@ -50,7 +50,7 @@ def fairrec_nightly() -> None:
     @task
     def export() -> None:
         file = Variable.get("fairrec_export").replace("{date}", run_date())
-        fairrec("export", "--recheck", "--run-date", run_date(), "--export", file)
+        fairrec("export", "--run-date", run_date(), "--export", file)
 
     @task
     def prune() -> None:

@@ -68,7 +68,6 @@ resources:
             entry_point: fairrec-task
             parameters:
               - export
-              - --recheck
               - --config=${var.config}
               - --run-date={{job.parameters.run_date}}
               - --export=${var.export}

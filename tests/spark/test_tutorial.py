@@ -46,7 +46,8 @@ def test_what_init_writes_is_published_with_the_counts_that_it_gave(sources, cus
 def test_a_column_that_only_could_hold_the_products_is_a_choice_that_works():
     assert "take the # off product_col" in " ".join(fairrec("init", SHOPS / "redshift").out.split())
     config = Path("fairrec.toml")
-    config.write_text(config.read_text().replace("# product_col", "product_col"))
+    settled = re.sub(r"(?s)CHOOSE_1 = '''.*?'''", "", config.read_text())
+    config.write_text(settled.replace("# product_col", "product_col"))
     record = record_of("run", "--config", config, "--rank", 2, "--iterations", 1, "--accept-change")
     assert (record["status"], record["customers"], record["products"]) == ("published", 60, 24)
 
