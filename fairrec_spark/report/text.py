@@ -305,8 +305,8 @@ def erasure(done: dict[str, Any]) -> str:
         "" if done["dry_run"] else "The files that held them are freed, and with them the tables' earlier versions. "
     )
     beyond = (
-        "This does not reach exports, reports, logs or the inputs: take these customers out of the inputs, or the next "
-        "run lists them again. Delta's log holds no id, unless you or another tool had it keep statistics of a "
+        "Later runs drop these customers' rows too. This does not reach exports, reports, logs or the inputs. "
+        "Delta's log holds no id, unless you or another tool had it keep statistics of a "
         "table's files. Then it may hold one until the log expires, which is after 30 days by default."
     )
     return "\n".join([*lines, "", paragraph(freed + beyond)])

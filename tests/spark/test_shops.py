@@ -51,7 +51,7 @@ def test_the_recipe_for_braze():
 @pytest.mark.slow
 def test_a_recipe_serves_the_newer_template_too(spark, tmp_path, monkeypatch):
     monkeypatch.chdir(shutil.copytree(CASES / "warehouse/shopify_headers", tmp_path / "shop"))
-    assert follow(BRAZE)["products"] == 24
+    assert follow(BRAZE, "--run-date", "2026-03-29")["products"] == 24
     sent = pd.read_csv("braze-part-001.csv")
     assert sent["product_1_url"].equals("https://shop.example/products/" + sent["product_1"])
     assert sent["product_1_Image Src"].str.endswith(".jpg").all()
@@ -61,7 +61,7 @@ def test_a_recipe_serves_the_newer_template_too(spark, tmp_path, monkeypatch):
 @pytest.mark.slow
 def test_the_recipe_for_klaviyo_over_two_nights(tmp_path):
     (tmp_path / "unsubscribed.csv").write_text("Email\nC003@Example.com\nc004@example.com \nstranger@example.com\n")
-    nightly = ["--no-repeat-days", 1, "--retrain-days", 7, "--k", 2]
+    nightly = ["--no-repeat-days", 1, "--retrain-days", 7, "--k", 2, "--max-age-days", 90]
     assert follow(KLAVIYO, *nightly, "--run-date", "2026-06-01")["suppressed"] == 2
     record = follow(KLAVIYO, *nightly, "--run-date", "2026-06-02", "--holdout-days", 14)
     assert (record["model"]["age_days"], record["customers"], record["floor"]) == (1, 78, 78 * 2 // 2 // 14)
