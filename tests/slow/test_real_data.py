@@ -33,7 +33,7 @@ def test_online_retail(spark, reference, tmp_path):
     source = ["--interactions", reference / "data/online-retail", *columns("CustomerID", "StockCode", "Quantity")]
     record = record_of("run", *source, "--k", 20, "--holdout", 0.2, "--out", tmp_path)
     assert record["inputs"]["interactions"]["rows"] == 541_909
-    assert record["inputs"]["interactions"]["rejected"]["no customer id"]["rows"] == 134_071  # beside 1,009 that are fees
+    assert record["inputs"]["interactions"]["rejected"]["no customer id"]["rows"] == 134_071  # and 1,009 fees
     assert record["audit"]["passed"] and beats_most_popular(record)
 
 
