@@ -164,7 +164,7 @@ class Accuracy(BaseModel):
 class Setting(BaseModel, frozen=True):
     """What `tune` chooses."""
 
-    half_life_days: int | None
+    half_life_days: int | float | None
     trend: float
     popularity: float = 0
     rank: int | None = None
@@ -189,7 +189,7 @@ class Contender(BaseModel):
 
 class Tuned(BaseModel):
     days: int
-    start: Setting | None = None  # the defaults, at the rank that was given
+    start: Setting | None = None  # the settings of a run: those that were given, and else those that it chooses
     chosen: Setting
     is_too_little: bool  # whether the earlier windows were too thin to tell settings apart
     earlier: list[datetime.date]  # the first day of each window that chose
@@ -198,6 +198,13 @@ class Tuned(BaseModel):
     lists: dict[str, Contender]  # most-popular, recently-popular, top-k, top-k-tuned, fair, fair-tuned
     gain: Interval  # of the fair lists tuned, over the fair lists with the defaults
     guarantees_met: bool | None  # by the fair lists tuned; None for a baseline
+
+    @property
+    def changes(self) -> dict[str, Any]:
+        """The chosen values that are not those of the start, as a settings file writes them."""
+        start = self.start.model_dump() if self.start else {}
+        changed = {name: value for name, value in self.chosen if value != start.get(name)}
+        return {name: "none" if value is None else value for name, value in changed.items()}
 
 
 class Mover(BaseModel):
@@ -225,10 +232,42 @@ class Listed(BaseModel):
     kept: bool  # whether it is on both the list and the top k
 
 
+class Card(BaseModel):
+    """A product as a mail would show it."""
+
+    name: str
+    price: str | None = None
+    image: str | None = None
+    because: str | None = None  # the name of the purchase that explains it
+
+
 class SampleList(BaseModel):
     customer: str
+    cards: list[Card] = []
+    bought: list[str] = []  # the names of some of the customer's purchases
+    purchases: int = 0  # how many products they bought in all
     top_k: list[Listed]
     list: list[Listed]
+
+
+class Counted(BaseModel):
+    label: str
+    lists: int
+    before: int | None = None  # in the last mail
+
+
+class Preview(BaseModel):
+    most_mailed: list[Counted]
+    most_often_first: list[Counted]
+    risen: list[Counted] = []  # most, since the last mail
+
+
+class Repeats(BaseModel):
+    """How tonight's lists compare with the campaign's last mail."""
+
+    run_date: datetime.date
+    repeated_share: float  # of tonight's slots
+    customers: int  # whose lists were compared
 
 
 class Costly(BaseModel):
@@ -322,6 +361,7 @@ class RecordedOptions(BaseModel, frozen=True):
     max_exposure_col: str | None = None
     slice: str | None = None
     slice_salt: str = ""
+    control: float = 0
     min_utility: float | None = None
     repair: bool = True
     spares: int = 0
@@ -364,6 +404,7 @@ class InputFacts(Facts, frozen=True):
     inputs: dict[str, InputSummary] = {}
     recently_published: int | None = None
     suppressed: int = 0  # customers who would otherwise have had a list
+    control_customers: int = 0  # likewise
 
 
 class GuardFacts(Facts, frozen=True):
@@ -374,6 +415,7 @@ class GuardFacts(Facts, frozen=True):
 
 class ModelFacts(Facts, frozen=True):
     model: Model | None = None
+    auto: dict[str, int | float] = {}  # the settings that the run chose for itself
 
 
 class SizeFacts(Facts, frozen=True):
@@ -414,6 +456,11 @@ class RuleFacts(Facts, frozen=True):
     rising: dict[str, float] = {}  # the products with the highest lifts, under a trend
 
 
+class PreviewFacts(Facts, frozen=True):
+    preview: Preview | None = None
+    last_mail: Repeats | None = None
+
+
 class BacktestFacts(Facts, frozen=True):
     accuracy: Accuracy | None = None
     tuning: Tuned | None = None
@@ -428,6 +475,7 @@ class SweepFacts(Facts, frozen=True):
 class ExportFacts(Facts, frozen=True):
     left_out_of_export: int | None = None  # customers, by a later export's suppression list or audience
     recheck: Recheck | None = None
+    export_recorded: bool | None = None  # in the table `sent`
 
 
 # The JSON has the keys of the last base first.
@@ -435,6 +483,7 @@ class Record(
     ExportFacts,
     SweepFacts,
     BacktestFacts,
+    PreviewFacts,
     RuleFacts,
     EvaluationFacts,
     AllocationFacts,

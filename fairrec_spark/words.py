@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 FORMULA = r"^\s*[=+\-@]|^[\t\r]"  # how a cell starts that a spreadsheet would run
+LABEL_LENGTH = 120
 HIDDEN = "[hidden]"  # stands in for a person's id
 QUOTED = r"""(?<!\w)(?:'(?:\\.|[^'\\])*'|"[^"']*'[^"]*")(?!\w)"""  # a text as repr() writes it
 
@@ -31,6 +32,16 @@ def count(number: float, noun: str) -> str:
 def printed(identity: Any) -> str:
     """An id. A whole number that is stored as a float has no point and no exponent."""
     return str(int(identity) if isinstance(identity, float) and identity.is_integer() else identity)
+
+
+def label_of(identity: Any, name: str | None = None) -> str:
+    """Write a name with its id, at a length that a table can show."""
+    text = f"{name} ({printed(identity)})" if name else printed(identity)
+    return text if len(text) <= LABEL_LENGTH else text[: LABEL_LENGTH - 1] + "…"
+
+
+def money(amount: float) -> str:
+    return f"{amount:,.2f}"
 
 
 def percent(share: float | None) -> str:

@@ -76,6 +76,8 @@ class Call:
 
         must_be_local = self.is_local(settings)
         sources = {name: self.frames.get(name, path) for name, path in settings.sources.named.items()}
+        if settings.command == "measure" and settings.request.mail_events:
+            sources["mail_events"] = self.frames.get("mail_events", settings.request.mail_events)
         return open_inputs(sources, settings, must_be_local)
 
     def for_export(self, settings: Settings) -> dict[str, str | DataFrame]:

@@ -25,8 +25,6 @@ PROMISES = ("audience", "suppress", "exclude")  # the inputs without which no ma
 def export(call: Call, more_suppress: Sequence[str | DataFrame]) -> Export:
     """Write a published night, by default today's. `more_suppress` adds to the list of the settings or the run."""
     asked = call.settings.replace(export=call.settings.export.export or "recommendations.csv", report=None)
-    if asked.output.dry_run:
-        raise InputError("A dry run exports nothing. Take dry_run out of the settings, or give --no-dry-run.")
 
     def write(output: Output) -> Export:
         record = _night(output, asked)
@@ -60,8 +58,12 @@ def _over_the_runs(record: Record, call: Call, asked: Settings) -> Settings:
     frames = dict.fromkeys(call.frames, A_FRAME)
     recorded = {name: value for name, value in record.settings.items() if name in OPTIONS and name != "accept_change"}
     # The lists were made for the run's slice, whatever a settings file of several campaigns says.
-    of_the_night = {"slice": record.options.slice, "slice_salt": record.options.slice_salt, "run_date": record.run_date}
-    values = merge(recorded, own | frames) | of_the_night | {"export": asked.export.export, "report": None}
+    of_the_night = record.options.model_dump(include={"slice", "slice_salt", "control"}) | {"run_date": record.run_date}
+    values = (
+        merge(recorded, own | frames)
+        | of_the_night
+        | {"export": asked.export.export, "report": None, "dry_run": asked.output.dry_run}
+    )
     settings = make_settings(values, command="export", from_python=asked.from_python)
     check_needs(settings, ("export_audience_cols", "catalog_where", "audience_where", "eligible_where"))
     return replace(settings, given=asked.given)

@@ -29,7 +29,7 @@ from fairrec_spark.api.results import (
 )
 from fairrec_spark.errors import FairRecError, FairRecWarning, InputError
 from fairrec_spark.limits import AuditMode, Method
-from fairrec_spark.settings import OPTIONS, SOURCES, make_settings, merge, read_config, refuse_open_questions
+from fairrec_spark.settings import OPTIONS, SOURCES, Config, load_config, make_settings, merge
 from fairrec_spark.settings.keywords import as_keywords
 
 if TYPE_CHECKING:
@@ -159,14 +159,14 @@ class FairRec:
         transform: Literal["none", "sigmoid", "exp"] = "none",
         # Training
         feedback: Literal["implicit", "explicit"] | None = None,
-        rank: int = 32,
+        rank: int | Literal["auto"] = "auto",
         iterations: int = 10,
         regularization: float = 0.1,
         confidence: float = 2.0,
         nonnegative: bool = False,
-        half_life_days: float | None = None,
-        trend: float = 0.0,
-        popularity: float = 0.0,
+        half_life_days: float | Literal["auto", "none"] | None = "auto",
+        trend: float | Literal["auto"] = "auto",
+        popularity: float | Literal["auto"] = "auto",
         als_blocks: int | None = None,
         retrain_days: int | None = None,
         holdout: float = 0.0,
@@ -183,6 +183,7 @@ class FairRec:
         # Experiment
         slice: str | None = None,
         slice_salt: str = "",
+        control: float = 0.0,
         # Allocation
         seed: int = 0,
         min_utility: float | None = None,
@@ -208,6 +209,7 @@ class FairRec:
         days: int = 7,
         sent_at: str | datetime.time | None = None,
         revenue_col: ColumnName | None = None,
+        mail_events: Place | None = None,
         first_date: str | datetime.date | None = None,
         last_date: str | datetime.date | None = None,
         # Output
@@ -232,7 +234,7 @@ class FairRec:
         **others: NoReturn,  # so that a misspelt keyword fails a type check, and gets a suggestion at run time
     ) -> None:
         passed = locals()
-        self._config: str | None = None
+        self._config: Config | None = None
         self._from_python = True
         defaults = {"k": 10, "alpha": None, **(FairRec.__init__.__kwdefaults__ or {})}
         self._values: dict[str, Any] = {**others} | {
@@ -255,13 +257,15 @@ class FairRec:
             `FairRec.from_config("fairrec.toml", k=5).publish()`
         """
         with _in_keywords():
-            in_file = {key: value for key, value in read_config(os.fspath(path)).items() if key not in OF_THE_SHELL}
-            values = {key: value for key, value in merge(in_file, overrides).items() if value is not None}
+            config = load_config(os.fspath(path))
+            in_file = {key: value for key, value in config.values.items() if key not in OF_THE_SHELL}
+            merged = merge(in_file, overrides)
+            values = {key: value for key, value in merged.items() if value is not None or key == "half_life_days"}
             make_settings(values)
-        return cls._of(values, os.fspath(path), from_python=True)
+        return cls._of(values, config, from_python=True)
 
     @classmethod
-    def _of(cls, values: Values, config: str | None = None, from_python: bool = False) -> FairRec:
+    def _of(cls, values: Values, config: Config | None = None, from_python: bool = False) -> FairRec:
         """Make one of checked values. That of the command line starts its own session, and speaks of flags."""
         made = cls()
         made._values = values
@@ -330,29 +334,36 @@ class FairRec:
         return self._perform(runs.tune, "tune", spark, _named(data, inputs, self._values))
 
     def measure(
-        self, data: InputSource = None, *, spark: SparkSession | None = None, **inputs: Unpack[NamedInputs]
+        self,
+        data: InputSource = None,
+        *,
+        mail_events: InputSource = None,
+        spark: SparkSession | None = None,
+        **inputs: Unpack[NamedInputs],
     ) -> Measurement:
-        """Count what the customers of `campaign` bought in the `days` after its nights, and compare with `against`.
+        """Count what the mails of `campaign` sold, week by week, and compare with `against` or its control group.
 
-        It needs `out`, where both were published, and `time_col`.
+        It needs `out`, where they were published, and `time_col`.
 
         Args:
             data: The orders, with those from before the first night if you have them.
+            mail_events: The mail tool's log.
             spark: The session, if no input is a DataFrame. By default it is the active one.
-            inputs: `catalog=`, under `parent_col`.
+            inputs: `catalog=` under `parent_col`, and `audience=` if the log has only addresses.
 
         Example:
             `FairRec(out="lists", campaign="fair", against="plain", time_col="date").measure(orders).headline`
         """
         if self._from_python and not self._values.get("out"):
             raise InputError("measure needs the setting out, where the lists were published.")
-        given = _named(None, {"interactions": data, **inputs}, self._values)
+        given = _named(None, {"interactions": data, **inputs}, self._values) | _log(mail_events)
         return self._perform(runs.measure, "measure", spark, given)
 
     def statement(
         self,
         interactions: InputSource = None,
         *,
+        mail_events: InputSource = None,
         first_date: Date | None = None,
         last_date: Date | None = None,
         by: Literal["product", "producer"] | None = None,
@@ -361,13 +372,14 @@ class FairRec:
         report: Place | None = None,
         spark: SparkSession | None = None,
     ) -> Statement:
-        """Add up what each product or producer got on the campaign's published nights.
+        """Add up what each product or producer was promised and sent in the campaign's mails.
 
         With `interactions` and the setting `time_col`, it counts what was bought from the lists. `export` is a CSV
         file, and `report` a page for the one `producer`. The settings of those two names are a run's, and not used.
 
         Args:
             interactions: The orders, as a DataFrame or a path.
+            mail_events: The mail tool's log, for what was delivered, opened and clicked.
             first_date: The first night. By default it is the earliest.
             last_date: The last night. By default it is the latest.
             by: What the table has a row for.
@@ -384,7 +396,7 @@ class FairRec:
             self._config,
             self._from_python,
         )
-        given = _named(None, {"interactions": interactions}, self._values)
+        given = _named(None, {"interactions": interactions}, self._values) | _log(mail_events)
         asked = {"first_date": first_date, "last_date": last_date, "by": by, "producer": producer}
         return own._perform(statement, "statement", spark, given, export=export, report=report, **asked)
 
@@ -433,6 +445,7 @@ class FairRec:
         path: Place | None = None,
         *,
         recheck: bool | None = None,
+        dry_run: bool | None = None,
         interactions: InputSource = None,
         orders: InputSource = None,
         catalog: InputSource = None,
@@ -443,7 +456,9 @@ class FairRec:
         run_id: str | None = None,
         spark: SparkSession | None = None,
     ) -> Export:
-        """Write a published night, by default today's, as CSV or JSON lines: to `path`, or to the setting `export`.
+        """Write a published night, by default today's, to `path` or the setting `export`, and record it as sent.
+
+        That is a .csv or .jsonl file, a .delta folder or `table:NAME`. With `dry_run`, nothing is recorded.
 
         The lists are first checked against the inputs as they are now, unless `recheck` is False. An input that is
         not given is that of the settings, or else of the run, and `suppress` adds to theirs. Pass again what the run
@@ -459,7 +474,7 @@ class FairRec:
         given = _named(None, named | {"exclude": exclude}, self._values)
         more_suppress = list(_named(None, {"suppress": suppress}, self._values).values())
         spark = _session_of(more_suppress, spark)
-        asked = {"export": path, "recheck": recheck, "run_date": run_date, "run_id": run_id}
+        asked = {"export": path, "recheck": recheck, "dry_run": dry_run, "run_date": run_date, "run_id": run_id}
         return self._perform(lambda call: export(call, more_suppress), "export", spark, given, **asked)
 
     def report(
@@ -548,7 +563,7 @@ class FairRec:
         call = Call(command, values, frames, _session_of(list(frames.values()), spark), self._from_python)
         with _in_keywords() if self._from_python else nullcontext():
             if self._config and command not in DESPITE_QUESTIONS:
-                refuse_open_questions(self._config)
+                self._config.refuse_open_questions()
             result = work(call)
         for message in call.progress.warnings if self._from_python else ():
             warnings.warn(message, FairRecWarning, stacklevel=3)  # at the line that called the method
@@ -603,6 +618,10 @@ def _named(data: Any, inputs: Mapping[str, Any], values: Mapping[str, Any]) -> d
     if twice:
         raise InputError(f"{min(twice)} was given twice: as the first argument and by name. Name every input.")
     return {name: _source(name, source) for name, source in {**found, **inputs}.items() if source is not None}
+
+
+def _log(mail_events: Any) -> dict[str, str | DataFrame]:
+    return {} if mail_events is None else {"mail_events": _source("mail_events", mail_events)}
 
 
 def _source(name: str, source: Any) -> str | DataFrame:

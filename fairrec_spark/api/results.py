@@ -61,7 +61,7 @@ class Recommendations(Report):
 
     @cached_property
     def recommendations(self) -> DataFrame:
-        """A row for each slot: customer_id, rank, product_id, score, reason and source."""
+        """A row for each slot: customer_id, rank, product_id, score, reason, source and because."""
         return self._table("recommendations")
 
     @cached_property
@@ -124,10 +124,15 @@ class Measurement(Report):
     """The result of `FairRec.measure`.
 
     Attributes:
-        headline: The finding, in one sentence.
+        headline: What the mail brought, in one sentence.
     """
 
     headline: str
+
+    @cached_property
+    def weeks(self) -> pd.DataFrame:
+        """A row for each week: customers_mailed, sellers_shown, list_purchases, list_revenue and more."""
+        return _data_frame(self.record["weeks"])
 
     @cached_property
     def campaigns(self) -> pd.DataFrame:
@@ -225,7 +230,7 @@ class Statement(Result):
 
     Attributes:
         table: A row for each product, or for each producer.
-        nights: A row for each published night.
+        nights: A row for each night that counts.
     """
 
     table: pd.DataFrame

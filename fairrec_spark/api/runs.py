@@ -59,7 +59,10 @@ def _continuing(last: Record | None, call: Call) -> Settings:
             f"Campaign {call.settings.night.campaign!r} has no unfinished run. "
             "Start with `fairrec train`, or give the inputs."
         )
-    merged = make_settings(merge(last.settings, call.values) | {"run_date": last.run_date}, command=call.command)
+    merged = make_settings(
+        merge(last.settings | dict.fromkeys(last.auto, "auto"), call.values) | {"run_date": last.run_date},
+        command=call.command,
+    )
     return replace(merged, given=call.settings.given)
 
 

@@ -33,7 +33,7 @@ def is_small(settings: Settings) -> bool:
     asked = settings.training
     sources = settings.sources.named.values()
     trains_long = asked.rank > usual.rank or asked.iterations > usual.iterations or asked.nonnegative
-    if not sources or trains_long or settings.night.no_repeat_days or settings.command == "tune":
+    if not sources or trains_long or settings.command == "tune":
         return False
     return sum(map(_bytes_as_text, sources)) <= SMALL_BYTES
 
@@ -50,5 +50,7 @@ def own_session(settings: Settings, progress: Progress, for_run: bool) -> Iterat
     chosen = sized(settings) if for_run and launches_here(settings.session) else settings.session
     with ExitStack() as stack:
         with progress.step("start", "Starting Spark"):
-            spark = stack.enter_context(session(chosen, settings.output.out or "", settings.paths))
+            spark = stack.enter_context(
+                session(chosen, settings.output.out or "", settings.paths, settings.export.export or "")
+            )
         yield spark

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from contextlib import closing
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 from fairrec_spark.api import results
 from fairrec_spark.api.call import Call
@@ -10,10 +13,19 @@ from fairrec_spark.api.lookups import answer
 from fairrec_spark.errors import InputError
 from fairrec_spark.io.storage import has_scheme, replacing
 from fairrec_spark.io.tables.output import Output
-from fairrec_spark.published import deliver, history
+from fairrec_spark.progress.log import Progress
+from fairrec_spark.published import deliver
+from fairrec_spark.published.experiment import Period, period_of, unpruned_dates, window_of
 from fairrec_spark.report import statement_text as wording
 from fairrec_spark.settings import Settings, checked
+from fairrec_spark.settings.check import only_for_counting
 from fairrec_spark.words import count
+
+if TYPE_CHECKING:
+    import pyarrow as pa
+
+    from fairrec_spark.inputs import Opener
+    from fairrec_spark.stats.seller_totals import SellerTotals
 
 
 def statement(call: Call) -> results.Statement:
@@ -22,41 +34,15 @@ def statement(call: Call) -> results.Statement:
     report = settings.output.report
     _check(settings)
     has_purchases = bool(settings.sources.interactions and settings.columns.time_col)
-    measuring = checked(replace(settings.replace(against=None), command="measure")) if has_purchases else None
-    openers = call.openers(measuring) if measuring else {}
+    counting = replace(settings.replace(against=None), command="measure")
+    counting = checked(counting) if has_purchases else only_for_counting(counting)
+    openers = call.openers(counting) if has_purchases or settings.request.mail_events else {}
     if settings.sources.interactions and not has_purchases:
         call.progress.warn("Purchases are not counted, as --interactions has no --time-col.")
-    needs_spark = has_purchases or has_scheme(export or "") or has_scheme(report or "")
+    needs_spark = bool(openers) or has_scheme(export or "") or has_scheme(report or "")
 
     def question(output: Output) -> results.Statement:
-        from fairrec_spark.published.exposure_totals import draw_up
-
-        asked = settings.request
-        dates = asked.first_date or settings.night.run_date, asked.last_date or settings.night.run_date
-        campaign = settings.night.campaign
-        runs = history.published_between(output, campaign, *dates, with_pruned=True)
-        if not runs:
-            when = f"from {dates[0] or 'the start'} to {dates[1] or 'today'}"
-            raise history.nothing_published(output, campaign, when, "--campaign, --first-date and --last-date")
-        sold = None
-        is_whole = True
-        if measuring:
-            from fairrec_spark.pipeline.measure import list_sales
-
-            sold, is_whole = list_sales(output, runs, measuring, openers, call.progress)
-            pruned = len(runs) - len(history.published_between(output, campaign, *dates))
-            if pruned:
-                is_whole = False
-                call.progress.warn(
-                    f"The lists of {count(pruned, 'night')} were pruned, so their purchases are missing."
-                )
-        found = draw_up(output, runs, settings.request.producer, sold)
-        if settings.request.by == "producer" and not len(found.producers):
-            raise InputError("These nights had no producers. Give the run a catalog with --producer-col, or drop --by.")
-        days = asked.days if measuring else None
-        found = replace(
-            found, by=settings.request.by, days=days, is_incomplete=not is_whole, warnings=call.progress.warnings
-        )
+        found = replace(_drawn_up(output, counting, openers, call.progress), warnings=call.progress.warnings)
         spark = output.spark if needs_spark else None
         lines = []
         if export:
@@ -75,6 +61,47 @@ def statement(call: Call) -> results.Statement:
         return answer(call, settings.replace(export=None), question)
     with call.output(settings) as output:
         return question(output)
+
+
+def _drawn_up(output: Output, settings: Settings, openers: Mapping[str, Opener], progress: Progress) -> SellerTotals:
+    from fairrec_spark.published.exposure_totals import draw_up, draw_up_for
+
+    asked = settings.request
+    period = period_of(output, settings.night.campaign, settings, with_pruned=True)
+    counts, is_incomplete = _counts(output, period, settings, openers, progress) if openers else ([], False)
+    if asked.producer:
+        found = draw_up_for(asked.producer, output, period.mails, *counts)
+    else:
+        found = draw_up(output, period.mails, *counts)
+    if asked.by == "producer" and not (len(found.producers) or asked.producer):
+        raise InputError("These nights had no producers. Give the run a catalog with --producer-col, or drop --by.")
+    days = asked.days if "interactions" in openers else None
+    return replace(found, by=asked.by, days=days, is_incomplete=is_incomplete, nights_left_out=period.left_out)
+
+
+def _counts(
+    output: Output, period: Period, settings: Settings, openers: Mapping[str, Opener], progress: Progress
+) -> tuple[list[pa.Table], bool]:
+    """Count what each product sold and how often it was opened on each night. Also tells if some is missing."""
+    from fairrec_spark.pipeline.counting import Counting, in_zone_of
+    from fairrec_spark.stages.sales import once_each
+
+    settings = in_zone_of(period.mails, settings)
+    windows = [window_of(mail, settings) for mail in period.mails]
+    pruned = {mail.date for mail in period.mails} - unpruned_dates(output, settings.night.campaign)
+    if pruned:
+        progress.warn(f"The lists of {count(len(pruned), 'night')} were pruned, so what came of them is missing.")
+    counts = []
+    is_incomplete = bool(pruned)
+    with closing(Counting(output, settings, openers, progress, windows)) as counting:
+        if "interactions" in openers:
+            counts.append(counting.sold(once_each(counting.hits(windows, counting.mailed(windows)))))
+            gaps = counting.gaps()
+            progress.warn(*gaps)
+            is_incomplete |= bool(gaps) or any(map(counting.is_open, windows))
+        if "mail_events" in openers:
+            counts.append(counting.opened(windows).by_product)
+    return counts, is_incomplete
 
 
 def _check(settings: Settings) -> None:

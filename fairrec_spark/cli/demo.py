@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime
 import logging
 import tempfile
 from pathlib import Path
@@ -28,11 +29,15 @@ log = logging.getLogger(__name__)
 SMALL_MODEL = {"rank": 12, "iterations": 5}  # enough for the marketplace's ten kinds of product
 READING = {"time_col": "time", "event_col": "event", "seen_events": "purchase"}
 TRAINING = {"half_life_days": 45, "event_weights": "view=1,cart=3,purchase=10", "text_cols": "name"} | SMALL_MODEL
+WEEKS = 4
+OF_ONE_NIGHT = ("run_date", "report", "export")
 ARMS: dict[str, Values] = {"fair": {"slice": "0-50"}, "plain": {"slice": "50-100", "method": "top-k", "alpha": 0}}
 
 
 def demo(values: Values, part: str = "night") -> Result:
-    return {"night": _night, "experiment": _experiment, "exports": _exports, "week": _week}[part](values)
+    return {"night": _night, "monday": _monday, "experiment": _experiment, "exports": _exports, "week": _week}[part](
+        values
+    )
 
 
 def _prepared(values: Values) -> tuple[Path, Marketplace, Values]:
@@ -68,6 +73,27 @@ def _experiment(values: Values) -> Result:
         rows.to_parquet(later, index=False)
         first, second = ARMS
         return FairRec._of(both | {"campaign": first, "against": second}).measure(later)
+
+
+def _monday(values: Values) -> Result:
+    """Send a mail on each of the last Mondays, to all but a control group, and write the campaign's page."""
+    today = make_settings(values).night.date
+    first_monday = today - datetime.timedelta(days=today.weekday(), weeks=WEEKS)
+    folder, market, defaults = _prepared(values | {"run_date": first_monday})
+    campaign = {"campaign": "weekly", "control": 0.2, "no_repeat_days": 7, "retrain_days": 7 * WEEKS}
+    settings = {key: value for key, value in merge(defaults | campaign, values).items() if key not in OF_ONE_NIGHT}
+    call = Call("run", settings)
+    logs = []
+    with call.output(call.settings, for_run=True) as output:
+        for _ in range(WEEKS):
+            mail = folder / f"mail-{market.today}.csv"
+            FairRec._of(settings | {"run_date": market.today, "export": mail}).publish()
+            logs.append(market.pass_a_week(_lists(output, market)))
+            orders = market.history.merge(market.catalog[["product_id", "price"]], how="left")
+            orders.to_parquet(settings["interactions"], index=False)
+        pd.concat(logs).to_csv(folder / "demo-input/mail-events.csv", index=False)
+        page = {"revenue_col": "price", "report": values.get("report", folder / "monday.html")}
+        return FairRec._of(settings | page).measure(mail_events=folder / "demo-input/mail-events.csv")
 
 
 def _lists(output: Output, market: Marketplace) -> pd.DataFrame:

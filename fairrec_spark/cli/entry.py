@@ -18,7 +18,7 @@ from fairrec_spark.api.results import Result
 from fairrec_spark.cli.parser import make_parser
 from fairrec_spark.errors import FairRecError, GuaranteeError, first_line
 from fairrec_spark.extras import require_spark
-from fairrec_spark.settings import make_settings, merge, read_config
+from fairrec_spark.settings import Config, load_config, make_settings, merge
 
 log = logging.getLogger(__name__)
 
@@ -62,14 +62,12 @@ def _log_lines() -> Iterator[None]:
         ours.propagate = before[1]
 
 
-def _perform(command: str, flags: dict[str, Any]) -> Result:
+def _perform(command: str, flags: dict[str, Any], config: Config | None) -> Result:
     """Build a `FairRec` of the settings file and the flags, and call the command's method."""
     from fairrec_spark.api.fairrec import FairRec
 
-    config = flags.pop("config", None)
-    in_file = read_config(config) if config else {}
     asked = {name: flags.pop(name) for name in ARGUMENTS.get(command, ()) if name in flags}
-    values = merge(in_file, flags)
+    values = merge(config.values if config else {}, flags)
     make_settings(values)
     if command in TOOLS:
         require_spark()
@@ -85,11 +83,12 @@ def _perform(command: str, flags: dict[str, Any]) -> Result:
 def _execute(command: str, flags: dict[str, Any]) -> int:
     if "spark_conf" in flags:
         flags["spark_conf"] = dict(flags["spark_conf"])
-    as_json = flags.get("json", "config" in flags and read_config(flags["config"]).get("json"))
+    config = load_config(flags.pop("config")) if "config" in flags else None
+    as_json = flags.get("json", config and config.values.get("json"))
     # NumPy asks for huge pages, which some virtual machines take twenty times as long to supply.
     os.environ.setdefault("NUMPY_MADVISE_HUGEPAGE", "0")
     try:
-        result = _perform(command, flags)
+        result = _perform(command, flags, config)
     except GuaranteeError as error:
         if as_json:
             print(json.dumps(error.record, indent=2))

@@ -15,6 +15,7 @@ NEW_PRODUCTS, DAYS, NEW_TASTE_DAYS, WEEK = 30, 180, 60, 7
 KINDS = ("mug", "lamp", "scarf", "notebook", "candle", "poster", "teapot", "blanket", "planter", "backpack")
 FINISHES = ("Amber", "Slate", "Linen", "Copper", "Indigo", "Moss", "Coral", "Ivory", "Walnut", "Plum", "Sand", "Teal")
 SEASON = 40  # days; a product sells best around a day of its own
+OPENS = 0.3  # the chance that a mail is opened
 ANSWERS = 0.04  # the chance that a listed product of a kind that the customer likes is bought; a tenth of it for others
 
 
@@ -46,6 +47,7 @@ class Marketplace:
                 "name": names + " " + (product // 120 + 1).astype(str),
                 "category": np.take(KINDS, self.kind),
                 "producer_id": _ids("Shop ", self.random.integers(PRODUCERS, size=PRODUCTS)),
+                "price": 12.5 + 4 * self.kind + product % 7,
             }
         )
 
@@ -63,8 +65,19 @@ class Marketplace:
         times = np.datetime64(self.today, "ms") + (days * 86_400).astype("timedelta64[s]")
         return pd.DataFrame({"customer_id": _ids("C", buyers), "product_id": _ids("P", products), "time": times})
 
+    def pass_a_week(self, lists: pd.DataFrame) -> pd.DataFrame:
+        """Add a week's purchases to the history, and move on to its end. Returns the mail tool's log of that week."""
+        bought = self.week_after(lists).assign(event="purchase")
+        self.history = pd.concat([self.history, bought], ignore_index=True)
+        mailed = lists.customer_id.drop_duplicates().sort_values()
+        morning = pd.Timestamp(self.today) + pd.Timedelta(hours=9)
+        opened = pd.DataFrame({"customer_id": mailed[self.random.random(len(mailed)) < OPENS], "event": "opened"})
+        clicked = bought.merge(lists)[["customer_id", "product_id"]].assign(event="clicked")
+        self.today += datetime.timedelta(days=WEEK)
+        return pd.concat([mailed.to_frame().assign(event="delivered"), opened, clicked]).assign(time=morning)
+
     def week_after(self, lists: pd.DataFrame) -> pd.DataFrame:
-        """Make the purchases of the seven days after today: the usual ones, and some of what the lists showed."""
+        """Make the purchases of the seven days from noon today: the usual ones, and some of what the lists showed."""
         usual = self.random.integers(CUSTOMERS, size=EVENTS * WEEK // DAYS)
         chosen = self._chosen(self.tastes[usual, 2 * self.random.integers(2, size=len(usual))], np.ones(len(usual)))
         pairs = lists[["customer_id", "product_id"]].drop_duplicates().sort_values(["customer_id", "product_id"])
@@ -73,7 +86,7 @@ class Marketplace:
         answers = self.random.random(len(pairs)) < np.where(is_liked, ANSWERS, ANSWERS / 10)
         buyers = np.append(usual, customers[answers])
         bought = np.append(chosen, products[answers])
-        return self._rows(buyers, bought, 1 + WEEK * self.random.random(len(buyers)))
+        return self._rows(buyers, bought, 0.5 + (WEEK - 0.5) * self.random.random(len(buyers)))
 
     def orders_export(self, rows: pd.DataFrame) -> pd.DataFrame:
         """Write rows as a shop's export of its orders would."""
@@ -91,5 +104,5 @@ class Marketplace:
         )
 
     def products_export(self) -> pd.DataFrame:
-        export = self.catalog.set_axis(["SKU", "Product Name", "Category", "Seller"], axis=1)
+        export = self.catalog.set_axis(["SKU", "Product Name", "Category", "Seller", "Price"], axis=1)
         return export.assign(Stock=np.where(export.index % 97 == 96, 0, 500))

@@ -7,7 +7,7 @@ import shutil
 from typing import Annotated, Any, Literal, NamedTuple, get_args, get_origin
 
 from fairrec_spark import __version__
-from fairrec_spark.settings import OPTIONS, RECORDED, SOURCES, flag
+from fairrec_spark.settings import AUTOMATIC, OPTIONS, RECORDED, SOURCES, flag
 
 
 class Command(NamedTuple):
@@ -63,19 +63,33 @@ COMMANDS = {
         RUN,
     ),
     "measure": Command(
-        "count what published lists sold, and compare two campaigns",
-        "--out lists --campaign fair --against plain --interactions orders.csv --time-col date --days 7",
-        ("out", "campaign", "against", *USUAL[1:4], "time_col", "days", "revenue_col", "report"),
-        ("measure", "run_date", "catalog", "columns", "files", "history", "feedback", "mlflow_experiment", *LOOKUP),
+        "write the campaign's page: what its mails sold, and who was shown",
+        "--config fairrec.toml --report monday.html",
+        ("out", "campaign", "against", *USUAL[1:4], "time_col", "days", "revenue_col", "mail_events", "report"),
+        (
+            "measure",
+            "run_date",
+            "orders",
+            "catalog",
+            "audience",
+            "columns",
+            "files",
+            "history",
+            "feedback",
+            "mlflow_experiment",
+            *LOOKUP,
+        ),
     ),
     "statement": Command(
         "add up what each product or producer got on some nights",
         "--out lists --first-date 2026-03-01 --last-date 2026-03-31 --by producer --export march.csv",
-        ("out", "campaign", "first_date", "last_date", "by", "producer", "export", "report"),
+        ("out", "campaign", "first_date", "last_date", "run_date", "by", "producer", "export", "report"),
         (
             "interactions",
             "orders",
             "catalog",
+            "audience",
+            "mail_events",
             "days",
             "sent_at",
             "revenue_col",
@@ -105,7 +119,7 @@ COMMANDS = {
         LOOKUP,
     ),
     "export": Command(
-        "write published lists as CSV or JSON lines",
+        "write a night's lists for the mail tool, and record them as sent",
         "--out lists --export lists.csv --export-layout wide",
         (*NIGHT, "export", "export_layout", "export_cols", "recheck", "suppress"),
         ("export", "run_id", "dry_run", "guards", *READ_AGAIN, *RULES_AGAIN, "columns", "files", "time_zone", *LOOKUP),
@@ -132,10 +146,10 @@ COMMANDS = {
     "jars": Command("fetch Delta's jars and print their paths, for spark-submit --jars", "", (), ("spark",)),
 }
 ARGUMENTS = {"demo": "[PART] ", "init": "FILE... "}
-DEMOS = ("night", "experiment", "exports", "week")
+DEMOS = ("night", "monday", "experiment", "exports", "week")
 DEMO_HELP = (
-    "night (the default); experiment: two campaigns, a week of sales and their comparison; exports: only write the "
-    "tutorial's files; week: write that shop's orders a week after the lists in --out"
+    "night (the default); monday: four weekly mails with a control group, and their page; experiment: two campaigns "
+    "and their comparison; exports: only write a shop's sample files; week: write its orders a week after the lists"
 )
 OF_A_STATEMENT = {
     "producer": "this producer's products alone",
@@ -148,6 +162,7 @@ PLACEHOLDERS = {
     "report": "FILE.html",
     "export": "FILE.csv",
     "customers": "SRC",
+    "mail_events": "SRC",
     "save": "FILE.toml",
     "campaign": "NAME",
     "against": "NAME",
@@ -178,16 +193,18 @@ def _help(name: str, command: str) -> str:
         return "YYYY-MM-DD: the night"
     if name == "suppress_id_col" and command == "forget":
         return "the ids in --customers, if they have none of the names that a run's inputs give them"
-    if name == "run_date" and command == "measure":
-        return "measure this night alone"
+    if name == "run_date" and command in ("measure", "statement"):
+        return "count this night alone"
     if name == "dry_run" and command in ("prune", "withdraw", "forget"):
         return "only say what would go"
     if name == "dry_run" and command == "explain":
         return "explain the latest dry run, in place of the published one"
     if name == "dry_run" and command == "export":
-        return "refuse to export; --no-dry-run overrides a settings file"
+        return "write the file for a look, and do not record it as sent"
     if name == "suppress" and command == "export":
         return "leave these customers out, besides those of the settings file or the run"
+    if name in AUTOMATIC:
+        return f"{field.description} (default: auto)"
     if field.annotation is bool or field.default in (None, [], {}, ""):
         return str(field.description)
     usual = ",".join(map(str, field.default)) if isinstance(field.default, list) else field.default

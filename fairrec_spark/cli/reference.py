@@ -5,7 +5,7 @@ from __future__ import annotations
 from itertools import groupby
 
 from fairrec_spark.cli.parser import COMMANDS, placeholder
-from fairrec_spark.settings import OPTIONS, flag
+from fairrec_spark.settings import AUTOMATIC, OPTIONS, flag
 
 HEAD = """# Commands and options
 
@@ -19,7 +19,7 @@ warning, or is refused if the run would break its promise. `SRC` is [a file or a
 
 def _row(name: str) -> str:
     option = OPTIONS[name]
-    default = OPTIONS[name].field.default
+    default = "auto" if name in AUTOMATIC else option.field.default
     if option.field.annotation is bool:
         usage = flag(f"no_{option.key}" if default else option.key)
         default = None

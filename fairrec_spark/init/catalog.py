@@ -9,15 +9,15 @@ import pandas as pd
 from fairrec_spark.init import columns, conditions, warehouse
 from fairrec_spark.init.choices import Choices
 from fairrec_spark.init.sides import Link
-from fairrec_spark.inputs import Preview, ids_of, known, known_columns, listing
+from fairrec_spark.inputs import Preview, known, known_columns, listing
 from fairrec_spark.io.tables.names import quoted
 
 MOST_NAMED = 40
 LISTED_SKU = "sku=([^,|]+)"
 
 
-def describe_catalog(found: Link, choices: Choices) -> int:
-    """Choose the catalog's columns. Returns the number of products on offer."""
+def describe_catalog(found: Link, choices: Choices) -> pd.Series:
+    """Choose the catalog's columns. Returns the product of each id that is on offer."""
     sample = found.sample
     rows = found.sample.rows
     own = rows[found.own]
@@ -56,7 +56,9 @@ def describe_catalog(found: Link, choices: Choices) -> int:
     if not lists_variants:
         _ask_of_missing_ids(found, family, kept, choices)
     _note_no_products(replace(sample, rows=sample.rows[kept & (rows[found.own] != "")]), found.own, choices)
-    return len(ids_of(family[kept & (rows[found.own] != "")]))
+    is_offered = kept & (rows[found.own] != "")
+    offered = columns.as_ids(family[is_offered]).set_axis(columns.as_ids(rows[found.own][is_offered]))
+    return offered[~offered.index.duplicated()].dropna()
 
 
 def _with_listed_variants(found: Link, choices: Choices) -> bool:

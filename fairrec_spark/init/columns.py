@@ -6,9 +6,10 @@ import re
 import warnings
 
 import pandas as pd
+import pyarrow as pa
 
 from fairrec_spark.inputs import CURRENCY, DATE, WITH_COMMA, WITH_POINT, Preview, date_order, known
-from fairrec_spark.io.ids.spelling import EMAIL
+from fairrec_spark.io.ids.spelling import EMAIL, NO_ID, normalize_ids
 
 LOOKED_AT = 2_000  # cells of a column
 NEARLY_ALL = 0.9
@@ -94,3 +95,10 @@ def as_times(cells: pd.Series) -> pd.Series:
             warnings.simplefilter("ignore")  # that it has to guess each cell's format
             found = pd.to_datetime(distinct, errors="coerce", utc=True, dayfirst=bool(first_parts.max() > 12))
     return cells.map(pd.Series(found.array, distinct))
+
+
+def as_ids(cells: pd.Series) -> pd.Series:
+    """Give each id the form that all its spellings share, or None if it is blank."""
+    distinct = cells.unique()
+    forms = pd.Series(normalize_ids(pa.array(distinct, pa.string())).to_pandas().to_numpy(), distinct)
+    return cells.map(forms.where(~forms.isin(["", *NO_ID]), None))

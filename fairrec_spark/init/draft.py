@@ -2,22 +2,19 @@
 
 from __future__ import annotations
 
-import math
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
-from fairrec_spark.core.allocation.floors import floor_for
+import pandas as pd
+
 from fairrec_spark.errors import InputError
-from fairrec_spark.init import catalog, columns, orders, sides, warehouse
+from fairrec_spark.init import campaign, catalog, columns, orders, sides, warehouse
 from fairrec_spark.init.choices import Choices
 from fairrec_spark.inputs import FATAL, ROUNDED_TEXT, Preview, ids_of, known, known_columns, listing, open_input
 from fairrec_spark.settings import checked, make_settings
-from fairrec_spark.settings.training import suited_rank
 from fairrec_spark.words import count
 
-K, ALPHA = 10, 0.5
-USUAL_RANK = 32
 UNDOING = r"(?i)return|refund|dislike|retour"  # in the name of a file
 TITLES = {"catalog": "The catalogue", "audience": "Who gets a list", "suppress": "Who must get none"}
 
@@ -74,6 +71,7 @@ def draft(samples: Sequence[Preview], given: Mapping[str, object], roles: Mappin
         for kind, each in links.items()
     }
     refusing: set[str] = set()
+    shop = campaign.Shop()
     if customer and product:
         everything = history
         history = orders.describe(history, customer, product, choices)
@@ -82,24 +80,25 @@ def draft(samples: Sequence[Preview], given: Mapping[str, object], roles: Mappin
         )
         people = used.ids(customer)
         refusing = set() if "audience" in links else orders.refusing(everything, customer, choices) & people
-        products = len(used.ids(product))
+        products = sorted(used.ids(product))
+        shop.orders = campaign.purchases_of(used, customer, product, choices)
+        shop.offered = pd.Series(products, products, dtype=object)
         choices.counts.append(
             f"The {'' if used.is_whole else 'sample of the '}orders: {count(len(used.rows), 'row')} to learn from, "
-            f"{count(len(people), 'customer')}, {count(products, 'product')}."
+            f"{count(len(people), 'customer')}, {count(len(products), 'product')}."
         )
     else:
         people = set()
-        products = 0
 
-    ordered = products
     for kind, found in links.items():
         _begin_side(kind, links, history, roles, choices)
         if kind == "catalog":
-            products = catalog.describe_catalog(found, choices)
-            ordered = min(ordered, products) if "parent_col" in choices.values else ordered
+            shop.offered = catalog.describe_catalog(found, choices)
+            shop.catalog = found.sample
         elif kind == "audience":
             mailed = sides.describe_audience(found, choices)
             people = ids_of(mailed[found.own])
+            shop.audience = found.sample
         elif sides.is_by_address(found, links):
             addresses = mailed[str(sides.address_of(links["audience"].sample))].str.strip().str.lower()
             people -= ids_of(mailed[links["audience"].own][addresses.isin(found.sample.ids(found.own))])
@@ -114,7 +113,7 @@ def draft(samples: Sequence[Preview], given: Mapping[str, object], roles: Mappin
         warehouse.note_merged(links["audience"].sample, "audience_where", choices)
 
     is_exact = all(each.is_whole for each in (history, *(link.sample for link in links.values())))
-    _campaign(len(people), len(refusing & people), products, ordered, is_exact, choices)
+    campaign.describe(replace(shop, is_exact=is_exact, people=people, refusing=len(refusing & people)), choices)
     for sample, column in ((history, customer), (history, product), *((x.sample, x.own) for x in links.values())):
         if column and (example := sample.rounded_id(column)):
             choices.ask(f"{sample.source} has {FATAL[ROUNDED_TEXT]}. One is {example!r} in {column!r}.")
@@ -287,33 +286,6 @@ def _begin_side(
         )
     elif found.side == "customer":
         sides.ask_of_running_numbers(kind, found, choices)
-
-
-def _campaign(customers: int, refusing: int, products: int, ordered: int, is_exact: bool, choices: Choices) -> None:
-    k = min(K, max(products // 3, 1)) if products and is_exact else K
-    choices.begin("The campaign")
-    choices.set("k", k, "products on each list" + (", a third of so small a range" if k < K else ""))
-    choices.set("alpha", ALPHA, "each product gets at least half of an even share of the slots")
-    if customers > refusing and products:
-        slots = (customers - refusing) * k
-        floor = floor_for(ALPHA, slots, products)
-        about = "" if is_exact else "By the first rows alone, "
-        less = f", less {refusing:,} whose latest order refuses marketing," if refusing else ""
-        outcome = (
-            f"{about}{count(customers, 'customer')} and {count(products, 'product')}{less} give a floor of {floor:,}"
-        )
-        if floor:
-            choices.counts.append(f"{outcome}: every product goes on at least {count(floor, 'list')} each night.")
-        else:
-            nights = math.ceil(products / (ALPHA * slots))
-            choices.counts.append(f"{outcome} in one night. A run spreads it, to one list in about {nights} nights.")
-    if is_exact and ordered > 0 and suited_rank(ordered) < USUAL_RANK:
-        choices.set(
-            "rank", suited_rank(ordered), f"suits {count(ordered, 'product')}; more would learn baskets by heart"
-        )
-    choices.set("out", "lists", "a folder for the tables")
-    choices.set("report", "report.html", "a page for managers")
-    choices.offer("export", "a file for the mail tool", "lists.csv")
 
 
 def _try_opening(choices: Choices, samples: Sequence[Preview]) -> None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import datetime
+import re
 from contextlib import suppress
 from dataclasses import replace
 
@@ -24,9 +25,7 @@ from fairrec_spark.inputs import (
     zones,
 )
 from fairrec_spark.io.tables.names import quoted
-from fairrec_spark.record import IDLE_DAYS, STILL_SOLD
 from fairrec_spark.settings import FileSettings
-from fairrec_spark.words import count
 
 FIRST_LINES = 5_000  # in which the shape of the orders is looked for
 MOST_BLANK = 0.04  # of the times or values; a run stops at 5%
@@ -68,12 +67,34 @@ def describe(sample: Preview, customer: str, product: str, choices: Choices) -> 
     has_events, barring = _events(sample, product, choices)
     _value(sample, product, has_events, choices)
     _time(sample, choices)
-    revenue = [each for each in known.named("revenue", sample.columns) if columns.are_numbers(sample.rows[each])]
-    if revenue:
-        choices.offer("revenue_col", "for `fairrec measure`", *revenue)
+    _revenue(sample, choices)
     used = _conditions(sample, customer, product, barring, choices)
-    _idle_products(used, product, choices)
+    column = choices.values.get("time_col")
+    newest = columns.as_times(used.rows[column]).max() if column else pd.NaT
+    if column and pd.notna(newest):
+        choices.newest_order = _newest_order(used, column, newest, choices)
     return used
+
+
+def _revenue(sample: Preview, choices: Choices) -> None:
+    """Prefer a line's own total, then quantity times price, and then the order's total, which counts once."""
+
+    def numbers(role: str) -> list[str]:
+        return [each for each in known.named(role, sample.columns) if columns.are_numbers(sample.rows[each])]
+
+    totals = numbers("revenue")
+    candidates = [each for each in totals if re.fullmatch(known.KNOWN["columns"]["revenue"][0], known.folded(each))]
+    quantity = choices.values.get("value_col")
+    for price in numbers("unit_price")[:1]:
+        has_quantity = quantity in numbers("quantity")
+        is_plain = not (sample.arrays or "." in price)  # A path into nested rows is no name in SQL.
+        if is_plain or not has_quantity:
+            candidates.append(f"={quoted(str(quantity))} * {quoted(price)}" if has_quantity else price)
+    candidates = list(dict.fromkeys([*candidates, *totals, *numbers("whole_total")]))
+    if candidates and "time_col" in choices.values:
+        choices.set("revenue_col", candidates[0], "what each line brought in, for `fairrec measure`")
+    elif candidates:
+        choices.offer("revenue_col", "for `fairrec measure`, which also needs time_col", *candidates)
 
 
 def _newest_order(sample: Preview, column: str, of_the_sample: pd.Timestamp, choices: Choices) -> datetime.date | None:
@@ -85,24 +106,6 @@ def _newest_order(sample: Preview, column: str, of_the_sample: pd.Timestamp, cho
         with suppress(InputError, KeyError, EOFError):  # The end may be cut off, or begin within a cell.
             return pd.Series([of_the_sample, columns.as_times(last_rows(source, files)[column]).max()]).max().date()
     return None
-
-
-def _idle_products(sample: Preview, product: str, choices: Choices) -> None:
-    """Offer --floor-where, with the number of products that it would leave without a floor."""
-    column = choices.values.get("time_col")
-    if not column:
-        return
-    rows = sample.rows[sample.rows[product] != ""]
-    if "seen_events" in choices.values:
-        rows = rows[conditions.words_of(rows[choices.values["event_col"]]).isin(choices.values["seen_events"])]
-    last_sold = columns.as_times(rows[column]).groupby(rows[product]).max().dropna()
-    why = "keeps the floor for what is new or still sold"
-    if len(last_sold):
-        choices.newest_order = _newest_order(sample, column, last_sold.max(), choices)
-        idle = ((last_sold.max() - last_sold).dt.days >= IDLE_DAYS).sum()
-        of = f"the {'' if sample.is_whole else 'sampled '}orders' {count(len(last_sold), 'product')}"
-        why += f": {idle:,} of {of} did not sell in their last {IDLE_DAYS} days"
-    choices.offer("floor_where", why, STILL_SOLD)
 
 
 def _order(sample: Preview, customer: str, product: str, choices: Choices) -> Preview:

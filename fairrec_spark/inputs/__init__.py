@@ -29,6 +29,7 @@ from fairrec_spark.inputs.unite.erased import with_id_hashes
 from fairrec_spark.inputs.unite.near_misses import with_near_misses
 from fairrec_spark.inputs.validate import events
 from fairrec_spark.inputs.validate.faults import FATAL, FUTURE, ROUNDED_TEXT, UNUSABLE
+from fairrec_spark.inputs.validate.left_out import NOT_LISTED, NOTHING, without_offered
 from fairrec_spark.inputs.validate.validated import Inputs, Validated, ValidationRules
 
 __all__ = [
@@ -38,6 +39,8 @@ __all__ = [
     "FLOOR_TRAITS",
     "FUTURE",
     "MASTER_LISTS",
+    "NOTHING",
+    "NOT_LISTED",
     "PROFILE",
     "ROUNDED_TEXT",
     "SIDES",
@@ -86,5 +89,6 @@ __all__ = [
     "with_near_misses",
     "with_products",
     "without_alias",
+    "without_offered",
     "zones",
 ]

@@ -12,6 +12,7 @@ from pyspark.sql import functions as F
 
 from fairrec_spark.io.ids.columns import WHOLE_NUMBERS, id_text, is_normalized, is_rounded, may_be_odd, with_columns
 from fairrec_spark.io.ids.spelling import CASELESS, EDGES, NO_ID, POINT_ZERO, case_warning, tidy_labels
+from fairrec_spark.io.tables.names import sql_value
 from fairrec_spark.settings import FileSettings
 
 
@@ -26,7 +27,7 @@ class IdPolicy:
         if kind in ("float", "double"):
             return F.isnull(column) | F.isnan(column)
         if kind == "string":
-            return F.isnull(column) | F.trim(column).isin("", *self.no_ids)
+            return F.expr(f"{column} IS NULL OR trim({column}) IN {sql_value(['', *self.no_ids])}")
         return F.isnull(column)
 
     def is_rounded(self, column: Column, kind: str) -> Column:

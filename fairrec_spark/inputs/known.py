@@ -97,6 +97,7 @@ class Event(NamedTuple):
     weight: int
     is_purchase: bool = False
     bars_product: bool = False
+    is_return: bool = False
 
 
 def event_of(kind: str) -> Event | None:
@@ -108,3 +109,14 @@ def event_of(kind: str) -> Event | None:
     words = re.findall(r"[^\W_]+", re.sub("(?<=[a-z])(?=[A-Z])", " ", kind).lower())
     telling = " ".join(word for word in words if not re.fullmatch(KNOWN["event_words"]["fillers"], word))
     return next((Event(**each) for each in KNOWN["events"] if re.fullmatch(each["fits"], telling)), None)
+
+
+def mail_event_of(kind: str) -> str | None:
+    """Look up an event of a mail tool's log.
+
+    >>> [mail_event_of(each) for each in ("users.messages.email.Open", "Received Email", "emailSend", "smsClick")]
+    ['opened', 'delivered', 'sent', None]
+    """
+    patterns = dict(KNOWN["mail_events"])
+    telling = re.sub(patterns.pop("fillers"), "", folded(kind))
+    return next((meaning for meaning, pattern in patterns.items() if re.fullmatch(pattern, telling)), None)

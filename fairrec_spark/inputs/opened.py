@@ -70,9 +70,11 @@ class Input:
     hint: str | None = None  # of an option that would suit it
     order_column: str | None = None  # by which it must be read, as its later lines leave a needed column blank
     is_text: bool = False  # so that no cell has a type
+    begins_with_iso_times: bool = False  # in the sample of each file
     is_in_order: bool = False  # whether each task reads whole files, from top to bottom
     is_filled: bool = False  # by order or by parent, which is slow to do again
     has_versions: bool = False  # whether --version-col is among its columns
+    is_revenue_shared: bool = False  # whether the amount of an order or a basket was split among its lines
     dropped: Mapping[str, Examples] = field(default_factory=dict)  # by reason: the rows that are not in the frame
     orders: Lender | None = None
     checks: Sequence[Callable[[], None]] = ()  # each raises InputError if one piece of the user's SQL fails on a row

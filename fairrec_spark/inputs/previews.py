@@ -130,12 +130,12 @@ def last_rows(source: str, settings: FileSettings) -> pd.DataFrame:
     if is_remote(source) or os.path.isdir(os.path.join(source, "_delta_log")):
         return pd.DataFrame()
     part = list_parts(source, None).parts[-1]
-    is_plain = part.file.lower().endswith((".csv", ".tsv", ".txt", ".dat", ".jsonl", ".ndjson"))
+    is_plain = not (part.is_compressed or part.members)
     if part.format in (Format.WORKBOOK, Format.PARQUET) or not (is_plain or part.size <= BUDGET):
         return pd.DataFrame()
     with part.open() as file:
         top = file.read(LEAST)
-        if is_plain and not part.members:
+        if is_plain:
             file.seek(max(part.size - LEAST, len(top)))
         end = b"".join(deque(iter(partial(file.read, LEAST), b""), maxlen=2))
     whole_lines = top[: top.rfind(b"\n")] + end[end.find(b"\n") :] if end else top

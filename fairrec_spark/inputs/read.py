@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
 
 from pyspark.sql import DataFrame, SparkSession
 
@@ -21,6 +22,8 @@ from fairrec_spark.inputs.validate.validated import Inputs, Validated, Validatio
 from fairrec_spark.io.caches import Caches
 from fairrec_spark.progress.log import Progress
 
+SIDE_BY_SIDE = 4  # inputs
+
 
 def validate_inputs(
     spark: SparkSession,
@@ -29,14 +32,17 @@ def validate_inputs(
     progress: Progress,
     caches: Caches | None,
 ) -> Inputs:
-    """Check each input by itself."""
+    """Check each input by itself. They are read side by side, since one task parses each file of text."""
+
+    def read(name: str) -> Validated:
+        return validate(name, openers[name](spark, caches), validation, caches)
+
+    names = [name.replace("_", " ") for name in openers if not KINDS[name].is_derived]
     inputs: list[Validated] = []
-    for name, opener in openers.items():
-        doing = "" if KINDS[name].is_derived else f"Reading the {name.replace('_', ' ')}"
-        with progress.step("read", doing):
-            validated = validate(name, opener(spark, caches), validation, caches)
-        progress.warn(*validated.warnings)
-        inputs += filter(None, (validated, validated.always_seen))
+    with progress.step("read", f"Reading the {', '.join(names)}"), ThreadPoolExecutor(SIDE_BY_SIDE) as pool:
+        for validated in pool.map(read, openers):
+            progress.warn(*validated.warnings)
+            inputs += filter(None, (validated, validated.always_seen))
     return Inputs.of(*inputs)
 
 

@@ -55,7 +55,28 @@ def of_interactions(settings: Settings) -> list[Wanted]:
     line = [each._replace(role="line") for each in _if_named(settings, "line_id")]
     is_counted = settings.command == "measure" or (settings.command == "sweep" and settings.scoring.holdout_days)
     measured = ["revenue"] if is_counted else []
-    return [*roles, *_if_named(settings, "time", "event", "order", *measured), *line]
+    named = [*roles, *_if_named(settings, "time", "event", "order", *measured), *line]
+    return [*named, *_of_sales(named)] if settings.command == "measure" else named
+
+
+def _of_sales(named: list[Wanted]) -> list[Wanted]:
+    """Want the known columns that tell a sale from a view or from a copy, unless an option names them."""
+    roles = {each.role for each in named}
+    own = {"event": "event", "order": "order_id", "line": "line_id"}
+    return [Wanted(role, (), required=False, or_known=kind) for kind, role in own.items() if kind not in roles]
+
+
+def of_mail_events(settings: Settings) -> list[Wanted]:
+    """Want the columns of a log by our own names, or as Braze, Klaviyo and Iterable write them."""
+    ids = ids_of(settings, "customer", None, "audience_id_col").names[:-1]
+    return [
+        Wanted("customer", ids, or_known="recipient"),
+        Wanted("time", ("time",), or_known="logged_time"),
+        Wanted("event", ("event",), or_known="logged_event"),
+        Wanted("address", (), required=False, or_known="address"),
+        Wanted("item", ("product_id",), required=False, or_known="logged_product"),
+        Wanted("link", (), required=False, or_known="logged_link"),
+    ]
 
 
 def of_orders(settings: Settings) -> list[Wanted]:

@@ -31,6 +31,7 @@ class InputSpec:
     in_backtest: Literal["kept", "cut", "dropped"] = "kept"
     is_bulk: bool = False  # whether a few unreadable rows may be set aside
     is_history: bool = False  # whether its rows are what customers did
+    is_log: bool = False  # whether they are what became of mails
     is_derived: bool = False  # by the run itself, so that it has no option, no summary and no say in spellings
     is_matrix: bool = False  # whose ids are the numbers of its rows and columns
     factors_of: str | None = None  # a side
@@ -46,9 +47,14 @@ class InputSpec:
         return self.bars is not None or self.prefers
 
     @property
+    def may_name_addresses(self) -> bool:
+        """Whether a row with no id is known by its address."""
+        return self.bars is not None or self.is_log
+
+    @property
     def has_versions(self) -> bool:
         """Whether a later row may replace an earlier one. Where rows only bar, each of them does."""
-        return not (self.bars or self.prefers or self.is_matrix)
+        return not (self.bars or self.prefers or self.is_matrix or self.is_log)
 
     @property
     def unmet(self) -> str:
@@ -109,6 +115,7 @@ _TABLE = (
         in_backtest="dropped",
         is_bulk=True,
     ),
+    InputSpec("mail_events", roles.of_mail_events, (), is_bulk=True, is_log=True),
     InputSpec("customers", roles.of_erasure, (), bars="customers"),  # those whom `forget` is to erase
     # The lists of the last nights, under --no-repeat-days. They name products, unless made without --parent-col.
     InputSpec(

@@ -16,7 +16,7 @@ class Caches:
 
     def keep(self, frame: DataFrame) -> DataFrame:
         """Nothing is kept on Spark Connect, where not every server allows it."""
-        if classic_context(frame.sparkSession):
+        if classic_context(frame.sparkSession) and not frame.storageLevel.useMemory:
             self._frames.append(frame.persist())
         return frame
 

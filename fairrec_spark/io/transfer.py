@@ -19,6 +19,7 @@ from fairrec_spark.io.session.kinds import classic_context, runs_here
 from fairrec_spark.io.session.start import spare_heap
 
 CHUNK = 3 << 20  # of an upload, in one row
+ROWS_IN_A_PART, MOST_PARTS = 100_000, 8  # of a download
 WAVE = 64  # pieces of work in one job
 LEAST_AT_ONCE, MOST_AT_ONCE = 32 << 20, 192 << 20
 # A plan of Spark Connect is one message of at most 128 MB, and holds a DataFrame's data again for each use of it.
@@ -75,13 +76,14 @@ def _payloads(batches: Batches) -> Iterator[pa.RecordBatch]:
     return (binary_row(encode(chunk)) for chunk in chunks_of(batches))
 
 
-def stream(frame: DataFrame) -> pa.Table:
-    """Fetch a DataFrame of any size to the driver, a partition at a time."""
+def stream(frame: DataFrame, most_rows: float = math.inf) -> pa.Table:
+    """Fetch a DataFrame of any size to the driver, a part at a time. Each part is a job, so a bound spares some."""
     from pyspark.sql.pandas.types import to_arrow_schema
 
     encoded = frame.mapInArrow(_payloads, "payload binary")
     # The shuffle makes all the tasks run at once.
-    parts = [pa.ipc.open_stream(bytes(row[0])).read_all() for row in encoded.repartition(8).toLocalIterator(True)]
+    shuffled = encoded.repartition(int(min(1 + most_rows / ROWS_IN_A_PART, MOST_PARTS)))
+    parts = [pa.ipc.open_stream(bytes(row[0])).read_all() for row in shuffled.toLocalIterator(True)]
     return pa.concat_tables(parts) if parts else to_arrow_schema(frame.schema).empty_table()
 
 

@@ -29,8 +29,10 @@ from fairrec_spark.pipeline.train import score
 from fairrec_spark.progress.log import Progress
 from fairrec_spark.settings import Settings
 from fairrec_spark.settings.history import days_from
-from fairrec_spark.stages.prepare.catalog import count_buyers
+from fairrec_spark.sources.values import buyers_in
 from fairrec_spark.stages.prepare.dataset import Dataset
+from fairrec_spark.stages.prepare.matching import aligned
+from fairrec_spark.stages.prepare.selling import by_product
 
 PRECISION = 1_000_000
 
@@ -170,11 +172,12 @@ def findable_pairs(dataset: Dataset, split: Split) -> Findable:
 def recent_buyers(dataset: Dataset, split: Split, days: float) -> Array:
     """Count each product's buyers in the last days that the second model has seen. Earlier buyers break ties."""
     rows = history_of(split.inputs)
-    ever = dataset.catalog.buyers
+    ever = dataset.sales.buyers
     assert ever is not None
     is_recent = (F.col("time") >= rows.latest - days * DAY) & events.is_seen_event(split.settings.history)
     lately = replace(rows, frame=rows.frame.where(is_recent))
-    return count_buyers(dataset.catalog.ids, dataset.scores, lately, split.settings.values) + ever / (ever.max() + 1)
+    pairs = events.weighted(aligned(lately, dataset.scores), split.settings.values).select(*SIDES).distinct()
+    return by_product(dataset.catalog.ids, buyers_in(pairs), "buyers", 0) + ever / (ever.max() + 1)
 
 
 def most_popular(dataset: Dataset, buyers: Array | None, k: int) -> Array:

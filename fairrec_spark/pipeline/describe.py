@@ -23,6 +23,7 @@ from fairrec_spark.core.scores.scoring import list_utility
 from fairrec_spark.core.scores.segments import Reach, unpacked
 from fairrec_spark.inputs import Inputs
 from fairrec_spark.io.ids.spelling import POINT_ZERO
+from fairrec_spark.pipeline.preview import mail_of
 from fairrec_spark.record import (
     IDLE_DAYS,
     AllocationFacts,
@@ -55,11 +56,11 @@ from fairrec_spark.sources.base import Scores
 from fairrec_spark.sources.factors import TrainedFactors
 from fairrec_spark.stages.allocate import AllocationStats, StoredLists
 from fairrec_spark.stages.evaluate import Evaluation
-from fairrec_spark.stages.prepare.catalog import RARE, Catalog
+from fairrec_spark.stages.prepare.catalog import RARE
 from fairrec_spark.stages.prepare.dataset import Dataset
 from fairrec_spark.stages.prepare.eligibility import Segments
 from fairrec_spark.stages.prepare.nights import count_window
-from fairrec_spark.words import printed
+from fairrec_spark.words import label_of
 
 LORENZ_POINTS = 101
 MOVERS = 8
@@ -67,7 +68,6 @@ SEGMENTS = 5
 NAMED = 3  # examples of products and customers
 SAMPLE_LISTS = 3
 SAMPLE_LENGTH = 20
-LABEL_LENGTH = 120
 
 
 def inputs(read: Inputs, hides_customers: bool) -> InputFacts:
@@ -106,8 +106,10 @@ def matching(read: Inputs, dataset: Dataset, hides_customers: bool) -> Iterator[
         listed = redact.listed_among(summaries, dataset.customers.ids, dataset.catalog.ids)
         summaries = redact.without_unlisted(summaries, listed)
     yield InputFacts(inputs=summaries)
+    if dataset.recipients.slicing.control:
+        yield InputFacts(control_customers=dataset.recipients.held_out)
     if read.where(lambda kind: kind.bars == "customers"):
-        yield InputFacts(suppressed=dataset.suppressed)
+        yield InputFacts(suppressed=dataset.recipients.suppressed)
 
 
 def _asked_floors(dataset: Dataset, made: StoredLists) -> int | Array:
@@ -138,7 +140,7 @@ def _evaluation(dataset: Dataset, made: StoredLists, found: Evaluation, has_time
             products=_movers(found.exposure, "product_id"),
             producers=None if found.producers is None else _movers(found.producers, "producer_id"),
             samples=[_sample(dataset, made.lists, customer) for customer in sampled],
-            groups=_groups(catalog, total),
+            groups=_groups(dataset, total),
             costs=_costs(dataset, found, has_times),
             against_floor=_against_floor(found.floors, total),
         ),
@@ -192,17 +194,12 @@ def cost_of_rules(dataset: Dataset, within_rules: Lists | None) -> RuleFacts:
     return RuleFacts(utility_within_rules=total.utility) if total and total.valued else RuleFacts()
 
 
-def _label(identity: Any, name: str | None = None) -> str:
-    text = f"{name} ({printed(identity)})" if name else printed(identity)
-    return text if len(text) <= LABEL_LENGTH else text[: LABEL_LENGTH - 1] + "…"
-
-
 def _product(dataset: Dataset, index: int) -> str:
-    return _label(dataset.catalog.ids[index].as_py(), dataset.catalog.names[index].as_py())
+    return label_of(dataset.catalog.ids[index].as_py(), dataset.catalog.names[index].as_py())
 
 
 def _customer(dataset: Dataset, turn: int) -> str:
-    return _label(dataset.customers.ids[turn].as_py())
+    return label_of(dataset.customers.ids[turn].as_py())
 
 
 def _audit(dataset: Dataset, audit: Audit, by_producer: bool) -> AuditSummary:
@@ -247,7 +244,7 @@ def _reach(dataset: Dataset, found: Segments, reach: Reach, lists: Lists, floors
         traits = json.loads(found.profiles[index].as_py(), parse_float=str) if len(source.visible) else {}
         values = [f"{name} {_trait(value)}" for name, value in traits.items()]
         return Segment(
-            label=_label(", ".join(values) or "Everyone"),
+            label=label_of(", ".join(values) or "Everyone"),
             customers=reach.members[index],
             products=reach.products[index],
             floors=(theirs.min(), theirs.max()) if len(theirs) else (0, 0),
@@ -324,7 +321,9 @@ def _movers(table: pa.Table, id_column: str) -> Movers:
     def largest(gain: Array) -> list[Mover]:
         rows = table.take(np.argsort(-gain, kind="stable")[: min(MOVERS, np.count_nonzero(gain > 0))]).to_pylist()
         return [
-            Mover(label=_label(row[id_column], row.get("name")), top_k=row["top_k_exposure"], exposure=row["exposure"])
+            Mover(
+                label=label_of(row[id_column], row.get("name")), top_k=row["top_k_exposure"], exposure=row["exposure"]
+            )
             for row in rows
         ]
 
@@ -332,9 +331,10 @@ def _movers(table: pa.Table, id_column: str) -> Movers:
     return Movers(gain=largest(change), lose=largest(-change))
 
 
-def _groups(catalog: Catalog, total: Tally) -> list[ProductGroup]:
+def _groups(dataset: Dataset, total: Tally) -> list[ProductGroup]:
     """How products fared, by how well they sell or, with no history at hand, by what top-k would give them."""
-    buyers = catalog.buyers
+    catalog = dataset.catalog
+    buyers = dataset.sales.buyers
     top = total.top_exposure
     if buyers is None:
         kinds = {"On nobody's top k": top == 0, "Top-k's favourite tenth": top > np.quantile(top, 0.9)}
@@ -369,4 +369,12 @@ def _sample(dataset: Dataset, lists: Lists, customer: int) -> SampleList:
 
     chosen = lists.products[customer].tolist()
     top = lists.top[customer].tolist()
-    return SampleList(customer=_customer(dataset, customer), top_k=listed(top, chosen), list=listed(chosen, top))
+    cards, bought, purchases = mail_of(dataset, lists.products[customer, :SAMPLE_LENGTH], customer)
+    return SampleList(
+        customer=_customer(dataset, customer),
+        cards=cards,
+        bought=bought,
+        purchases=purchases,
+        top_k=listed(top, chosen),
+        list=listed(chosen, top),
+    )

@@ -54,7 +54,7 @@ def record_sizes(context: RunContext, dataset: Dataset) -> None:
             "products": dataset.source.n,
             "customers_without_history_share": _new_customers(dataset) / dataset.source.m,
             "products_without_history_share": float(dataset.catalog.is_new.mean()),
-            "suppressed": dataset.suppressed,
+            "suppressed": dataset.recipients.suppressed,
         }
     so_far = context.recorder.record.vitals
     assert so_far

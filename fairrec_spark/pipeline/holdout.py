@@ -119,7 +119,7 @@ class HeldOut:
         without_floors = within_rules(self.second, dataset, self.candidates, settings)
         if without_floors:
             compared[WITHIN_RULES] = without_floors.products
-        compared["most-popular"] = backtest.most_popular(dataset, dataset.catalog.buyers, settings.k)
+        compared["most-popular"] = backtest.most_popular(dataset, dataset.sales.buyers, settings.k)
         if self.split.settings.columns.time_col:
             lately = backtest.recent_buyers(dataset, self.split, holdout.holdout_days or LATELY)
             compared["recently-popular"] = backtest.most_popular(dataset, lately, settings.k)

@@ -1,308 +1,201 @@
-"""What published lists really sold, and how that differs from another campaign's."""
+"""A campaign's page: what its mails sold week by week, who was shown, and how its customers differ from others."""
 
 from __future__ import annotations
 
-import datetime
 from collections.abc import Mapping, Sequence
+from contextlib import closing
 from functools import reduce
-from itertools import chain
 
-import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from fairrec_spark.core.allocation.lists import REASONS
 from fairrec_spark.core.scores.pinned import ORIGINS
 from fairrec_spark.errors import InputError
-from fairrec_spark.inputs import (
-    SIDES,
-    Inputs,
-    Opener,
-    Validated,
-    ValidationRules,
-    events,
-    known,
-    validate_inputs,
-    with_products,
-)
-from fairrec_spark.io.caches import Caches
-from fairrec_spark.io.tables.names import Where, equals
+from fairrec_spark.inputs import Opener
+from fairrec_spark.io.tables.names import equals
 from fairrec_spark.io.tables.output import Output
-from fairrec_spark.io.transfer import stream
+from fairrec_spark.pipeline import weeks
 from fairrec_spark.pipeline.backtest import history_of
+from fairrec_spark.pipeline.counting import Counting, in_zone_of
 from fairrec_spark.progress.log import Progress
-from fairrec_spark.published import history
-from fairrec_spark.record import Record
+from fairrec_spark.published.experiment import Arm, Window, arms_of, period_of, split_of, window_of
 from fairrec_spark.report import measuring
-from fairrec_spark.settings import NightSettings, Settings
+from fairrec_spark.settings import Settings
 from fairrec_spark.settings.history import days_from
 from fairrec_spark.stages import sales
-from fairrec_spark.stages.sales import repeated_sales
-from fairrec_spark.stats.differences import (
-    Campaigns,
-    difference,
-    doubt_of_the_nights,
-    doubt_of_the_split,
-    first_treated,
-    same_slice_before,
-    slice_of,
-)
+from fairrec_spark.stats.differences import difference, doubt_of_the_nights, doubt_of_the_split
 from fairrec_spark.stats.measured import PRODUCT_KINDS, Difference, Measured, Sales
 
-MOST_SHARED = 0.01  # of the customers, who may have had lists of both campaigns
-NEVER = datetime.date(9000, 1, 1)  # as a run date, after which no row lies
+MOST_SHARED = 0.01  # of the customers, who may have been in both groups
 
 
 def measure(output: Output, settings: Settings, openers: Mapping[str, Opener], progress: Progress) -> Measured:
-    """Count what each campaign's customers bought in the days after its nights, and compare. Nothing is written."""
-    caches = Caches()
-    try:
-        return _measure(output, settings, openers, progress, caches)
-    finally:
-        caches.release()
-
-
-def _measure(
-    output: Output, settings: Settings, openers: Mapping[str, Opener], progress: Progress, caches: Caches
-) -> Measured:
-    nights = _published(output, settings)
-    runs = sorted((run for each in nights.values() for run in each), key=lambda run: run.run_date)
-    if not settings.night.time_zone:  # Days end where they did for the runs.
-        settings = settings.replace(time_zone=runs[-1].options.time_zone)
-    dates = {run.run_date: settings.replace(run_date=run.run_date).night for run in runs}
-    first = dates[runs[0].run_date]
-    last = dates[runs[-1].run_date]
-
-    earlier = {name: history.published_before(output, name, own[0].run_date) for name, own in nights.items()}
-    # That run date is neither past nor window, as the mail may have gone out during it.
-    treated_from = min(first_treated(earlier[name], own[0]) for name, own in nights.items())
-    start = settings.replace(run_date=treated_from).night.midnight(0)
-    windows = {name: [_window(run, settings) for run in own] for name, own in nights.items()}
-    inputs = _read(output, settings, openers, progress, caches)
-    orders = history_of(inputs)
-    with progress.step("read"):
-        purchases = caches.keep(_as_listed(output, inputs, runs, settings))
-    with progress.step("measure", "Counting what each customer bought"):
-        arms = [_lists(output, own, same_slice_before(earlier[name], own[0]), settings) for name, own in nights.items()]
-        tells_repeats = any(run.options.buy_again or "preferred" in run.inputs for run in runs)
-        lists = caches.keep(inputs.ids.with_keys(reduce(lambda a, b: a.union(b), arms), SIDES))
-        customers = caches.keep(sales.by_customer(lists, purchases, windows, start, tells_repeats))
-        customers, in_both = _without_shared(customers, nights, progress)
-        totals = sales.totals(customers)
-        progress.warn(*_gaps(orders, first, last, settings), _doubt_of_the_past(orders, totals))
-        progress.warn(*_doubts_of_events(settings))
-
-    has_past = any(each["past_purchases"] for each in totals.values())
-    has_revenue = bool(settings.request.revenue_col)
-    campaigns = {name: _sales(nights, name, totals[name], has_past, has_revenue) for name in nights}
-    differences: dict[str, Difference] = {}
-    cap = None
-    is_random = False
-    if settings.request.against:
-        doubt = doubt_of_the_split(nights, {name: each.customers for name, each in campaigns.items()})
-        progress.warn(doubt, doubt_of_the_nights(nights))
-        with progress.step("measure", "Comparing the campaigns"):
-            (differences, cap) = _compare(customers, campaigns)
-            is_random = not doubt
+    """Count what was bought in the days after a campaign's mails, and compare. Nothing is written."""
+    period = period_of(output, settings.night.campaign, settings, with_pruned=False)
+    settings = in_zone_of(period.mails, settings)
+    arms = arms_of(output, period, settings)
+    windows = [window_of(mail, settings) for mail in period.mails]
+    everything = [*windows, *(window for arm in arms for window in arm.windows)]
+    with closing(Counting(output, settings, openers, progress, everything)) as counting:
+        corrections = counting.purchases.corrections
+        with progress.step("measure", "Counting what the lists sold"):
+            mailed = counting.mailed(windows)
+            hits = counting.hits(windows, mailed)
+            by_week = weeks.by_week(counting, windows, mailed, hits)
+        with progress.step("measure", "Counting what each customer bought"):
+            customers = _by_customer(counting, arms, windows, mailed, hits)
+            customers, in_both = _without_shared(customers, arms, progress) if arms[1:] else (customers, 0)
+            totals = sales.totals(customers)
+        has_past = any(each["past_purchases"] for each in totals.values())
+        progress.warn(*counting.gaps(), _doubt_of_the_past(counting) if arms[1:] and not has_past else None)
+        campaigns = {arm.name: _sales(arm, totals[arm.name], has_past, settings) for arm in arms}
+        doubt = _doubt_of_the_split(arms, campaigns, progress) if arms[1:] else None
+        with progress.step("measure"):
+            differences, cap = _compare(customers, campaigns, arms[1].is_control) if arms[1:] else ({}, None)
+        inputs = counting.inputs.summaries | (counting.log_inputs.summaries if "mail_events" in openers else {})
     found = Measured(
         campaign=settings.night.campaign,
-        against=settings.request.against,
+        against=arms[1].name if arms[1:] else None,
+        has_control=arms[-1].is_control,
         days=settings.request.days,
         sent_at=settings.request.sent_at,
+        nights_left_out=period.left_out,
         in_both=in_both,
         campaigns=campaigns,
         differences=differences,
         revenue_cap=cap,
-        is_random=is_random,
-        inputs=inputs.summaries,
+        is_random=bool(arms[1:]) and not doubt,
+        corrections=corrections,
+        inputs=inputs,
         warnings=progress.warnings,
+        **by_week._asdict(),
     )
-    return found.model_copy(update={"headline": measuring.headline(found)})
+    sentences = measuring.sentences(found)
+    return found.model_copy(update={"headline": sentences[0], "sentences": sentences})
 
 
-def list_sales(
-    output: Output, runs: Sequence[Record], settings: Settings, openers: Mapping[str, Opener], progress: Progress
-) -> tuple[pa.Table, bool]:
-    """Count what each night's lists sold of each product. Also tells whether the orders cover all the windows."""
-    if not settings.night.time_zone:
-        settings = settings.replace(time_zone=runs[-1].options.time_zone)
-    caches = Caches()
-    try:
-        inputs = _read(output, settings, openers, progress, caches)
-        with progress.step("measure", "Counting what each product sold"):
-            purchases = caches.keep(_as_listed(output, inputs, runs, settings))
-            lists = inputs.ids.with_keys(_lists(output, runs, (), settings, "run_id", "product_id"), SIDES)
-            sold = stream(sales.by_night_and_product(lists, purchases))
-            first, last = (settings.replace(run_date=run.run_date).night for run in (runs[0], runs[-1]))
-            gaps = _gaps(history_of(inputs), first, last, settings)
-    finally:
-        caches.release()
-    progress.warn(*gaps, *_doubts_of_events(settings))
-    return sold if settings.request.revenue_col else sold.drop_columns(["revenue"]), not gaps
-
-
-def _as_listed(output: Output, inputs: Inputs, runs: Sequence[Record], settings: Settings) -> DataFrame:
-    """Give the purchases the keys of their ids, and count variants for the products that the nights listed."""
-    purchases = inputs.ids.with_keys(_purchases(history_of(inputs), settings).drop("order"), SIDES)
-    with_variants = [run.run_id for run in runs if run.options.parent_col]
-    if not with_variants or settings.columns.parent_col:
-        return purchases
-    variants = output.read("variants", (("run_id", "in", with_variants),))
-    variants = variants.select("variant_id", "product_id", F.col("run_date").cast("string"))
-    return sales.for_parents(purchases, inputs.ids.with_keys(variants, ["variant_id", "product_id"]))
-
-
-def _published(output: Output, settings: Settings) -> Campaigns:
-    """Find the published runs of the one or two campaigns, within the dates that were asked for."""
-    asked = settings.request
-    one = settings.night.run_date
-    first = asked.first_date or one
-    last = asked.last_date or one
-    nights = {}
-    for campaign in filter(None, (settings.night.campaign, asked.against)):
-        nights[campaign] = history.published_between(output, campaign, first, last)
-        if not nights[campaign]:
-            when = f"from {first or 'the start'} to {last or 'today'}"
-            raise history.nothing_published(output, campaign, when, "--campaign, --against and the dates")
-    return nights
-
-
-def _read(
-    output: Output, settings: Settings, openers: Mapping[str, Opener], progress: Progress, caches: Caches
-) -> Inputs:
-    validation = ValidationRules.of(settings.replace(run_date=NEVER, event_weights=None))._replace(trains=False)
-    inputs = validate_inputs(output.spark, openers, validation, progress, caches)
-    orders = history_of(inputs)
-    with progress.step("read"):  # Two sizes of one product must not look like a line that was sent twice.
-        bought = _purchases(orders, settings)
-        progress.warn(*repeated_sales(bought, orders.where, settings.columns, settings.request.revenue_col))
-    return with_products(inputs, progress, caches)
-
-
-def _purchases(rows: Validated, settings: Settings) -> DataFrame:
-    bought = events.readable(rows.frame).where(events.is_purchase(settings.history, settings.values))
-    revenue = F.nanvl(F.coalesce("revenue", F.lit(0.0)), F.lit(0.0)) if settings.request.revenue_col else F.lit(0.0)
-    return bought.select(*SIDES, "time", revenue.alias("revenue"), *filter(bought.columns.__contains__, ["order"]))
-
-
-def _window(run: Record, settings: Settings) -> sales.Period:
-    """Find when a night's window opens and closes: at the hour of sending, or else at the end of the run date."""
-    night = settings.replace(run_date=run.run_date).night
-    days = settings.request.days
-    sent_at = settings.request.sent_at
-    if sent_at is None:
-        return night.midnight(1), night.midnight(1 + days)
-    return night.at(sent_at, 0), night.at(sent_at, days)
-
-
-def _lists(
-    output: Output, measured: Sequence[Record], before: Sequence[Record], settings: Settings, *more: str
+def _by_customer(
+    counting: Counting, arms: Sequence[Arm], windows: Sequence[Window], mailed: DataFrame, hits: DataFrame
 ) -> DataFrame:
-    """Read a campaign's lists, each with the bounds of its night's window. Those of the nights `before` are empty."""
-    bounds = {run.run_date: (_window(run, settings)[0],) * 2 for run in before}
-    bounds |= {run.run_date: _window(run, settings) for run in measured}
-    where: Where = (*equals(campaign=measured[0].campaign), ("run_date", "in", list(bounds)))
-    entries = ((F.lit(str(date)), F.array(*map(F.lit, both))) for date, both in bounds.items())
-    window = F.create_map(*chain.from_iterable(entries))[F.col("run_date").cast("string")]
-    ids = (F.col(f"{side}_id").alias(side) for side in SIDES)
-    rows = history.with_source(output.read("recommendations", where))
-    return rows.select("campaign", *ids, "reason", "source", window[0].alias("opens"), window[1].alias("closes"), *more)
+    """Make a row for each customer of each arm. `mailed` and `hits` are those of the campaign's own `windows`."""
+    people = []
+    sold = []
+    for arm in arms:
+        is_own = arm.windows == windows
+        theirs = mailed if is_own else counting.mailed(arm.windows)
+        members = _meant(counting, arm, theirs) if arms[1:] else theirs
+        people.append(members.select(F.lit(arm.name).alias("campaign"), "customer_id", "opens"))
+        if not arm.is_control:
+            pairs = sales.once_each(hits if is_own else counting.hits(arm.windows, theirs))
+            sold.append(pairs.withColumn("campaign", F.lit(arm.name)))
+    joined = (
+        reduce(lambda a, b: a.union(b), people).groupBy("campaign", "customer_id").agg(F.min("opens").alias("joined"))
+    )
+    keyed = counting.ids.with_keys(joined.withColumnRenamed("customer_id", "customer"), ["customer"])
+    # That run date is no part of the past, as the mail may have gone out during it.
+    start = counting.settings.replace(run_date=min(arm.first_treated for arm in arms)).night.midnight(0)
+    runs = [window.mail.run for arm in arms for window in arm.windows]
+    customers = sales.by_customer(
+        keyed,
+        reduce(lambda a, b: a.union(b), sold),
+        counting.purchases.rows,
+        {arm.name: [(each.opens, each.closes) for each in arm.windows] for arm in arms},
+        start,
+        tells_repeats=any(run.options.buy_again or "preferred" in run.inputs for run in runs),
+    )
+    return counting.caches.keep(customers)
 
 
-def _without_shared(customers: DataFrame, nights: Campaigns, progress: Progress) -> tuple[DataFrame, int]:
-    """Leave out the customers of both campaigns, whose purchases belong to neither, and count them. Refuse many."""
+def _meant(counting: Counting, arm: Arm, mailed: DataFrame) -> DataFrame:
+    """List whom an arm was meant to have, with when each one's first window `opens`.
+
+    An export drops those who have left, which it cannot do in a group with no mail. So the published lists count.
+    """
+    first = arm.windows[0]
+    before = (first._replace(mail=first.mail._replace(run=run)) for run in arm.before)
+    windows = [*before, *arm.windows]
+    where = (*equals(campaign=first.mail.run.campaign), ("run_date", "in", [each.mail.date for each in windows]))
+    if arm.is_control:
+        runs = [*arm.before, *arm.published, *(each.mail.run for each in arm.windows)]
+        alike = sorted({run.run_id for run in runs if split_of(run) == split_of(first.mail.run)})
+        rows = counting.output.read("control", (*where, ("run_id", "in", alike)))
+        return rows.join(counting.nights_of(windows), "run_date").select("customer_id", "opens")
+    sent_to = mailed.select("customer_id", "opens")
+    if not (arm.before or any(each.mail.exported_at for each in arm.windows)):
+        return sent_to
+    # A rerun after sending may have had another split, and its lists went to nobody.
+    own = {each.mail.date: split_of(each.mail.run) for each in windows}
+    alike = [run.run_id for run in (*arm.before, *arm.published) if own.get(run.run_date) == split_of(run)]
+    rows = counting.output.read("recommendations", where).where((F.col("rank") == 1) & F.col("run_id").isin(alike))
+    return rows.join(counting.nights_of(windows), "run_date").select("customer_id", "opens").union(sent_to)
+
+
+def _without_shared(customers: DataFrame, arms: Sequence[Arm], progress: Progress) -> tuple[DataFrame, int]:
+    """Leave out the customers of both arms, whose purchases belong to neither, and count them. Refuse many."""
     people = customers.groupBy("customer").count()
     is_shared = F.col("count") > 1
-    everyone, shared, example = people.agg(
-        F.count("*"), F.count_if(is_shared), F.min(F.when(is_shared, F.col("customer")))
-    ).collect()[0]
+    example = F.min(F.when(is_shared, F.col("customer")))
+    everyone, shared, such_as = people.agg(F.count("*"), F.count_if(is_shared), example).collect()[0]
     if not shared:
         return customers, 0
-    finding = f"The campaigns {' and '.join(map(repr, nights))} share {shared:,} of {everyone:,} customers"
+    finding = f"The campaigns {arms[0].name!r} and {arms[1].name!r} share {shared:,} of {everyone:,} customers"
     if shared <= MOST_SHARED * everyone:
         progress.warn(f"{finding}, whose purchases belong to neither. They are left out of all the figures.")
         return customers.join(people.where(is_shared), "customer", "anti"), shared
-    whole = [run.run_date for runs in nights.values() for run in runs if not run.options.slice]
-    later = [run for runs in nights.values() for run in runs if whole and run.run_date > max(whole)]
+    runs = [window.mail.run for arm in arms for window in arm.windows]
+    whole = [run.run_date for run in runs if not run.options.slice]
     remedy = "Give each its own --slice, such as 0-50 and 50-100, with one --slice-salt."
-    if later:
+    if whole and any(run.run_date > max(whole) for run in runs):
         remedy = f"To leave out the nights without --slice, give --first-date {days_from(max(whole), 1)}."
-    raise InputError(f"{finding}, such as {example!r}, whose purchases belong to neither. {remedy}")
+    raise InputError(f"{finding}, such as {such_as!r}, whose purchases belong to neither. {remedy}")
 
 
-def _gaps(rows: Validated, first: NightSettings, last: NightSettings, settings: Settings) -> list[str]:
-    """Warn if the orders do not cover the windows from the first night to the last."""
-    days = settings.request.days
-    found = []
-    ends = rows.frame.agg(F.min("time"), F.max("time")).collect()[0]
-    earliest, latest = (datetime.datetime.fromtimestamp(max(end, 0), last.zone).date() for end in ends)
-    due = days_from(last.date, days)
-    if latest < due:
-        found.append(
-            f"The data does not yet cover the window: {rows.where} ends on {latest}, and the last window on {due}. "
-            "The figures are incomplete. Measure again with later orders, or lower --days."
-        )
-    due = days_from(first.date, 0 if settings.request.sent_at else 1)
-    if earliest > due:
-        found.append(
-            f"The data does not cover the start of the window: {rows.where} begins on {earliest}, and the first window "
-            f"on {due}. Export the earlier orders too."
-        )
-    return found
-
-
-def _doubt_of_the_past(rows: Validated, totals: Mapping[str, Mapping[str, float]]) -> str | None:
-    if any(each["past_purchases"] for each in totals.values()):
-        return None
+def _doubt_of_the_past(counting: Counting) -> str:
     return (
-        f"{rows.where} has no purchase of these customers before the first night. If it should, check its ids. "
-        "With the earlier orders, the intervals may narrow, and purchases are split by kind of product."
+        f"{history_of(counting.inputs).where} has no purchase of these customers before the first night. If it should, "
+        "check its ids. With the earlier orders, the intervals may narrow, and purchases are split by kind of product."
     )
 
 
-def _doubts_of_events(settings: Settings) -> list[str]:
-    found = []
-    if settings.columns.event_col and not settings.history.seen_events:
-        found.append(
-            "Every type of event counts as a purchase, unless its weight is 0. Name those that are with --seen-events."
-        )
-    weights = settings.values.event_weights or {}
-    for kind in (kind for kind in settings.history.seen_events or () if weights.get(kind) != 0):
-        event = known.event_of(kind)
-        if event and not event.weight:
-            found.append(
-                f"{kind!r} is among --seen-events, and so counts as a sale. If it is none, give it the weight 0."
-            )
-    return found
+def _doubt_of_the_split(arms: Sequence[Arm], campaigns: Mapping[str, Sales], progress: Progress) -> str | None:
+    salts = {window.mail.run.options.slice_salt for arm in arms for window in arm.windows}
+    buckets = {arm.name: None if len(salts) > 1 else arm.buckets for arm in arms}
+    doubt = doubt_of_the_split(buckets, {name: each.customers for name, each in campaigns.items()})
+    progress.warn(doubt, doubt_of_the_nights({name: each.nights for name, each in campaigns.items()}))
+    return doubt
 
 
-def _sales(nights: Campaigns, name: str, totals: Mapping[str, float], has_past: bool, has_revenue: bool) -> Sales:
+def _sales(arm: Arm, totals: Mapping[str, float], has_past: bool, settings: Settings) -> Sales:
     counts = {key: int(value) for key, value in totals.items() if key != "campaign"}
-    by_source = {each: counts[f"from_{each}"] for each in ORIGINS} if "from_model" in counts else None
+    slices = {window.mail.run.options.slice for window in arm.windows}
+    has_revenue = bool(settings.request.revenue_col)
+    by_reason = {reason: counts[reason] for reason in REASONS} | ({"spare": counts["spare"]} if counts["spare"] else {})
     return Sales(
-        nights=[run.run_date for run in nights[name]],
-        slice=slice_of(nights[name]),
+        nights=[window.date for window in arm.windows],
+        slice=slices.pop() if len(slices) == 1 else None,
         customers=counts["customers"],
         buyers=counts["buyers"],
         purchases=counts["purchases"],
-        revenue=round(totals["revenue"], 6) if has_revenue else None,
+        revenue=round(totals["revenue"], 2) if has_revenue else None,
         list_purchases=counts["list_purchases"],
-        list_purchases_by_reason={reason: counts[reason] for reason in REASONS},
+        list_revenue=round(totals["list_revenue"], 2) if has_revenue else None,
+        list_purchases_by_reason=by_reason,
         list_first_purchases=counts.get("list_first_purchases"),
         list_repeat_purchases=counts.get("list_repeat_purchases"),
-        list_purchases_by_source=by_source,
+        list_purchases_by_source={each: counts[f"from_{each}"] for each in ORIGINS} if "from_model" in counts else None,
         purchases_by_product={kind: counts[f"{kind}_purchases"] for kind in PRODUCT_KINDS} if has_past else None,
     )
 
 
-def _compare(customers: DataFrame, campaigns: Mapping[str, Sales]) -> tuple[dict[str, Difference], float | None]:
+def _compare(
+    customers: DataFrame, campaigns: Mapping[str, Sales], has_control: bool
+) -> tuple[dict[str, Difference], float | None]:
     """Work out the differences. Also returns the cap on a customer's revenue."""
-    tells_repeats = "list_first_purchases" in customers.columns
-    metrics = [
-        "buyers",
-        "purchases",
-        *(["list_first_purchases", "list_repeat_purchases"] if tells_repeats else ["list_purchases"]),
-    ]
+    metrics = ["buyers", "purchases"]
+    if not has_control:  # That group has no lists.
+        tells_repeats = "list_first_purchases" in customers.columns
+        metrics += ["list_first_purchases", "list_repeat_purchases"] if tells_repeats else ["list_purchases"]
     caps = {}
     if any(each.revenue for each in campaigns.values()):
         metrics.insert(0, "revenue")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from fairrec_spark.inputs import MASTER_LISTS, Inputs, Writing
+from fairrec_spark.inputs import MASTER_LISTS, Inputs, Writing, known
 from fairrec_spark.pipeline.context import RunContext
 from fairrec_spark.pipeline.store import key_of
 from fairrec_spark.settings import NightSettings, Settings, ValueSettings
@@ -13,11 +13,13 @@ from fairrec_spark.stages.prepare.catalog import Catalog, load_catalog
 from fairrec_spark.stages.prepare.customers import CustomerOptions, customer_rows, load_customers
 from fairrec_spark.stages.prepare.dataset import Dataset
 from fairrec_spark.stages.prepare.eligibility import condition_of, find_segments, with_segments
+from fairrec_spark.stages.prepare.floored import find_floored, history_named
 from fairrec_spark.stages.prepare.matching import match_side_files
 from fairrec_spark.stages.prepare.notes import warnings_of
-from fairrec_spark.stages.prepare.pairs import Repeating
+from fairrec_spark.stages.prepare.pairs import Buying, Repeating
+from fairrec_spark.stages.prepare.reasons import reasons_of
 from fairrec_spark.stages.prepare.recipients import find_recipients
-from fairrec_spark.stages.prepare.selling import ProductSales, find_floored, history_named
+from fairrec_spark.stages.prepare.selling import ProductSales
 
 
 def prepare(context: RunContext, scores: Scores, inputs: Inputs) -> Dataset:
@@ -57,6 +59,7 @@ def prepare(context: RunContext, scores: Scores, inputs: Inputs) -> Dataset:
         has_newcomers=bool(newcomers and newcomers.rows),
         profiles=segments.profiles if segments and len(catalog.source.visible) else None,
         repeating=_repeating(catalog, settings),
+        buying=Buying(ValueSettings(event_weights=settings.training.event_weights), _are_ratings(settings)),
     )
     given = scores, catalog.index, inputs.read_by("customers"), options
     key = key_of("customers", *given)
@@ -65,13 +68,15 @@ def prepare(context: RunContext, scores: Scores, inputs: Inputs) -> Dataset:
         stored = stored or context.put("customers", key, [customer_rows(*given, tasks=context.tasks)])
 
     with progress.step("prepare", "Loading the customers"):
+        customers = load_customers(scores, catalog, stored, context.budget)
         dataset = Dataset(
             scores=scores,
             catalog=catalog,
-            customers=load_customers(scores, catalog, stored, context.budget),
+            customers=customers,
+            reasons=None if past.is_backtest else reasons_of(catalog, customers.baskets, scores.is_trained),
             rules=settings.rules,
             unmatched=unmatched,
-            suppressed=recipients.suppressed,
+            recipients=recipients,
             tasks=context.tasks,
             budget=context.budget,
             segments=segments,
@@ -80,6 +85,11 @@ def prepare(context: RunContext, scores: Scores, inputs: Inputs) -> Dataset:
         )
         progress.warn(*warnings_of(dataset, settings, inputs.ids))
         return dataset.with_floor_nights(settings.allocation, past)
+
+
+def _are_ratings(settings: Settings) -> bool:
+    is_named_so = not settings.sources.scores and known.is_named("rating", settings.columns.value_col or "")
+    return is_named_so or not settings.counts_purchases
 
 
 def _repeating(catalog: Catalog, settings: Settings) -> Repeating | None:
@@ -97,4 +107,4 @@ def _repeating(catalog: Catalog, settings: Settings) -> Repeating | None:
 
 def may_change_arms(settings: Settings, inputs: Inputs) -> bool:
     """Tell whether a customer's bucket could change with the spelling of their id."""
-    return bool(settings.slicing.slice) and inputs.ids.merges_spellings and inputs.id_type("customer") == "string"
+    return settings.slicing.splits and inputs.ids.merges_spellings and inputs.id_type("customer") == "string"

@@ -7,7 +7,8 @@ from concurrent.futures import ThreadPoolExecutor
 from fairrec_spark.errors import WorkingDataLost
 from fairrec_spark.inputs import Inputs
 from fairrec_spark.io.tables.names import equals
-from fairrec_spark.io.transfer import Rows
+from fairrec_spark.io.tables.output import WITHOUT_IDS
+from fairrec_spark.io.transfer import Rows, stream
 from fairrec_spark.pipeline.context import RunContext
 from fairrec_spark.pipeline.prepare import may_change_arms
 from fairrec_spark.pipeline.store import DeltaStore
@@ -23,11 +24,16 @@ def write_run_table(context: RunContext, name: str, rows: Rows) -> None:
     if not isinstance(store, DeltaStore):
         return
     own = dict(rows.columns).get("producer_id")
-    if own:
+    if own and name not in WITHOUT_IDS:
         held = store.output.producer_type(name, own, has_producers=context.recorder.record.producers > 0)
         rows = rows if held == own else with_producers_as(rows, held, context.spark)
     replaced = history.of_run(context.recorder.identity) if store.may_have_stored else ()
     store.output.write(name, rows, store.stamp, replaced)
+
+
+def _write_control(context: RunContext, dataset: Dataset, inputs: Inputs) -> None:
+    held_out = dataset.recipients.control_group(dataset.scores, inputs).toDF("customer_id")
+    write_run_table(context, "control", Rows(stream(held_out, dataset.source.m), held_out.dtypes))
 
 
 def publish(context: RunContext, tables: Tables, dataset: Dataset, inputs: Inputs, with_lists: bool) -> None:
@@ -54,8 +60,10 @@ def publish(context: RunContext, tables: Tables, dataset: Dataset, inputs: Input
                 raise WorkingDataLost
             progress.warn(gate(record, publish_anyway))
             if with_lists and may_change_arms(context.settings, inputs):
-                customers = dataset.customers.stored.frame
+                customers = dataset.recipients.in_any_group(dataset.scores, inputs).toDF("customer_id")
                 commits.append(pool.submit(add_newcomers, output, record, customers, record.options.slice_salt))
+            if with_lists and dataset.recipients.held_out:
+                commits.append(pool.submit(_write_control, context, dataset, inputs))
             if with_lists and spares is not None:
                 commits.append(pool.submit(write_run_table, context, "spares", spares))
             if with_lists:

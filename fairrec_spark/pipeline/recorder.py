@@ -16,7 +16,7 @@ from fairrec_spark import __version__
 from fairrec_spark.io.tables.output import FORMATS, Output
 from fairrec_spark.progress.log import Progress
 from fairrec_spark.published import history
-from fairrec_spark.record import Entry, Facts, Identity, Record, State
+from fairrec_spark.record import Entry, Facts, Identity, ModelFacts, Record, State
 from fairrec_spark.settings import RECORDED, Settings
 
 
@@ -64,6 +64,11 @@ class RunRecorder:
 
     def add(self, *facts: Facts) -> None:
         self._facts += facts
+
+    def choose(self, chosen: dict[str, float]) -> None:
+        """Record the settings that the run has chosen for itself."""
+        self.identity = self.identity.model_copy(update={"settings": self.identity.settings | chosen})
+        self.add(ModelFacts(auto=chosen))
 
     @property
     def record(self) -> Record:

@@ -6,22 +6,25 @@ from fairrec_spark.pipeline import describe, guards
 from fairrec_spark.pipeline.context import RunContext
 from fairrec_spark.pipeline.holdout import measure_accuracy
 from fairrec_spark.pipeline.prepare import prepare
+from fairrec_spark.pipeline.preview import preview
 from fairrec_spark.pipeline.publishing import publish
 from fairrec_spark.pipeline.remedy import diagnose
 from fairrec_spark.pipeline.stages import allocate, evaluate, read, shortlist, within_rules
-from fairrec_spark.pipeline.train import score
+from fairrec_spark.pipeline.train import choose_settings, score
+from fairrec_spark.published.past import last_mail
 from fairrec_spark.published.purchases import with_purchase_counts
 from fairrec_spark.stages.publish import Tables, fails, tables_of
 
 
 def run(context: RunContext, until: str = "publish") -> Tables | None:
     """Run the stages in order, up to the one named. `RunContext.execute` calls this, and records how it ends."""
-    settings = context.settings
     recorder = context.recorder
 
     inputs = read(context)
     guards.check_inputs(context, inputs)
 
+    choose_settings(context, inputs)
+    settings = context.settings
     scores = score(context, inputs)
     recorder.add(describe.model(scores))
     if until == "train":
@@ -42,6 +45,7 @@ def run(context: RunContext, until: str = "publish") -> Tables | None:
     recorder.add(*describe.matching(inputs, dataset, recorder.hides_customers))
     recorder.add(*describe.evaluated(dataset, allocation, evaluation, settings))
     recorder.add(describe.cost_of_rules(dataset, within_rules(context, dataset, candidates, settings.allocation)))
+    recorder.add(preview(dataset, allocation.lists, last_mail(context.past)))
     if fails(recorder.record):
         diagnose(context, dataset, candidates, allocation)
     if settings.scoring.holds_out:

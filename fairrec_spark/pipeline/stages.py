@@ -21,6 +21,7 @@ from fairrec_spark.core.certify import Checks, certify, shows_envy
 from fairrec_spark.core.metrics.tally import tally_here
 from fairrec_spark.core.native.compiled import Array
 from fairrec_spark.core.native.mapped import copy_array
+from fairrec_spark.core.native.workers import Workers
 from fairrec_spark.core.scores.model import NO_LIMITS
 from fairrec_spark.core.scores.scoring import scores_of
 from fairrec_spark.errors import InputError
@@ -60,7 +61,7 @@ def read(context: RunContext) -> Inputs:
     context.recorder.hides_customers |= "refused" in inputs
     context.recorder.add(describe.inputs(inputs, context.recorder.hides_customers))
     if output:
-        asked = (table for table, option in OPTIONAL.items() if settings.value(option))
+        asked = (table for table, option in OPTIONAL.items() if settings.value(option) or option in settings.automatic)
         output.check_ids(inputs.id_types, (*KEPT, *asked))
     partitions = settings.session.partitions
     context.tasks = count_tasks(context.spark, inputs, settings.training.rank, settings.allocation.k, partitions)
@@ -130,7 +131,9 @@ def allocate(context: RunContext, dataset: Dataset, candidates: Candidates) -> S
     else:
         lists, stats, spares = _lists_and_spares(context, dataset, candidates, settings)
         with progress.step("store", "Storing the lists"):
-            stored = context.put("lists", key, list_rows(context.spark, dataset, lists, stats, spares))
+            stored = context.put(
+                "lists", key, list_rows(context.spark, dataset, lists, stats, spares, _workers(context, dataset))
+            )
         allocation = StoredLists(lists, stats, stored)
     context.store.write_meanwhile()
     if settings.method == "fairrec":
@@ -179,10 +182,14 @@ def certified_lists(
     with context.progress.step(
         "audit", "Checking the floors" + (" and the envy" if settings.audit != "floors" else "")
     ):
-        workers = spark_workers(context.spark, dataset.tasks)
-        workers = workers._replace(apply=context.progress.on_executors()(workers.apply))
+        workers = _workers(context, dataset)
         found = certify(source, assigned, floors, Checks(settings.audit, settings.repair, workers, settings.seed))
     return assigned.lists, AllocationStats(lowest, alpha, assigned.rescored / (source.m * source.n), *found)
+
+
+def _workers(context: RunContext, dataset: Dataset) -> Workers:
+    workers = spark_workers(context.spark, dataset.tasks)
+    return workers._replace(apply=context.progress.on_executors()(workers.apply))
 
 
 def _within_budget(

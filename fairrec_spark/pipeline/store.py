@@ -27,7 +27,7 @@ from fairrec_spark.record import Entry
 
 log = logging.getLogger(__name__)
 
-LAYOUTS = {"factors": 1, "customers": 3, "candidates": 2, "lists": 4}  # Raising one leaves older entries unused.
+LAYOUTS = {"factors": 1, "customers": 4, "candidates": 2, "lists": 5}  # Raising one leaves older entries unused.
 
 ORDERS = {"customers": "position", "candidates": "turn", "lists": "turn"}  # of the stages that may pass by their tables
 

@@ -22,7 +22,7 @@ from fairrec_spark.pipeline.holdout import HeldOut
 from fairrec_spark.pipeline.prepare import prepare
 from fairrec_spark.pipeline.publishing import write_run_table
 from fairrec_spark.pipeline.stages import certified_lists, read, shortlist, to_driver
-from fairrec_spark.pipeline.train import score
+from fairrec_spark.pipeline.train import choose_settings, score
 from fairrec_spark.record import AllocationFacts, SweepFacts
 from fairrec_spark.settings import AllocationSettings, Settings
 from fairrec_spark.sources.base import Scores
@@ -37,11 +37,12 @@ AXES = ("method", "k", "alpha", "floor")
 
 def sweep(context: RunContext) -> None:
     """Measure every (k, alpha, method). Nothing is published."""
+    inputs = read(context)
+    choose_settings(context, inputs)
     settings = context.settings.replace(min_utility=None, floor_nights=context.settings.rules.floor_nights or 1)
     ks = sorted(set(settings.request.ks or [settings.allocation.k]))
     alphas = sorted(set(map(float, settings.request.alphas)))
     methods = list(dict.fromkeys(settings.request.methods))
-    inputs = read(context)
     widest = settings.replace(k=ks[-1], alpha=alphas[-1], method="fairrec")  # Its candidates are exact for all.
     scoring = context.using(widest)
     scores = score(scoring, inputs)

@@ -10,9 +10,11 @@ from typing import NamedTuple
 
 import pyarrow as pa
 from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
 
 from fairrec_spark.inputs import Inputs, Validated, reading_of_history
 from fairrec_spark.io.stored import Stored
+from fairrec_spark.limits import DAY
 from fairrec_spark.pipeline.context import RunContext
 from fairrec_spark.pipeline.store import key_of
 from fairrec_spark.progress.display import following_als
@@ -24,6 +26,7 @@ from fairrec_spark.sources.factors import TrainedFactors
 from fairrec_spark.sources.values import buyers_in, training_pairs
 from fairrec_spark.stages.train.als import check_values, checkpoints, train
 from fairrec_spark.stages.train.refresh import known_share, refresh
+from fairrec_spark.stats import auto
 
 LEAST_KNOWN = 0.8  # of tonight's pairs, whose products a model must know in order to be kept
 
@@ -31,6 +34,36 @@ LEAST_KNOWN = 0.8  # of tonight's pairs, whose products a model must know in ord
 class _Kept(NamedTuple):
     model: Model
     factors: Stored
+
+
+def choose_settings(context: RunContext, inputs: Inputs) -> None:
+    """Fill in the context's settings that were left to the run, and record them."""
+    settings = context.settings
+    history = inputs.history
+    if not (history and settings.automatic):
+        return
+    suited = {"trend": auto.TREND, "popularity": auto.POPULARITY}
+    if {"rank", "half_life_days"} & set(settings.automatic):
+        with context.progress.step("train"):
+            products, median_age = _size_and_age(_pairs(context, history), history.latest)
+        kept = context.past.chosen_settings()
+        suited["rank"] = auto.steadied(auto.suited_rank(products), kept.get("rank"))
+        suited["half_life_days"] = auto.steadied(auto.suited_half_life(median_age), kept.get("half_life_days"))
+    chosen = {name: suited[name] for name in settings.automatic}
+    fades = {"half_life_days": float(chosen["half_life_days"])} if "half_life_days" in chosen else {}
+    context.settings = settings.replace(**chosen | fades)  # A key must not tell a chosen 30 from a given one.
+    context.recorder.choose(chosen)
+
+
+def _pairs(context: RunContext, history: Validated) -> DataFrame:
+    return context.caches.keep(training_pairs(history.frame, context.settings.training, context.tasks))
+
+
+def _size_and_age(pairs: DataFrame, latest: float) -> tuple[int, float]:
+    """Count the products, and find the pairs' median age in days at the time of the newest."""
+    age = F.floor((latest - F.col("time")) / DAY) if "time" in pairs.columns else F.lit(0)
+    products, median_age = pairs.agg(F.size(F.collect_set("product")), F.median(age)).collect()[0]
+    return products, median_age or 0
 
 
 def score(context: RunContext, inputs: Inputs) -> Scores:
@@ -56,7 +89,7 @@ def score(context: RunContext, inputs: Inputs) -> Scores:
         settings=shape,
         rows=rows,
     )
-    return TrainedFactors.stored_as(stored, model, lambda: trainer.buyers)
+    return TrainedFactors.stored_as(stored, model, trainer.pairs)
 
 
 @dataclass
@@ -67,11 +100,7 @@ class _Trainer:
 
     @cached_property
     def pairs(self) -> DataFrame:
-        return training_pairs(self.history.frame, self.settings, self.context.tasks)
-
-    @cached_property
-    def cached_pairs(self) -> DataFrame:
-        return self.context.caches.keep(self.pairs)
+        return _pairs(self.context, self.history)
 
     @cached_property
     def buyers(self) -> pa.Table:
@@ -89,7 +118,6 @@ class _Trainer:
 
     def _knows_enough(self, model: Model, factors: Stored) -> bool:
         with self.context.progress.step("train"):
-            self.buyers = buyers_in(self.cached_pairs)
             known = known_share(factors, self.buyers)
         if known < LEAST_KNOWN:
             self.context.progress.warn(
@@ -115,7 +143,7 @@ class _Trainer:
             checkpoints(context.spark, context.settings.session.checkpoint_dir, iterations),
             following_als(context.spark, iterations),
         ):
-            rows = train(self.cached_pairs, self.history, self.settings, context.tasks)
+            rows = train(self.pairs, self.history, self.settings, context.tasks, context.caches)
             return context.put("factors", key, [rows])
 
     def _solved(self, key: str, kept: _Kept) -> Stored:
@@ -124,5 +152,5 @@ class _Trainer:
             f"Solving {self.history.summary.used:,} rows against the product factors of {kept.model.trained_for}"
         )
         products = self.buyers["product"]
-        parts = refresh(kept.factors, self.cached_pairs, products, self.settings, context.tasks, context.caches)
+        parts = refresh(kept.factors, self.pairs, products, self.settings, context.tasks, context.caches)
         return context.put("factors", key, parts)

@@ -17,18 +17,18 @@ from fairrec_spark.io.caches import Caches
 from fairrec_spark.pipeline import backtest, describe
 from fairrec_spark.pipeline.context import RunContext
 from fairrec_spark.pipeline.stages import allocate, evaluate, read, shortlist
+from fairrec_spark.pipeline.train import choose_settings
 from fairrec_spark.record import AllocationFacts, BacktestFacts, Contender, Setting, Trial, Tuned
 from fairrec_spark.report.tuning import named, popularity_warning
-from fairrec_spark.settings.training import suited_rank
+from fairrec_spark.settings import AUTOMATIC
 from fairrec_spark.stages.allocate import StoredLists
 from fairrec_spark.stages.prepare.dataset import Dataset
+from fairrec_spark.stats import auto
 from fairrec_spark.stats.choice import choose, gain
 
-HALF_LIVES = (1, 3)  # in windows
-POWERS = (0, 0.25, 0.5, 0.75, 1)
-POPULARITIES = (0.25, 0.5, 0.75, 1)
-USUAL_POPULARITY = 0.5  # at which other ranks are tried too, if none was chosen
-EARLIER = 2  # windows that choose; each costs a training for every half-life
+TRENDS = (0, 0.25, 0.75, 1)
+POPULARITIES = (0, 0.4, 0.7, 1)
+EARLIER = 2  # windows that choose; each costs three trainings
 
 
 Advance = Callable[[int], object]
@@ -46,7 +46,7 @@ class Backtest:
     split: backtest.Split
     findable: backtest.Findable | None = None
     customers: pd.Index = field(default_factory=lambda: pd.Index([]))
-    models: dict[tuple[int | None, int | None], Dataset] = field(default_factory=dict)  # by half-life and rank
+    models: dict[tuple[float | None, int | None], Dataset] = field(default_factory=dict)  # by half-life and rank
     fair: dict[Setting, Sold] = field(default_factory=dict)
     top_k: dict[Setting, Sold] = field(default_factory=dict)
     popular: dict[str, Sold] = field(default_factory=dict)  # only in the last window
@@ -72,9 +72,10 @@ def tune(context: RunContext) -> None:
     """Fill the record's `tuning`. Nothing is published or stored."""
     days = context.settings.scoring.holdout_days
     assert days
-    start = Setting(half_life_days=None, trend=0, popularity=0, rank=context.settings.training.rank)
-    settings = context.settings.replace(**start.model_dump(), spares=0)
     inputs = read(context)
+    choose_settings(context, inputs)
+    settings = context.settings.replace(spares=0)
+    start = Setting(**{name: settings.value(name) for name in AUTOMATIC})
     last, *earlier = (Backtest(backtest.by_days(inputs, settings, days, back)) for back in range(EARLIER + 1))
     too_few = InputError(
         f"{backtest.history_of(inputs).where} has no purchases in its last {days:,} days that lists made "
@@ -84,7 +85,7 @@ def tune(context: RunContext) -> None:
         raise too_few
     earlier = [window for window in earlier[::-1] if window.split.has_history]
 
-    most_trials = 1 + len(HALF_LIVES) * len(POWERS) + len(POPULARITIES) + 4
+    most_trials = 3 + len(TRENDS) + len(POPULARITIES)
     with tracking("Tuning", most_trials * len(earlier) + 3) as advance:
         earlier = _search(context, earlier, start, advance)
         fair = _by_customer(earlier, lambda window: window.fair)
@@ -125,37 +126,42 @@ def tune(context: RunContext) -> None:
 
 
 def _search(context: RunContext, windows: list[Backtest], start: Setting, advance: Advance) -> list[Backtest]:
-    """Try the half-lives with the trends, then popularities, then ranks. Returns the windows that played their part."""
-    days = context.settings.scoring.holdout_days or 0
-    fading = [_with(start, half_life_days=days * each, trend=power) for each in HALF_LIVES for power in POWERS]
-    windows = _try_on(context, windows, [start, *fading], advance)
+    """Try trends, a half-life, popularities and a rank in turn. Returns the windows that played their part."""
+    trends = [_with(start, trend=power) for power in TRENDS if start.half_life_days]
+    windows = _try_on(context, windows, [start, *trends], advance)
     if not windows:
         return []
-    best = choose(_by_customer(windows, lambda window: window.fair), start).setting
-    windows = _try_on(context, windows, [_with(best, popularity=weight) for weight in POPULARITIES], advance)
-    best = choose(_by_customer(windows, lambda window: window.fair), start).setting
-    products = max((dataset.catalog.known for each in windows for dataset in each.models.values()), default=0)
+
+    def best() -> Setting:
+        return choose(_by_customer(windows, lambda window: window.fair), start).setting
+
+    sold = _by_customer(windows, lambda window: window.fair)
+    top_trend = max(sold, key=lambda setting: sold[setting].sum()).trend
+    days = context.settings.scoring.holdout_days or 0
+    windows = _try_on(context, windows, [_other_half_life(best(), top_trend, days)], advance)
+    windows = _try_on(context, windows, [_with(best(), popularity=weight) for weight in POPULARITIES], advance)
     for window in windows:
         window.models.clear()
-    weights = (0, best.popularity or USUAL_POPULARITY)
-    ranks = _other_ranks(context.settings.training.rank, products)
-    return _try_on(
-        context, windows, [_with(best, rank=rank, popularity=each) for rank in ranks for each in weights], advance
-    )
+    rank = context.settings.training.rank
+    return _try_on(context, windows, [_with(best(), rank=rank // 4 if rank >= 16 else 2 * rank)], advance)
 
 
 def _with(setting: Setting, **changes: object) -> Setting:
     return setting.model_copy(update=changes)
 
 
-def _other_ranks(rank: int, products: int) -> list[int]:
-    """Choose at most two: one a long step away, and the one that suits so many products.
+def _other_half_life(setting: Setting, top_trend: float, window_days: int) -> Setting:
+    """Choose the one that is worth a training. The trend that sold most tells whether the recent past matters.
 
-    >>> _other_ranks(32, 167), _other_ranks(32, 4_000), _other_ranks(4, 167)
-    ([8, 4], [8], [8])
+    >>> now = Setting(half_life_days=40, trend=0.5)
+    >>> [_other_half_life(now, top_trend, 30).half_life_days for top_trend in (0, 0.25, 0.75)]
+    [None, 120, 20]
     """
-    far = rank // 4 if rank >= 16 else 2 * rank
-    return sorted({far, suited_rank(products)} - {rank}, reverse=True)
+    if not setting.half_life_days:
+        return _with(setting, half_life_days=window_days, trend=auto.TREND)
+    if not top_trend:
+        return _with(setting, half_life_days=None, trend=0)
+    return _with(setting, half_life_days=max(round(setting.half_life_days * (3 if top_trend < auto.TREND else 0.5)), 1))
 
 
 def _try_on(context: RunContext, windows: list[Backtest], tried: list[Setting], advance: Advance) -> list[Backtest]:
@@ -163,7 +169,8 @@ def _try_on(context: RunContext, windows: list[Backtest], tried: list[Setting], 
     for window in windows:
         try:
             with _second_model(context, window, "Choosing") as second:
-                for _ in _counted(context, second, window, tried, proved=None):
+                new = [setting for setting in tried if setting not in window.fair]
+                for _ in _counted(context, second, window, new, proved=None):
                     advance(1)
         except InputError as error:  # such as too few products at the start of the history
             context.progress.warn(f"The window from {window.since} plays no part in the choice. {error}")
@@ -182,7 +189,7 @@ def _judge_on(context: RunContext, window: Backtest, tried: list[Setting], chose
                 passed = evaluate(second, dataset, allocation).audit.passed
             if not window.popular:
                 lately = backtest.recent_buyers(dataset, window.split, settings.scoring.holdout_days or 0)
-                for name, buyers in (("most-popular", dataset.catalog.buyers), ("recently-popular", lately)):
+                for name, buyers in (("most-popular", dataset.sales.buyers), ("recently-popular", lately)):
                     window.popular[name] = window.sold(backtest.most_popular(dataset, buyers, settings.allocation.k))
                 context.recorder.add(describe.size(dataset), AllocationFacts(alpha=stats.alpha, floor=stats.floor))
     return passed

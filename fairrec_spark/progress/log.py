@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
 from fairrec_spark.words import Note
@@ -23,7 +23,7 @@ class Progress:
         self._is_silent = is_silent
         self.timings: dict[str, float] = {}
         self.notes: list[Note] = []
-        self.said: set[str] = set()  # the warnings that are not to be repeated
+        self.known: Sequence[str] = ()  # the warnings of the run that an export follows
         self.reused: list[str] = []
         self._on_executors = 0.0
         self._started = time.perf_counter()
@@ -69,8 +69,7 @@ class Progress:
         for each in filter(None, notes):
             note = each if isinstance(each, Note) else Note(each)
             note = note._replace(text=self.wording(note.text))
-            if note.text not in self.said:
-                self.said.add(note.text)
+            if note.text not in (*self.warnings, *self.known):
                 self.notes.append(note)
                 log.log(logging.DEBUG if self._is_silent else logging.WARNING, "%s", note.text)
 

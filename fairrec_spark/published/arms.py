@@ -1,4 +1,4 @@
-"""The table `arms`: the spelling in which an experiment first published each customer, and by which they are hashed."""
+"""The table `arms`: the spelling in which an experiment first met each customer, and by which they are hashed."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from fairrec_spark.record import Identity
 
 
 def first_spellings(output: Output, salt: str) -> DataFrame | None:
-    """Read the `spelling` of everyone whom a slice with this salt has published, each with its `run_id`."""
+    """Read the `spelling` of everyone whom a split with this salt has met, each with its `run_id`."""
     stored = _stored(output, salt)
     if stored is not None:
         return stored
@@ -45,7 +45,7 @@ def _from_lists(output: Output, salt: str) -> DataFrame | None:
 
 
 def add_newcomers(output: Output, record: Identity, customers: DataFrame, salt: str) -> None:
-    """Store the spelling of each `customer_id` that the experiment is about to publish for the first time."""
+    """Store the spelling of each `customer_id` that the experiment meets for the first time."""
     stored = _stored(output, salt)
     earlier = _from_lists(output, salt) if stored is None else stored
     new = customers.select(F.col("customer_id").alias("spelling"))

@@ -12,7 +12,7 @@ from fairrec_spark.io.storage import check_writable, has_scheme, replacing
 from fairrec_spark.io.tables.output import Output
 from fairrec_spark.progress.log import Progress
 from fairrec_spark.published import history
-from fairrec_spark.record import Record, Setting, State
+from fairrec_spark.record import Record, State
 from fairrec_spark.settings import Settings
 from fairrec_spark.settings.check import config_text, read_config
 
@@ -23,14 +23,17 @@ log = logging.getLogger(__name__)
 
 
 def check_targets(settings: Settings) -> None:
-    for target in filter(None, (settings.export.export, settings.output.report)):
+    asked = settings.export
+    for target in filter(None, (None if asked.is_table else asked.export, settings.output.report)):
         check_writable(target)
-    ending = os.path.splitext(settings.export.export or "")[1]
-    if ending[1:2].isalpha() and ending.lower() not in (".csv", ".jsonl"):
+    ending = os.path.splitext(asked.export or "")[1]
+    if ending[1:2].isalpha() and not (asked.is_json or ending.lower() == ".csv"):
         raise InputError(
-            f"--export is {settings.export.export}, but {ending} is no format that is written. End it with .csv, or "
-            "with .jsonl for a line of JSON for each customer."
+            f"--export is {asked.export}, but {ending} is no format that is written. End it with .csv, with .jsonl for "
+            "a line of JSON for each customer, or with .delta for a table."
         )
+    if asked.is_table and settings.command == "export" and settings.output.dry_run:
+        raise InputError(f"The mail tool reads {asked.export}, so a dry run must not write it. Export a .jsonl file.")
     path = settings.request.save
     if settings.command == "tune" and path:
         if has_scheme(path):
@@ -51,7 +54,7 @@ def page_of(output: Output | None, record: Record) -> str:
 
 
 def in_full(path: str) -> str:
-    return path if has_scheme(path) else os.path.abspath(path)
+    return path if has_scheme(path) or path.startswith("table:") else os.path.abspath(path)
 
 
 class Sources(NamedTuple):
@@ -81,10 +84,8 @@ def write_files(
     """
     lines = []
     files: list[str] = []
-    if settings.request.save and record.tuning and record.tuning.is_too_little:
-        lines.append(f"Settings: {settings.request.save} was left alone, as the data is too little to choose any.")
-    elif settings.request.save and record.tuning:
-        lines.append(f"Settings: {_save(settings.request.save, record.tuning.chosen, settings.columns.time_col)}")
+    if settings.request.save and record.tuning:
+        lines.append(f"Settings: {_save(settings.request.save, record.tuning.changes, settings.columns.time_col)}")
     try:
         if settings.export.export and output and record.status == "published":
             record, exported, files = _export(output, settings, record, sources, progress)
@@ -104,14 +105,16 @@ def write_report(spark: SparkSession | None, path: str, page: str) -> str:
     return f"Report: {in_full(path)}"
 
 
-def _save(path: str, chosen: Setting, time_col: str | None) -> str:
-    """Write the chosen settings into a file, with the time column if they need it and the file has none."""
+def _save(path: str, changes: Mapping[str, object], time_col: str | None) -> str:
+    """Write what `tune` has changed into a file, with the time column if the file has none."""
     from fairrec_spark.settings.saving import with_values
 
+    if not changes:
+        return f"{path} was left alone, as nothing was shown to sell more."
     path = os.path.realpath(path)
-    values = chosen.model_dump()
+    values = dict(changes)
     is_there = os.path.exists(path)
-    if chosen.half_life_days and not (is_there and "time_col" in read_config(path)):
+    if not (is_there and "time_col" in read_config(path)):
         values["time_col"] = time_col
     text = with_values(config_text(path) if is_there else "# Chosen by fairrec tune\n", values)
     with replacing(None, path) as file:
@@ -124,7 +127,7 @@ def _export(output: Output, settings: Settings, record: Record, sources: Sources
     from fairrec_spark.published.sending import Sending
 
     log.info("Exporting the lists")
-    progress.said.update(record.warnings)  # The run has said these.
+    progress.known = record.warnings
     already = len(progress.warnings)
     sending = Sending(output, record, settings, progress)
     with showing_progress():

@@ -15,10 +15,10 @@ from fairrec_spark.io.ids.spelling import CASELESS, normalize_ids
 from fairrec_spark.io.tables.names import Where, equals
 from fairrec_spark.io.tables.output import Output
 from fairrec_spark.io.tables.table import Matching, MissingFiles
-from fairrec_spark.published.history import of_run, published_run
+from fairrec_spark.published.history import has_table, of_run, published_run
 from fairrec_spark.record import Record
 from fairrec_spark.settings import RequestSettings
-from fairrec_spark.words import count
+from fairrec_spark.words import count, printed
 
 WHY = {
     "floor": "the best product that still needed exposure",
@@ -28,7 +28,7 @@ WHY = {
 }
 COUNTS = ("floor", "exposure", "top_k_exposure", "attention")
 RULES = {"attention": "position_weights", "cap": "max_exposure_col"}  # columns that tell nothing without these settings
-SLOT = ("rank", "product_id", "score", "reason", "source")
+SLOT = ("rank", "product_id", "score", "reason", "source", "because")
 PRODUCTS_SHOWN = 50
 
 Found = dict[str, Any]
@@ -117,7 +117,7 @@ def _stored_slots(output: Output, record: Record, where: Where, customer: str) -
     from fairrec_spark.core.scores.pinned import ORIGINS
     from fairrec_spark.io.packing import index_type
 
-    cells = ["customer_id", "products", "reasons", "scores", "origins"]
+    cells = ["customer_id", "products", "reasons", "scores", "origins", "because"]
     found = _with_id(output, "work_lists", where, cells, "customer", customer)
     if not found:
         return []
@@ -128,6 +128,7 @@ def _stored_slots(output: Output, record: Record, where: Where, customer: str) -
         np.frombuffer(row["scores"], np.float64).tolist(),
         np.frombuffer(row["reasons"], np.int8).tolist(),
         np.frombuffer(row["origins"] or bytes(record.k), np.int8).tolist(),
+        row["because"] or [None] * record.k,
         strict=True,
     )
     return [
@@ -138,8 +139,9 @@ def _stored_slots(output: Output, record: Record, where: Where, customer: str) -
             "score": score,
             "reason": REASONS[reason],
             "source": ORIGINS[origin],
+            "because": because,
         }
-        for rank, (product, score, reason, origin) in enumerate(slots, 1)
+        for rank, (product, score, reason, origin, because) in enumerate(slots, 1)
         if product < len(ids)
     ]
 
@@ -151,15 +153,24 @@ def _customer(output: Output, record: Record, customer: str) -> Found:
     if not rows:
         raise InputError(why_absent(record, "customer", customer))
     top = _top_k(output, record, customer)
-    wanted = Matching("product_id", [str(product) for product in (*(row["product_id"] for row in rows), *(top or []))])
+    reasons = [row["because"] for row in rows if row["because"] is not None]
+    wanted = Matching(
+        "product_id", [str(each) for each in (*(row["product_id"] for row in rows), *reasons, *(top or []))]
+    )
     names = {
         row["product_id"]: row["name"]
         for row in output.fetch("exposure", of_run(record), ["product_id", "name"], wanted)
     }
+    if has_table(output, "left_out"):
+        gone = {
+            row["product_id"]: row["name"]
+            for row in output.fetch("left_out", of_run(record), ["product_id", "name"], wanted)
+        }
+        names = {each: gone.get(printed(each)) for each in reasons} | names
     ranks = {product: rank for rank, product in enumerate(top or [], 1)}
     entries = [
         {key: row[key] for key in SLOT}
-        | {"source": row["source"] or "model"}
+        | {"source": row["source"] or "model", "because_name": names.get(row["because"])}
         | {"name": names.get(row["product_id"]), "why": WHY[row["reason"]], "top_k_rank": ranks.get(row["product_id"])}
         for row in rows
     ]
@@ -211,6 +222,8 @@ def _of_customers(record: Record) -> list[str]:
     part = record.options.slice
     if part:
         causes.append(f"--slice {part} kept only that part of the customers, {record.customers:,} of them")
+    if record.options.control:
+        causes.append(f"--control kept {count(record.control_customers, 'customer')} without mail")
     if record.reach and record.reach.few.rows:
         causes.append(f"--eligible-where left {count(record.reach.few.rows, 'customer')} few products or none")
     if record.recommendations < record.customers * record.k:

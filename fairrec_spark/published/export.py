@@ -20,8 +20,10 @@ from fairrec_spark.errors import InputError
 from fairrec_spark.inputs import export_columns, without_alias
 from fairrec_spark.io.ids.columns import WHOLE_NUMBERS, id_text
 from fairrec_spark.io.packing import unpack_runs
+from fairrec_spark.io.tables.output import Output
 from fairrec_spark.limits import MAX_KEPT_CELL
 from fairrec_spark.published.export_files import export_files
+from fairrec_spark.published.mail_table import OWN_COLUMNS, column_name, write_mail_table
 from fairrec_spark.record import Record
 from fairrec_spark.settings import ExportSettings
 from fairrec_spark.settings.output import OF_THE_SLOT
@@ -42,6 +44,7 @@ class Details(NamedTuple):
 
     products: DataFrame  # rows of the table `exposure`
     columns: list[str] | None  # those in their `catalog_row`; None if the run had no catalog
+    names: DataFrame  # `because_text`, the id of any product, and its `because_name`
     people: DataFrame | None = None  # customer_id, and `detail0` and so on for --export-audience-cols
 
 
@@ -59,7 +62,8 @@ class Cell(NamedTuple):
 
 def _with_asked(rows: DataFrame, details: Details, record: Record, settings: ExportSettings) -> DataFrame:
     """Add the columns of --export-cols, as `d0`, `d1` and so on."""
-    exposure, kept, _ = details
+    exposure = details.products
+    kept = details.columns
     asked = settings.export_cols or []
     if kept is None and not set(asked) <= set(OF_THE_SLOT):
         raise InputError(f"Run {record.run_id} had no catalog, so there are no columns to add. Drop --export-cols.")
@@ -73,7 +77,11 @@ def _with_asked(rows: DataFrame, details: Details, record: Record, settings: Exp
                 "own --export-cols names them. Run that night again with it."
             )
     names = {f"d{place}": name for place, name in enumerate(found)}
-    of_slot = {column: F.col("source") for column, name in names.items() if name in OF_THE_SLOT and name not in kept}
+    own = {"source": "source", "list_source": "source", "because": "because"}
+    of_slot = {column: F.col(own[name]) for column, name in names.items() if name in own and name not in kept}
+    if "because" in asked:
+        text = id_text(F.col("because"), dict(rows.dtypes)["because"])
+        rows = rows.join(F.broadcast(details.names), text == F.col("because_text"), "left")
     cells = (
         (row[name] if name in kept else F.col(name).cast("string")).alias(column)
         for column, name in names.items()
@@ -87,13 +95,19 @@ def _named(prefix: str, asked: Sequence[str] | None) -> dict[str, str]:
     return {f"{prefix}{place}": without_alias(name)[1] for place, name in enumerate(asked or ())}
 
 
+def _of_products(settings: ExportSettings) -> dict[str, str]:
+    """Name the columns of --export-cols. A reason brings its name."""
+    asked = settings.export_cols or ()
+    return _named("d", asked) | ({"because_name": "because_name"} if "because" in asked else {})
+
+
 def _headers(settings: ExportSettings) -> tuple[dict[str, str], dict[str, str]]:
     """Name the columns of a customer and those of a slot."""
     of_customer = {name: name for name in STAMP} | {"customer_id": settings.export_id_col}
     of_customer |= _named("detail", settings.export_audience_cols)
     of_slot = {name: name for name in SLOT}
     taken = [*of_slot, *(() if settings.is_json else of_customer.values())]
-    asked = _named("d", settings.export_cols)
+    asked = _of_products(settings)
     return of_customer, of_slot | {
         column: f"product_{name}" if name in taken else name for column, name in asked.items()
     }
@@ -104,7 +118,7 @@ def _laid_out(rows: DataFrame, record: Record, settings: ExportSettings) -> tupl
     header, of_slot = _headers(settings)
     if settings.export_layout == "long":
         return rows, ["customer_id", "rank"], header | of_slot
-    asked = _named("d", settings.export_cols)
+    asked = _of_products(settings)
     slots = []
     for rank in range(1, record.k + 1):
         for column, suffix in {"product_id": "", **{column: f"_{name}" for column, name in asked.items()}}.items():
@@ -179,29 +193,50 @@ def _as_csv(rows: DataFrame, details: Details, record: Record, settings: ExportS
     return ordered.mapInArrow(_encode, PIECE), line.getvalue().encode()
 
 
-def _as_json(rows: DataFrame, details: Details, record: Record, settings: ExportSettings) -> tuple[DataFrame, bytes]:
-    """Do likewise with a line for each customer, who has an array of `products`."""
+def _fields(frame: DataFrame, header: dict[str, str], record: Record, settings: ExportSettings) -> Iterator[Column]:
+    kinds = dict(frame.dtypes)
+    for column, name in header.items():
+        if column == "score" or kinds[column] in (*WHOLE_NUMBERS, "boolean"):
+            yield F.col(column).alias(name)
+        else:
+            text = _as_text(column, kinds[column], record.options.ids == "exact")
+            yield F.coalesce(text, F.lit(settings.export_blank).cast("string")).alias(name)
+
+
+def _by_customer(rows: DataFrame, details: Details, record: Record, settings: ExportSettings) -> DataFrame:
+    """Make a row for each customer, who has an array of `products`."""
     of_customer, of_slot = _headers(settings)
     if "source" not in of_slot.values():
         of_slot["source"] = "source"
     _refuse_duplicate_names(of_customer | {"products": "products"}, of_slot)
+    slot = F.struct(*_fields(rows, of_slot, record, settings))
+    products = F.sort_array(F.collect_list(slot))  # by rank, their first field
+    return _with_people(rows.groupBy(*STAMP, "customer_id").agg(products.alias("products")), details)
 
-    def fields(frame: DataFrame, header: dict[str, str]) -> Iterator[Column]:
-        kinds = dict(frame.dtypes)
-        for column, name in header.items():
-            if column == "score" or kinds[column] in (*WHOLE_NUMBERS, "boolean"):
-                yield F.col(column).alias(name)
-            else:
-                text = _as_text(column, kinds[column], record.options.ids == "exact")
-                yield F.coalesce(text, F.lit(settings.export_blank).cast("string")).alias(name)
 
-    products = F.sort_array(F.collect_list(F.struct(*fields(rows, of_slot))))  # by rank, their first field
-    people = _with_people(rows.groupBy(*STAMP, "customer_id").agg(products.alias("products")), details)
-    line = F.to_json(F.struct(*fields(people, of_customer), "products"), {"ignoreNullFields": "false"})
+def _json(*fields: Column | str) -> Column:
+    return F.to_json(F.struct(*fields), {"ignoreNullFields": "false"})
+
+
+def _as_json(rows: DataFrame, details: Details, record: Record, settings: ExportSettings) -> tuple[DataFrame, bytes]:
+    """Do as `_as_csv`, with a line for each customer."""
+    people = _by_customer(rows, details, record, settings)
+    line = _json(*_fields(people, _headers(settings)[0], record, settings), "products")
     for code in (0x85, 0x2028, 0x2029):  # JSON allows these line breaks, but readers of lines do not.
         line = F.replace(line, F.lit(chr(code)), F.lit(f"\\u{code:04x}"))
     lines = _in_order(people, ["customer_id"], record, settings).select(F.concat(line, F.lit("\n")).alias("line"))
     return lines.mapInArrow(_encode_lines, PIECE), b""
+
+
+def _as_table(rows: DataFrame, details: Details, record: Record, settings: ExportSettings) -> DataFrame:
+    """Make the rows of the mail tool's table: the id and the audience's columns as text, and the `payload`."""
+    people = _by_customer(rows, details, record, settings)
+    header = {column: column_name(name) for column, name in _headers(settings)[0].items() if column not in STAMP}
+    _refuse_duplicate_names(
+        {column: name.casefold() for column, name in header.items()} | {name: name for name, _ in OWN_COLUMNS}
+    )
+    cells = zip(_fields(people, header, record, settings), header.values(), strict=True)
+    return people.select(*(cell.cast("string").alias(name) for cell, name in cells), _json("products").alias("payload"))
 
 
 def _encode_lines(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
@@ -269,10 +304,13 @@ def _write(spark: SparkSession, pieces: Iterable[Any], header: bytes, path: str,
     return Written(files.paths, guarded, joined)
 
 
-def export(rows: DataFrame, details: Details, record: Record, settings: ExportSettings) -> Written:
+def export(output: Output, rows: DataFrame, details: Details, record: Record, settings: ExportSettings) -> Written:
     """Write in order of customer and rank. The executors make the text, and the driver only appends it."""
     if settings.export_cols:
         rows = _with_asked(rows, details, record, settings)
+    if settings.is_table:
+        table = _as_table(rows, details, record, settings)
+        return Written([write_mail_table(output, record, table, str(settings.export))], 0, 0)
     pieces, header = (_as_json if settings.is_json else _as_csv)(rows, details, record, settings)
     most = settings.export_max_mb and settings.export_max_mb * 1e6
     return _write(rows.sparkSession, _counted(pieces.toLocalIterator(), record), header, str(settings.export), most)

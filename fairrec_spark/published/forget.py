@@ -22,17 +22,20 @@ from fairrec_spark.inputs import (
     with_near_misses,
 )
 from fairrec_spark.io.ids.columns import id_text
+from fairrec_spark.io.tables.by_spark import SparkTable
+from fairrec_spark.io.tables.names import quoted
 from fairrec_spark.io.tables.output import WORKING, Output, Stamp
 from fairrec_spark.io.transfer import Rows, stream, upload
 from fairrec_spark.progress.log import Progress
 from fairrec_spark.published import history
 from fairrec_spark.published.liveness import DEAD_AFTER_MINUTES, live_runs
+from fairrec_spark.published.mail_table import mail_tables
 from fairrec_spark.record import RecordedOptions
 from fairrec_spark.report.redact import Mentions
 from fairrec_spark.settings import Settings
 from fairrec_spark.words import first_few
 
-WITH_CUSTOMERS = ("recommendations", "spares", "work_purchases", *WORKING)
+WITH_CUSTOMERS = ("recommendations", "sent", "control", "spares", "work_purchases", *WORKING)
 ID_COLUMNS = {**dict.fromkeys(WITH_CUSTOMERS, "customer_id"), "arms": "spelling"}
 # The options by which the latest run found and compared ids. They hold unless the command gives its own.
 OF_THE_RUN = {"ids", "customer_col", "audience_id_col", "suppress_id_col"}
@@ -48,15 +51,20 @@ def forget(output: Output, source: str | DataFrame, settings: Settings, progress
     named = _read(output, source, settings, records, progress)
     columns = {table: column for table, column in ID_COLUMNS.items() if _has_column(output, table, column)}
 
+    exported = {table.place: table for table in mail_tables(output)}
+    ids = {table: output.read(table).select(column) for table, column in columns.items()}
+    ids |= {place: table.read(()).select(quoted(table.columns[0][0])) for place, table in exported.items()}
     with progress.step("forget", "Looking for them in every table"):
-        spellings = _spellings(output, columns, named, progress)
-        held = {table: _held(output, table, column, spellings) for table, column in columns.items()}
+        spellings = _spellings(list(ids.values()), named, progress)
+        held = {table: _held(rows, spellings) for table, rows in ids.items()}
         given = stream(named.frame.select(_text_of(named.frame, "customer")).distinct())[0].to_pylist()
         mentions = Mentions([*given, *spellings["spelling"].to_pylist()])
         cleaned = [new for old in records if (new := mentions.removed_from(old)) != old]
     if not dry_run:
         _keep_hashes(output, [*given, *spellings["spelling"].to_pylist()], named)
-        _remove(output, held, cleaned, progress)
+        for place, table in exported.items():
+            _remove_exported(table, held[place])
+        _remove(output, {table: held[table] for table in columns}, cleaned, progress)
         if {each["run_id"] for each in records} != {run_id for (run_id,) in output.slices("runs", (), ["run_id"])}:
             raise InputError("A run began meanwhile, and may have stored these customers again. Repeat this after it.")
     return {
@@ -97,12 +105,11 @@ def _has_column(output: Output, table: str, column: str) -> bool:
 
 
 def _text_of(rows: DataFrame, column: str) -> Column:
-    return id_text(F.col(column), dict(rows.dtypes)[column]).alias("spelling")
+    return id_text(F.col(quoted(column)), dict(rows.dtypes)[column]).alias("spelling")
 
 
-def _spellings(output: Output, columns: dict[str, str], named: Validated, progress: Progress) -> pa.Table:
+def _spellings(frames: list[DataFrame], named: Validated, progress: Progress) -> pa.Table:
     """Find each `spelling` in the tables that is one of the named ids, with the `customer` that it stands for."""
-    frames = [output.read(table).select(column) for table, column in columns.items()]
     texts = [rows.select(_text_of(rows, rows.columns[0])) for rows in frames]
     if not (texts and named.rows):
         return pa.table({name: pa.array([], pa.string()) for name in ("spelling", "customer")})
@@ -114,13 +121,24 @@ def _spellings(output: Output, columns: dict[str, str], named: Validated, progre
     return stream(stored.join(keyed.frame, "customer", "semi").select("spelling", "customer"))
 
 
-def _held(output: Output, table: str, column: str, spellings: pa.Table) -> pa.Table:
+def _held(rows: DataFrame, spellings: pa.Table) -> pa.Table:
     """Count a table's rows of each of these customers, by their ids as it holds them."""
+    (column,) = rows.columns
     if not len(spellings):
         return pa.table({column: [], "count": []})
-    rows = output.read(table).select(column)
-    wanted = F.broadcast(upload(output.spark, pa.table({"wanted": spellings["spelling"]}), "wanted string"))
-    return stream(rows.join(wanted, _text_of(rows, column) == F.col("wanted"), "semi").groupBy(column).count())
+    wanted = F.broadcast(upload(rows.sparkSession, pa.table({"wanted": spellings["spelling"]}), "wanted string"))
+    return stream(
+        rows.join(wanted, _text_of(rows, column) == F.col("wanted"), "semi").groupBy(quoted(column)).count(),
+        len(spellings),
+    )
+
+
+def _remove_exported(table: SparkTable, found: pa.Table) -> None:
+    """Delete their rows of a mail tool's table, and free its earlier versions."""
+    if len(found):
+        column = found.column_names[0]
+        table.delete_matching(upload(table.spark, found.select([column]), f"{quoted(column)} string"))
+    table.purge(spared_seconds=0)
 
 
 def _remove(output: Output, held: dict[str, pa.Table], cleaned: list[dict[str, Any]], progress: Progress) -> None:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import datetime
 import json
 from collections import defaultdict
-from functools import reduce
 from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
@@ -164,13 +163,16 @@ def nothing_published(
 
 
 def published_between(
-    output: Output, campaign: str, first: datetime.date | None, last: datetime.date | None, with_pruned: bool = False
+    output: Output, campaign: str, first: datetime.date | None, last: datetime.date | None
 ) -> list[Record]:
-    """List the runs whose lists are published for these dates, or perhaps were until they were pruned; oldest first."""
-    where = (*equals(campaign=campaign), *between(first or datetime.date.min, last or datetime.date.max))
-    dates = {date for (date,) in output.slices("recommendations", where, ["run_date"])}
-    runs = _winners(output, records(output, where))
-    return sorted((run for run in runs if with_pruned or run.run_date in dates), key=lambda run: run.run_date)
+    return published_in(
+        output, (*equals(campaign=campaign), *between(first or datetime.date.min, last or datetime.date.max))
+    )
+
+
+def published_in(output: Output, where: Where) -> list[Record]:
+    """List the runs of one campaign whose lists are published, or were until they were pruned; oldest first."""
+    return sorted(_winners(output, records(output, where)), key=lambda run: run.run_date)
 
 
 def published_before(output: Output, campaign: str, date: datetime.date) -> list[Record]:
@@ -236,15 +238,16 @@ def trend(output: Output, record: Record) -> list[Record]:
 def lists_of(output: Output, record: Record) -> DataFrame:
     """The run's rows of `recommendations`: none, once another run has replaced them."""
     rows = output.read("recommendations", equals(campaign=record.campaign, run_date=record.run_date))
-    return with_source(rows.where(rows["run_id"] == record.run_id))
+    return as_current(rows.where(rows["run_id"] == record.run_id))
 
 
-def with_source(lists: DataFrame) -> DataFrame:
-    """Fill the column `source`, which the rows of format 1 lack."""
+def as_current(lists: DataFrame) -> DataFrame:
+    """Fill the columns that the lists of earlier formats lack."""
     from pyspark.sql import functions as F
 
-    own = F.col("source") if "source" in lists.columns else F.lit(None)
-    return lists.withColumn("source", F.coalesce(own, F.lit("model")))
+    source = F.col("source") if "source" in lists.columns else F.lit(None)
+    because = F.col("because") if "because" in lists.columns else F.lit(None).cast(lists.schema["product_id"].dataType)
+    return lists.withColumns({"source": F.coalesce(source, F.lit("model")), "because": because})
 
 
 def recent_slices(settings: NightSettings) -> dict[str, Where]:
@@ -253,14 +256,6 @@ def recent_slices(settings: NightSettings) -> dict[str, Where]:
     last_dates = dict.fromkeys(settings.no_repeat_campaigns or (), settings.date)
     last_dates[settings.campaign] = days_from(settings.date, -1)
     return {name: (*equals(campaign=name), *between(first, last)) for name, last in last_dates.items()}
-
-
-def recent_pairs(output: Output, settings: NightSettings) -> DataFrame | None:
-    """Read what was published in the `recent_slices`."""
-    if not output.exists("recommendations"):
-        return None
-    lists = (output.read("recommendations", where) for where in recent_slices(settings).values())
-    return reduce(lambda a, b: a.union(b), (rows.select("customer_id", "product_id") for rows in lists))
 
 
 def recent_models(output: Output, night: NightSettings, days: int) -> list[Model]:
@@ -273,9 +268,8 @@ def recent_models(output: Output, night: NightSettings, days: int) -> list[Model
     return [run.model for run in usable if run.model and not run.model.age_days]
 
 
-def models_of_other_slices(output: Output, night: NightSettings, days: int) -> list[Model]:
-    """List the young enough models that other sliced campaigns used tonight. The arms of an experiment share one."""
+def other_slices(output: Output, night: NightSettings) -> list[Record]:
+    """List the runs that other sliced campaigns published tonight, the newest first. The arms share their model."""
     runs = records(output, equals(run_date=night.date)) if output.exists("runs") else []
-    others = [run for run in runs if run.campaign != night.campaign and run.options.slice]
-    others.sort(key=lambda run: run.started_at, reverse=True)
-    return [run.model for run in others if run.model and run.model.age_days < days and run.status == "published"]
+    others = [run for run in runs if run.campaign != night.campaign and run.options.slice and run.status == "published"]
+    return sorted(others, key=lambda run: run.started_at, reverse=True)

@@ -13,7 +13,6 @@ from contextlib import contextmanager, suppress
 
 from filelock import FileLock, Timeout
 
-from fairrec_spark.io.tables.names import equals
 from fairrec_spark.io.tables.output import Output
 from fairrec_spark.published import history
 from fairrec_spark.record import Record
@@ -52,7 +51,7 @@ def live_runs(output: Output) -> dict[str, float]:
     """Find the runs that are alive, with the seconds since each began."""
     rows = output.fetch("runs", (), ["run_id", "status"])
     unfinished = [row["run_id"] for row in rows if row["status"] in history.UNFINISHED]
-    runs = [run for run_id in unfinished for run in history.records(output, equals(run_id=run_id))]
+    runs = history.records(output, (("run_id", "in", unfinished),)) if unfinished else []
     return {run.run_id: _seconds_since(run.started_at) for run in runs if _is_alive(output, run)}
 
 

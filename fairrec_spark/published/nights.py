@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
+from functools import reduce
 from typing import NamedTuple
 
 import pyarrow as pa
 from pyspark.sql import functions as F
 
-from fairrec_spark.io.tables.names import equals
 from fairrec_spark.io.tables.output import Output
 from fairrec_spark.io.transfer import download
-from fairrec_spark.published import history
-from fairrec_spark.record import Record
+from fairrec_spark.published import history, sent
+from fairrec_spark.published.sent import Mail
 from fairrec_spark.settings import NightSettings
 from fairrec_spark.settings.history import days_from
 from fairrec_spark.stages.prepare.nights import Nights
@@ -26,37 +26,34 @@ class Promise(NamedTuple):
     floor_by: str
 
 
-def _in_a_row(records: list[Record], promise: Promise) -> list[Record]:
+def _in_a_row(mails: list[Mail], promise: Promise) -> list[Mail]:
     """Keep these nights up to the first that was made for another promise."""
-    for count, record in enumerate(records):
+    for count, (record, _) in enumerate(mails):
         if not record.window or (record.window.nights, record.options.floor_by) != promise:
-            return records[:count]
-    return records
+            return mails[:count]
+    return mails
 
 
 def nights_around(output: Output | None, tonight: NightSettings, promise: Promise) -> Nights:
-    """Read the nights before and after tonight. They are counted as published, so a missed one shifts nothing."""
+    """Read the mails before and after tonight. They are counted as sent, so a night without one shifts nothing."""
     date = tonight.date
     span = promise.nights - 1
     if not (output and output.exists("runs")):
         return Nights(date.toordinal())
-    before = _in_a_row(history.published_nights(output, tonight.campaign, date, -span), promise)
+    before = _in_a_row(sent.mails_before(output, tonight.campaign, date, span), promise)
     later = history.published_nights(output, tonight.campaign, days_from(date, -1), span + 1)
-    own = _in_a_row([night for night in later if night.run_date == date], promise)
-    after = _in_a_row([night for night in later if night.run_date > date][:span], promise)
-    numbers = [
-        run.window.number + step for runs, step in ((own, 0), (before, 1), (after, -1)) for run in runs if run.window
-    ]
+    own = _in_a_row([Mail(run) for run in later if run.run_date == date], promise)
+    after = _in_a_row(sent.counted(output, [run for run in later if run.run_date > date][:span]), promise)
+    steps = (own, 0), (before, 1), (after, -1)
+    numbers = [run.window.number + step for mails, step in steps for run, _ in mails if run.window]
     number = numbers[0] if numbers else date.toordinal()
-    nights = [*before[::-1], *after]
-    if not nights:
+    if not (before or after):
         return Nights(number)
-    return Nights(
-        number, tuple(before[::-1]), min(night.floor for night in nights), _sums(output, before, after, promise)
-    )
+    floor = min(run.floor for run, _ in (*before, *after))
+    return Nights(number, tuple(run for run, _ in before[::-1]), floor, _sums(output, before, after, promise))
 
 
-def _sums(output: Output, before: list[Record], after: list[Record], promise: Promise) -> pa.Table:
+def _sums(output: Output, before: list[Mail], after: list[Mail], promise: Promise) -> pa.Table:
     """Sum the attention of each holder of a floor over the other nights.
 
     `others` is its least sum over the other nights of any whole window that holds tonight, and `lacking` the most by
@@ -65,13 +62,13 @@ def _sums(output: Output, before: list[Record], after: list[Record], promise: Pr
     """
     nights = [*before[::-1], *after]
     span = promise.nights - 1
-    windows = [(night.run_id, TRAILING) for night in before]
+    windows = [(night.run.run_id, TRAILING) for night in before]
     windows += [
-        (night.run_id, first) for first in range(len(nights) - span + 1) for night in nights[first : first + span]
+        (night.run.run_id, first) for first in range(len(nights) - span + 1) for night in nights[first : first + span]
     ]
-    rows = output.read(
-        "exposure", (*equals(campaign=nights[0].campaign), ("run_id", "in", [night.run_id for night in nights]))
-    )
+    parts = (output.read(part[0].exposure_table, sent.of_mails(part, "run_id")) for part in sent.by_table(nights))
+    columns = "run_id", "product_id", "producer_id", "floor", "attention"
+    rows = reduce(lambda a, b: a.union(b), (part.select(*columns) for part in parts))
     rows = rows.join(
         F.broadcast(output.spark.createDataFrame(windows or [("", 0)], "run_id string, window int")), "run_id"
     )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -11,7 +11,7 @@ from pyspark.sql import DataFrame, SparkSession
 from fairrec_spark.errors import InputError
 from fairrec_spark.io.tables.opening import open_output
 from fairrec_spark.io.tables.output import Output
-from fairrec_spark.published import history
+from fairrec_spark.published import history, sent
 from fairrec_spark.published.arms import first_spellings
 from fairrec_spark.published.nights import Promise, nights_around
 from fairrec_spark.record import Model, Record
@@ -70,7 +70,7 @@ class PublishedPast(Past):
             return None
         if not self.output:
             raise InputError("no_repeat_days needs `out`, where the earlier lists were published.")
-        return history.recent_pairs(self.output, self.settings.night)
+        return sent.recent_pairs(self.output, self.settings.night)
 
     def models(self) -> Sequence[Model]:
         days = self.settings.scoring.retrain_days
@@ -84,7 +84,16 @@ class PublishedPast(Past):
         days = self.settings.scoring.retrain_days
         if not (days and self.written and self.settings.slicing.slice):
             return ()
-        return history.models_of_other_slices(self.written, self.settings.night, days)
+        others = history.other_slices(self.written, self.settings.night)
+        return [run.model for run in others if run.model and run.model.age_days < days]
+
+    def chosen_settings(self) -> Mapping[str, float]:
+        """A new arm of an experiment follows the others, so that all score alike."""
+        if self.last_night:
+            return self.last_night.auto
+        is_arm = self.settings.slicing.slice
+        others = history.other_slices(self.output, self.settings.night) if self.output and is_arm else []
+        return next((run.auto for run in others if run.auto), {})
 
     def last_floor_nights(self) -> int:
         window = self.last_night and self.last_night.window
@@ -95,3 +104,10 @@ class PublishedPast(Past):
 
     def arms(self) -> DataFrame | None:
         return first_spellings(self.output, self.settings.slicing.slice_salt) if self.output else None
+
+
+def last_mail(past: Past) -> sent.LastMail | None:
+    """Read the last mail of a run that writes to its output, and whose ids are thus those of the tables."""
+    if not (isinstance(past, PublishedPast) and past.written and past.last_night):
+        return None
+    return sent.last_mail(past.written, past.settings.night, past.last_night)

@@ -18,7 +18,8 @@ from fairrec_spark.core.allocation.spares import refill
 from fairrec_spark.core.native.compiled import Array
 from fairrec_spark.core.scores.model import NO_LIMITS, starts_of
 from fairrec_spark.errors import InputError
-from fairrec_spark.inputs import Inputs, Writing
+from fairrec_spark.inputs import NOT_LISTED, Inputs, Writing
+from fairrec_spark.io.ids.spelling import normalize_ids
 from fairrec_spark.io.tables.output import Output
 from fairrec_spark.io.transfer import download, stream, upload
 from fairrec_spark.progress.log import Progress
@@ -38,6 +39,7 @@ class Rechecked(NamedTuple):
     lists: DataFrame
     found: Recheck
     cells: DataFrame | None  # product_id and catalog_row, of the catalog as it is now
+    off_offer: pa.Table | None  # product_id, as text, and reason, of the night's products that are no longer on offer
 
 
 def recheck(
@@ -83,10 +85,19 @@ def recheck(
         floors_missed=_floors_missed(night, offered, repaired, record),
     )
     rows = _reranked(slots, people.filter(is_changed), is_taken[is_changed], record.k)
+    off_offer = catalog and _off_offer(ids, catalog)
     if catalog is None or not settings.export.export_cols:
-        return Rechecked(rows, found, None)
+        return Rechecked(rows, found, None, off_offer)
     cells = pa.table({"product_id": offered, "catalog_row": catalog.cells})
-    return Rechecked(rows, found, upload(output.spark, cells, f"product_id {product_type}, catalog_row string"))
+    return Rechecked(
+        rows, found, upload(output.spark, cells, f"product_id {product_type}, catalog_row string"), off_offer
+    )
+
+
+def _off_offer(ids: pa.Array, catalog: Catalog) -> pa.Table:
+    gone = ids.filter(pc.invert(pc.is_in(ids, catalog.ids.cast(ids.type)))).cast(pa.string())
+    places = pc.index_in(normalize_ids(gone), normalize_ids(catalog.left_out["product_id"].combine_chunks()))
+    return pa.table({"product_id": gone, "reason": catalog.left_out["reason"].take(places).fill_null(NOT_LISTED)})
 
 
 def _listed(output: Output, record: Record) -> int:
@@ -132,7 +143,7 @@ def _marked(
     text = settings.columns.eligible_where
     if not text:
         return rows
-    settings = settings.replace(slice=None)
+    settings = settings.replace(slice=None, control=0)
     condition = condition_of(text, stand_in, now, Recipients(settings.slicing, None, [], 0), Writing.of(settings))
     progress.warn(*condition.findings.warnings)
     by_slot = with_allowed(condition, rows).groupBy(*pair, "rank")  # Where someone's rows disagree, the pair is barred.
@@ -151,7 +162,9 @@ def _on_the_driver(marked: DataFrame, record: Record, n: int) -> tuple[pa.Chunke
         F.sequence(F.lit(1), F.lit(width)), lambda rank: F.coalesce(F.try_element_at("by_rank", rank), F.lit(n))
     )
     turn = F.xxhash64(F.lit(record.run_id), "customer_id")
-    table = stream(rows.select("customer_id", "wanted", products.alias("products"), turn.alias("turn")))
+    table = stream(
+        rows.select("customer_id", "wanted", products.alias("products"), turn.alias("turn")), record.customers
+    )
     table = table.sort_by([("turn", "ascending"), ("customer_id", "ascending")])
     flat = pc.list_flatten(table["products"]).to_numpy()
     return table["customer_id"], flat.reshape(-1, width), table["wanted"].to_numpy()

@@ -6,19 +6,22 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import reduce
 
+import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from fairrec_spark.errors import InputError
 from fairrec_spark.inputs import Inputs, Validated, is_among
 from fairrec_spark.io.caches import Caches
+from fairrec_spark.io.ids.columns import id_text
 from fairrec_spark.io.tables.output import Output
 from fairrec_spark.progress.log import Progress
-from fairrec_spark.published import history
+from fairrec_spark.published import history, sent
 from fairrec_spark.published.current_inputs import Reader
 from fairrec_spark.published.export import Details, export
 from fairrec_spark.published.guards import age_fault, input_faults
 from fairrec_spark.published.recheck import recheck
+from fairrec_spark.published.sent_record import record_export
 from fairrec_spark.record import ExportFacts, Record
 from fairrec_spark.report import text
 from fairrec_spark.settings import Settings
@@ -34,14 +37,18 @@ class Sending:
     settings: Settings
     progress: Progress
     lines: list[str] = field(default_factory=list)  # that say what was left out or changed
+    _off_offer: pa.Table | None = None
     _caches: Caches = field(default_factory=Caches)
 
     def write(self, sources: Mapping[str, str | DataFrame], more_suppress: Sequence[str | DataFrame]) -> list[str]:
         """Check the published lists against `sources`, which are inputs by name, and write the files."""
+        is_recorded = not self.settings.output.dry_run
+        for table in sent.TABLES if is_recorded else ():
+            self.output.exists(table)  # One that is not ours is refused before any file is written.
         lists = history.lists_of(self.output, self.record)
         exposure = self.output.read("exposure", history.of_run(self.record))
         catalog = self.record.inputs.get("catalog")
-        details = Details(exposure, None if catalog is None else catalog.columns or [])
+        details = Details(exposure, None if catalog is None else catalog.columns or [], self._names(exposure))
         published = {
             "customer": self._mailed,
             "product": exposure.select(F.col("product_id").alias("product")),
@@ -52,9 +59,29 @@ class Sending:
             lists = self._without_suppressed(lists, [now, *more], published)
             lists, details = self._within_audience(lists, details, now)
             lists, details = self._rechecked(lists, details, now)
-            return self._export(lists, details)
+            lists = self._caches.keep(lists)  # The file and its record hold the same rows.
+            files = self._export(lists, details)
+            self._record(lists, is_recorded)
+            return files
         finally:
             self._caches.release()
+
+    def _names(self, exposure: DataFrame) -> DataFrame:
+        names = exposure.select(id_text(F.col("product_id"), dict(exposure.dtypes)["product_id"]), "name")
+        if "because" in (self.settings.export.export_cols or ()) and history.has_table(self.output, "left_out"):
+            names = names.union(self.output.read("left_out", history.of_run(self.record)).select("product_id", "name"))
+        return names.toDF("because_text", "because_name")
+
+    def _record(self, lists: DataFrame, is_wanted: bool) -> None:
+        is_recorded = is_wanted and record_export(self.output, self.record, lists, self._off_offer)
+        self.record = Record.of(self.record, ExportFacts(export_recorded=is_recorded))
+        if not is_recorded:
+            why = (
+                "this night was first exported over a day ago, and that record stays"
+                if is_wanted
+                else "it is a dry run"
+            )
+            self.lines.append(f"This export is not recorded as sent: {why}.")
 
     @property
     def _mailed(self) -> DataFrame:
@@ -125,7 +152,9 @@ class Sending:
         """Drop the slots that no longer qualify, and fill in from the spares."""
         if not (now and self.settings.export.recheck):
             return lists, details
-        lists, found, cells = recheck(self.output, self.record, lists, now, self._reader.settings, self.progress)
+        lists, found, cells, self._off_offer = recheck(
+            self.output, self.record, lists, now, self._reader.settings, self.progress
+        )
         self.record = Record.of(self.record, ExportFacts(recheck=found))
         self.lines += text.rechecking(found, has_spares=bool(self.record.options.spares))
         if cells is None:
@@ -135,7 +164,7 @@ class Sending:
 
     def _export(self, lists: DataFrame, details: Details) -> list[str]:
         _refuse_misnamed_ids(self.record, self.settings)
-        written = export(lists, details, self.record, self.settings.export)
+        written = export(self.output, lists, details, self.record, self.settings.export)
         if written.joined:
             self.lines.append(f"Line breaks became spaces, as contacts need, in {count(written.joined, 'cell')}.")
         if written.guarded:

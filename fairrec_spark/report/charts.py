@@ -159,41 +159,16 @@ def contenders(tuned: Tuned, names: Mapping[str, str]) -> Figure:
     return figure
 
 
-def trials(tuned: Tuned) -> Figure:
+def trials(tuned: Tuned, labels: Sequence[str]) -> Figure:
     """What each setting sold in the windows that chose."""
-    figure, axes = _axes("Trend", "Purchases that the lists held")
-    plain, *later = tuned.trials
-    others = [each for each in later if (each.setting.popularity, each.setting.rank) == (0, plain.setting.rank)]
-    axes.axhline(plain.purchases, color="#777777", linestyle=":", label="No half-life")
-    half_lives = dict.fromkeys(trial.setting.half_life_days for trial in others)
-    for half_life, (_, colour, marker) in zip(half_lives, (STYLES["fairrec"], STYLES["random-k"]), strict=False):
-        own = [(trial.setting.trend, trial.purchases) for trial in others if trial.setting.half_life_days == half_life]
-        axes.plot(*np.transpose(own), color=colour, marker=marker, markersize=4, label=f"Half-life {half_life:,} days")
-    first_step = tuned.chosen.model_copy(update={"popularity": 0, "rank": plain.setting.rank})
-    chosen = next(trial for trial in tuned.trials if trial.setting == first_step)
-    axes.plot(chosen.setting.trend, chosen.purchases, "o", color="#1c2430", ms=12, fillstyle="none", label="Chosen")
-    axes.set_xticks(sorted({trial.setting.trend for trial in others}))
-    axes.set_ylim(0, 1.1 * max(1, *(trial.purchases for trial in tuned.trials)))
-    axes.legend(frameon=False, loc="lower left", fontsize=9)
-    return figure
-
-
-def mixes(tuned: Tuned) -> Figure:
-    """What each popularity and rank sold, at the chosen half-life and trend."""
-    figure, axes = _axes("Popularity", "Purchases that the lists held")
-    fading = tuned.chosen.half_life_days, tuned.chosen.trend
-    alike = [each for each in tuned.trials if (each.setting.half_life_days, each.setting.trend) == fading]
-    styles = (STYLES[name] for name in ("fairrec", "random-k", "mixed-k"))
-    for rank, (_, colour, marker) in zip(dict.fromkeys(each.setting.rank for each in alike), styles, strict=False):
-        own = sorted((each.setting.popularity, each.purchases) for each in alike if each.setting.rank == rank)
-        axes.plot(*np.transpose(own), color=colour, marker=marker, markersize=4, label=f"Rank {rank}")
-    chosen = next(each for each in alike if each.setting == tuned.chosen)
-    axes.plot(
-        chosen.setting.popularity, chosen.purchases, "o", color="#1c2430", ms=12, fillstyle="none", label="Chosen"
-    )
-    axes.set_xticks(sorted({each.setting.popularity for each in alike}))
-    axes.set_ylim(0, 1.1 * max(1, *(trial.purchases for trial in tuned.trials)))
-    axes.legend(frameon=False, loc="lower left", fontsize=9)
+    figure, axes = _axes("Purchases that the lists held", "")
+    figure.set_size_inches(8, 0.8 + 0.28 * len(labels))
+    figure.set_layout_engine("constrained")
+    colours = [STYLES["fairrec"][1] if trial.setting == tuned.chosen else "#8A94A3" for trial in tuned.trials]
+    axes.barh(labels, [trial.purchases for trial in tuned.trials], color=colours)
+    axes.axvline(tuned.trials[0].purchases, color="#1c2430", linestyle=":")
+    axes.invert_yaxis()
+    axes.grid(False, axis="y")
     return figure
 
 
@@ -223,7 +198,7 @@ def purchases(fair: Sequence[dict[str, Any]], points: Sequence[dict[str, Any]]) 
 
 def intervals(found: Measured, names: Mapping[str, str]) -> Figure | None:
     """Each difference as a share of the second campaign's figure, where that has any."""
-    drawn = {name: each for name, each in found.differences.items() if each.base}
+    drawn = {name: each for name, each in found.differences.items() if None not in (each.change, each.change_high)}
     if not drawn:
         return None
     # Few purchases make wide intervals, which would squeeze the others to dots on a shared scale.
@@ -234,8 +209,8 @@ def intervals(found: Measured, names: Mapping[str, str]) -> Figure | None:
     for axes, panel in zip(grid[:, 0], panels, strict=True):
         for row, each in enumerate(map(drawn.__getitem__, panel)):
             colour = STYLES["fairrec" if each.low > 0 else "top-k"][1] if each.is_shown else "#556070"
-            axes.plot(np.array([each.low, each.high]) / each.base, [row, row], color=colour, linewidth=2.5)
-            axes.plot(each.estimate / each.base, row, "o", color=colour, markersize=7)
+            axes.plot([each.change_low, each.change_high], [row, row], color=colour, linewidth=2.5)
+            axes.plot(each.change, row, "o", color=colour, markersize=7)
         axes.axvline(0, color="#1c2430", linewidth=1)
         axes.set_yticks(range(len(panel)), [names[name] for name in panel])
         axes.set(ylim=(len(panel) - 0.5, -0.5), axisbelow=True)
@@ -246,14 +221,42 @@ def intervals(found: Measured, names: Mapping[str, str]) -> Figure | None:
     return figure
 
 
+def by_week(found: Measured) -> list[Figure]:
+    """What the lists sold in each week, and how many were shown. An open week is pale."""
+    weeks = found.weeks
+    sold = (
+        ("list_purchases", "Bought from the lists")
+        if weeks[0].list_revenue is None
+        else ("list_revenue", "Revenue from the lists")
+    )
+    shown = ("products_shown", "Products shown") if found.sellers.are_products else ("sellers_shown", "Sellers shown")
+    figures = []
+    for name, label in (sold, shown):
+        figure, axes = _axes("Week of", label)
+        figure.set_size_inches(4.6, 2.8)
+        figure.set_layout_engine("constrained")
+        colours = ["#9CC8E3" if week.is_open and name == sold[0] else STYLES["fairrec"][1] for week in weeks]
+        mondays = [week.week for week in weeks]
+        axes.bar(mondays, [getattr(week, name) for week in weeks], 5, color=colours)
+        axes.set_xticks(mondays[:: len(mondays) // 6 + 1])
+        axes.set_xlim(date2num(mondays[0]) - 7, date2num(mondays[-1]) + 7)
+        axes.set_ylim(0, max(axes.get_ylim()[1], 1))
+        axes.xaxis.set_major_formatter(DateFormatter("%d %b"))
+        axes.yaxis.set_major_locator(MaxNLocator(5, integer=True))
+        axes.yaxis.set_major_formatter("{x:,.2f}" if name == "list_revenue" else "{x:,.0f}")
+        axes.grid(False, axis="x")
+        figures.append(figure)
+    return figures
+
+
 def by_night(found: SellerTotals) -> Figure:
     """What a seller got on each night, against what was promised."""
-    figure, axes = _axes("Night", "Attention" if found.counts_attention else "Recommendations")
+    figure, axes = _axes("Mail", "Weighted by place" if found.counts_attention else "Recommendations")
     figure.set_size_inches(7, 2.9)
     figure.subplots_adjust(left=0.12, bottom=0.18)
     nights = found.nights
     dates = nights.run_date.tolist()
-    axes.bar(dates, nights.attention, color=STYLES["fairrec"][1], label="Got")
+    axes.bar(dates, nights.attention, color=STYLES["fairrec"][1], label="Sent")
     axes.hlines(
         nights.floor, date2num(dates) - 0.4, date2num(dates) + 0.4, color="#1c2430", linewidth=2, label="Promised"
     )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import html
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,12 +11,12 @@ import jinja2
 from markupsafe import Markup
 
 from fairrec_spark.record import Record
-from fairrec_spark.report import charts, measuring, price, statement_text, text, tuning, verdict
+from fairrec_spark.report import charts, measuring, price, statement_text, text, tuning, verdict, weekly
 from fairrec_spark.report.inputs import figures_header, figures_rows, input_notes
 from fairrec_spark.report.redact import without_unlisted
 from fairrec_spark.stats.measured import Measured
 from fairrec_spark.stats.seller_totals import SellerTotals
-from fairrec_spark.words import count, percent, printed
+from fairrec_spark.words import count, money, percent, printed
 
 STEPS = {
     "start": "Starting Spark",
@@ -37,6 +38,11 @@ STEPS = {
 }
 
 
+def _price(cell: str) -> str:
+    """Give a plain number two decimals. A cell with a currency or a comma stays as the catalog has it."""
+    return money(float(cell)) if re.fullmatch(r"\d+(\.\d\d?|\.\d{4,})?", cell) else cell
+
+
 def _render(template: str, **values: Any) -> str:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("fairrec_spark.report"), autoescape=True, undefined=jinja2.StrictUndefined
@@ -45,6 +51,9 @@ def _render(template: str, **values: Any) -> str:
         "percent": percent,
         "number": text.cell,
         "id": printed,
+        "money": money,
+        "seller_row": lambda each: (each.label, each.exposure, each.top_k_exposure, each.list_purchases),
+        "price": _price,
         "svg": lambda figure: Markup(charts.svg(figure)),
     }
     return environment.get_template(template).render(
@@ -159,8 +168,7 @@ def tuning_page(record: Record) -> str:
         header=tuning.header(tuned),
         rows=tuning.rows(tuned),
         contenders=charts.contenders(tuned, tuning.LISTS),
-        trials=charts.trials(tuned) if tuned.trials else None,
-        mixes=charts.mixes(tuned) if any(trial.setting.popularity for trial in tuned.trials) else None,
+        trials=charts.trials(tuned, [tuning.named(each.setting) for each in tuned.trials]) if tuned.trials else None,
     )
 
 
@@ -168,13 +176,21 @@ def measure_page(found: Measured) -> str:
     return _render(
         "measure.html",
         found=found,
+        period=measuring.period(found),
+        noun=found.sellers.noun,
+        weekly=charts.by_week(found),
+        weeks=weekly.week_table(found),
+        week_notes=weekly.week_notes(found),
+        places=weekly.slot_table("Place", found.by_place),
+        slots=weekly.slot_table("Chosen", found.by_slot),
+        steps=measuring.steps(found),
         chart=charts.intervals(found, measuring.METRICS),
         findings=measuring.findings(found),
         header=measuring.difference_header(found),
         differences=measuring.difference_rows(found),
         method=measuring.method(found),
         sales=measuring.sales_rows(found),
-        input_notes=list(input_notes(without_unlisted(found.inputs))),
+        input_notes=[*input_notes(without_unlisted(found.inputs)), *measuring.corrections(found)],
     )
 
 
@@ -186,6 +202,10 @@ def statement_page(found: SellerTotals) -> str:
         period=statement_text.period(found),
         promise=statement_text.promise(found),
         sales=statement_text.sales(found),
+        opens=statement_text.opens(found),
+        beside_others=statement_text.beside_others(found),
+        gaps=found.products.filter(found.products["gap"].is_valid()).to_pylist(),
+        left_out=found.left_out,
         totals=found.totals,
         counts_attention=found.counts_attention,
         shares_floors=found.shares_floors,

@@ -9,7 +9,7 @@ from typing import Any
 from fairrec_spark.record import Recheck, Record
 from fairrec_spark.report import price, verdict
 from fairrec_spark.report.inputs import figures_header, figures_rows, input_notes
-from fairrec_spark.words import count, printed
+from fairrec_spark.words import count, money, printed
 
 MARKS = {"passed": "ok", "partly": "note", "failed": "FAILED", "skipped": "none", "pending": "note"}
 MISSED_SHOWN = 20
@@ -49,6 +49,15 @@ SWEPT = {
 }
 
 
+class Figure(str):
+    """A number that is already written, and stands to the right in a table."""
+
+
+def left_out(nights: int) -> str:
+    was = "was" if nights == 1 else "were"
+    return f" That leaves out {count(nights, 'night')} that {was} published but never exported." if nights else ""
+
+
 def cell(value: Any) -> str:
     if value is None:
         return "-"
@@ -61,7 +70,7 @@ def table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> list[str]:
     """Text to the left, numbers to the right."""
     lines = [list(header), *([cell(value) for value in row] for row in rows)]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    aligns = ["<" if any(isinstance(value, str) for value in column) else ">" for column in zip(*rows, strict=True)]
+    aligns = ["<" if any(type(value) is str for value in column) else ">" for column in zip(*rows, strict=True)]
     return [
         "  " + "  ".join(f"{c:{a}{w}}" for c, a, w in zip(line, aligns, widths, strict=True)).rstrip() for line in lines
     ]
@@ -162,9 +171,13 @@ def swept(record: Record) -> dict[str, str]:
     return {name: title for name, title in sold.items() if name in record.sweep[0]} | SWEPT | weighted
 
 
+def swept_cell(point: dict[str, Any], name: str) -> Any:
+    return Figure(money(point[name])) if name == "revenue" else point[name]
+
+
 def sweep_summary(record: Record) -> str:
     axes = ["method", "k", "alpha", "floor"]
-    rows = [[point[name] for name in [*axes, *swept(record)]] for point in record.sweep]
+    rows = [[swept_cell(point, name) for name in [*axes, *swept(record)]] for point in record.sweep]
     key = "H: share at or above the floor. Z: evenness of exposure. L: exposure lost against top-k. Y: mean envy."
     quote = price.of_sweep(record)
     lines = [
@@ -202,6 +215,12 @@ def explanation(found: dict[str, Any]) -> str:
         lines += table(
             ["", f"list of {printed(found['customer_id'])}", "score", "reason", "place in top k", "plain top k"], rows
         )
+        explained = [
+            (entry["rank"], label({"product_id": entry["because"], "name": entry["because_name"]}))
+            for entry in found["list"]
+            if entry["because"] is not None
+        ]
+        lines += ["", *table(["", "because they bought"], explained)] if explained else []
         lines += ["", *(f"  {reason}: {why}" for reason, why in {e["reason"]: e["why"] for e in found["list"]}.items())]
         sources = [entry["source"] for entry in found["list"]]
         lines += [
@@ -291,9 +310,15 @@ def withdrawal(done: dict[str, Any]) -> str:
     if done["was_withdrawn"]:
         return f"The night of {night} was withdrawn already."
     lists = f"{count(done['recommendations'], 'recommendation')} of run {done['run_id']}, of {night}"
+    exported = (
+        f" They had been exported, at {done['exported_at']}, so the mail may have gone out."
+        if done["exported_at"]
+        else ""
+    )
     if done["dry_run"]:
-        return f"Would withdraw {lists}."
-    return f"Withdrew {lists}. Files that were exported are not touched. A rerun can publish the night again."
+        return f"Would withdraw {lists}.{exported}"
+    files = " The night no longer counts as sent. Exported files are not touched." if exported else ""
+    return paragraph(f"Withdrew {lists}.{exported}{files} A rerun can publish the night again.")
 
 
 def erasure(done: dict[str, Any]) -> str:
@@ -305,7 +330,7 @@ def erasure(done: dict[str, Any]) -> str:
         "" if done["dry_run"] else "The files that held them are freed, and with them the tables' earlier versions. "
     )
     beyond = (
-        "Later runs drop these customers' rows too. This does not reach exports, reports, logs or the inputs. "
+        "Later runs drop these customers' rows too. This does not reach exported files, reports, logs or the inputs. "
         "Delta's log holds no id, unless you or another tool had it keep statistics of a "
         "table's files. Then it may hold one until the log expires, which is after 30 days by default."
     )

@@ -28,18 +28,12 @@ def header(tuned: Tuned) -> tuple[str, ...]:
 
 def named(setting: Setting) -> str:
     parts = [
-        f"half-life {count(setting.half_life_days, 'day')}" if setting.half_life_days else "no half-life",
+        f"half-life {setting.half_life_days:,g} days" if setting.half_life_days else "no half-life",
         f"trend {setting.trend:g}" if setting.trend else None,
         f"popularity {setting.popularity:g}" if setting.popularity else None,
         f"rank {setting.rank}" if setting.rank else None,
     ]
     return ", ".join(filter(None, parts))
-
-
-def _changes(tuned: Tuned) -> dict[str, Any]:
-    """Pick the chosen values that are not those of the start."""
-    start = (tuned.start or Setting(half_life_days=None, trend=0)).model_dump()
-    return {name: value for name, value in tuned.chosen.model_dump().items() if value != start[name]}
 
 
 def _gain(gain: Interval) -> str:
@@ -52,14 +46,13 @@ def _share(purchases: int, of: int) -> str:
 
 def headline(tuned: Tuned) -> str:
     chosen = tuned.chosen
-    changes = _changes(tuned)
+    changes = tuned.changes
     if not changes:
         return "There is too little data to tell, so keep the defaults" if tuned.is_too_little else "Keep the defaults"
-    parts = []
-    if chosen.half_life_days:
-        parts.append(f"a half-life of {count(chosen.half_life_days, 'day')}")
-        parts.append(f"a trend of {chosen.trend:g}" if chosen.trend else "no trend")
-    parts += [f"a {name} of {changes[name]:g}" for name in ("popularity", "rank") if name in changes]
+    parts = [f"a {name} of {value:g}" for name, value in changes.items() if name != "half_life_days"]
+    if "half_life_days" in changes:
+        days = chosen.half_life_days
+        parts.insert(0, f"a half-life of {days:,g} days" if days else "no half-life")
     return "Use " + " and ".join(filter(None, (", ".join(parts[:-1]), parts[-1])))
 
 
@@ -70,7 +63,7 @@ def findings(tuned: Tuned) -> list[str]:
         found = ["No earlier window has both a history and purchases to choose on. Lower --holdout-days."]
     elif tuned.is_too_little:
         found = [f"In {windows}, too little was bought to tell settings apart. Raise --holdout-days, or tune later."]
-    elif _changes(tuned):
+    elif tuned.changes:
         found = [f"Summed over {windows}, that setting beat the defaults by more than the noise."]
     else:
         found = [f"In {windows}, no other setting sold better by more than the noise."]
@@ -83,7 +76,7 @@ def findings(tuned: Tuned) -> list[str]:
     )
     if ours.repeats is not None:
         found.append(f"Those are first purchases. Its {count(ours.repeats, 'repeat')} play no part in the choice.")
-    if _changes(tuned):
+    if tuned.changes:
         verdict = "" if tuned.gain.low > 0 else ", which is within the noise"
         verdict = ": there it did harm, so tune again later" if tuned.gain.high < 0 else verdict
         found.append(f"Tuning changed that by {_gain(tuned.gain)}{verdict}.")
@@ -127,7 +120,7 @@ def rows(tuned: Tuned) -> list[tuple[Any, ...]]:
 def summary(record: Record) -> str:
     tuned = record.tuning
     assert tuned
-    flags = " ".join(f"{flag(name)} {value:g}" for name, value in _changes(tuned).items())
+    flags = " ".join(f"{flag(name)} {value}" for name, value in tuned.changes.items())
     lines = [f"{headline(tuned)}{f': {flags}' if flags else '.'}", ""]
     lines += [*text.table(header(tuned), rows(tuned)), "", text.paragraph(" ".join(findings(tuned)))]
     return "\n".join([*lines, *text.notes(record)])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from typing import Literal, NamedTuple
 
 from fairrec_spark.record import IDLE_DAYS, STILL_SOLD, Accuracy, Record
@@ -67,7 +68,7 @@ def _window(record: Record) -> list[Check]:
     got = f"{window.reached:,} of {count(record.floors, quota_group)} got at least {least}"
     if counted < window.nights:
         return [Check(title, "pending", f"This is night {counted} of the first {window.nights}. So far, {got}.")]
-    text = f"In the published nights from {window.counted[0].run_date} to this one, {got}."
+    text = f"In the mails from {window.counted[0].run_date} to this one, {got}."
     absent = "had no whole floor" if record.floored else "were not in the catalogue"
     text += f" {window.newcomers:,} others {absent} on all of them." if window.newcomers else ""
     if window.below:
@@ -213,6 +214,16 @@ def cost(record: Record) -> str:
     return text
 
 
+def chosen(values: Mapping[str, float]) -> str:
+    """Write the settings that a run chose.
+
+    >>> chosen({"rank": 8, "half_life_days": 30})
+    'rank 8, a half-life of 30 days'
+    """
+    words = {"half_life_days": "a half-life of {:g} days"}
+    return ", ".join(words.get(name, name + " {:g}").format(value) for name, value in values.items())
+
+
 def process(record: Record) -> list[str]:
     """How the lists came about, where that is not the usual way."""
     notes = []
@@ -227,10 +238,12 @@ def process(record: Record) -> list[str]:
             f"The product factors are {count(record.model.age_days, 'day')} old, from {record.model.trained_for}; the "
             "customers' are tonight's."
         )
+    if record.auto:
+        notes.append(f"Chosen for these orders: {chosen(record.auto)}.")
     if record.rising:
         rising = ", ".join(f"{label} at {lift:.1f}" for label, lift in record.rising.items())
         notes.append(f"The scores follow what is selling now. Rising most, where 1 is selling as usual: {rising}.")
-    if record.options.popularity:
+    if record.options.popularity and "popularity" not in record.auto:
         notes.append(f"{percent(record.options.popularity)} of each score is what sells to everyone.")
     for name, what in (("again", "repeats that are due"), ("preferred", "preferred pairs")):
         if record.top_k_slots_by_source.get(name):
@@ -252,8 +265,13 @@ def process(record: Record) -> list[str]:
     part = record.options.slice
     if part:
         notes.append(f"This campaign has the slice {part} of the customers, and that share of any caps and minimums.")
-    if "suppress" in record.inputs:
+    if record.options.control:
+        notes.append(f"The control group gets no list: {count(record.control_customers, 'customer')}.")
+    if record.suppressed:
         notes.append(f"{count(record.suppressed, 'suppressed customer')} got no list.")
+    if record.last_mail:
+        share = percent(record.last_mail.repeated_share)
+        notes.append(f"{share} of the recommendations repeat the customer's mail of {record.last_mail.run_date}.")
     words, prior = (record.factors_from.get(origin, 0) for origin in ("words", "prior"))
     if record.options.text_cols:
         others = f"; {prior:,} with no known word got the average product's" if prior else ""

@@ -6,12 +6,13 @@ the models that it reads. `whole.py` puts them together, and `check.py` checks t
 
 from fairrec_spark.settings.allocation import AllocationSettings, RuleSettings, SliceSettings
 from fairrec_spark.settings.check import (
+    Config,
     checked,
     idle_warnings,
+    load_config,
     make_settings,
     merge,
     read_config,
-    refuse_open_questions,
 )
 from fairrec_spark.settings.files import ColumnSettings, FileSettings
 from fairrec_spark.settings.history import HistorySettings, NightSettings, ValueSettings
@@ -19,15 +20,17 @@ from fairrec_spark.settings.option import flag
 from fairrec_spark.settings.output import ExportSettings, OutputSettings, SessionSettings
 from fairrec_spark.settings.request import RequestSettings
 from fairrec_spark.settings.sources import SOURCES, SourceSettings
-from fairrec_spark.settings.training import ScoreSettings, TrainingSettings
+from fairrec_spark.settings.training import AUTOMATIC, ScoreSettings, TrainingSettings
 from fairrec_spark.settings.whole import OPTIONS, RECORDED, Settings
 
 __all__ = [
+    "AUTOMATIC",
     "OPTIONS",
     "RECORDED",
     "SOURCES",
     "AllocationSettings",
     "ColumnSettings",
+    "Config",
     "ExportSettings",
     "FileSettings",
     "HistorySettings",
@@ -45,8 +48,8 @@ __all__ = [
     "checked",
     "flag",
     "idle_warnings",
+    "load_config",
     "make_settings",
     "merge",
     "read_config",
-    "refuse_open_questions",
 ]

@@ -6,10 +6,10 @@ import re
 from decimal import Decimal
 from typing import Annotated, Literal
 
-from pydantic import AfterValidator
+from pydantic import AfterValidator, Field, model_validator
 
 from fairrec_spark.limits import MAX_K, MAX_NIGHTS, AuditMode, Method
-from fairrec_spark.settings.kinds import AnyText, Positions, Share, Slots, Text, Whole
+from fairrec_spark.settings.kinds import AnyText, Number, Positions, Share, Slots, Text, Whole
 from fairrec_spark.settings.option import CATALOG, Concern, Need, Seeded, given, option, required
 
 ONE_ALLOCATION = Need(
@@ -73,7 +73,33 @@ class SliceSettings(Concern):
     slice: Annotated[Text, AfterValidator(_checked)] | None = option(
         None, "like 0-90: keep these percent of the customers, chosen by a hash of their ids"
     )
-    slice_salt: AnyText = option("", "any text; another one splits the customers anew", given("slice"))
+    slice_salt: AnyText = option("", "any text; another one splits the customers anew", given("slice", "control"))
+    control: Annotated[Number, Field(ge=0, lt=1)] = option(
+        0.0, "like 0.1: this share of the customers gets no list, so that measure can tell what the mail brings"
+    )
+
+    @model_validator(mode="after")
+    def _leaves_two_groups(self) -> SliceSettings:
+        if self.control and not (self.control_buckets and self.mailed_buckets):
+            raise ValueError(f"control {self.control:g} is too small a share of this slice; give a larger one")
+        return self
+
+    @property
+    def splits(self) -> bool:
+        return bool(self.slice or self.control)
+
+    @property
+    def mailed_buckets(self) -> range:
+        return self.buckets[: len(self.buckets) - round(self.control * len(self.buckets))]
+
+    @property
+    def control_buckets(self) -> range:
+        """The top buckets of the slice.
+
+        >>> SliceSettings(slice="0-50", control=0.1).control_buckets
+        range(4500, 5000)
+        """
+        return self.buckets[len(self.mailed_buckets) :]
 
     @property
     def buckets(self) -> range:

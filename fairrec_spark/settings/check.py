@@ -7,7 +7,7 @@ import re
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from pydantic import ValidationError
 
@@ -15,6 +15,7 @@ from fairrec_spark.errors import InputError
 from fairrec_spark.settings.option import flag
 from fairrec_spark.settings.questions import is_question
 from fairrec_spark.settings.sources import GIVEN_SCORES
+from fairrec_spark.settings.training import AUTOMATIC
 from fairrec_spark.settings.whole import CONCERNS, OPTIONS, Settings
 from fairrec_spark.weights import position_weights
 
@@ -49,17 +50,25 @@ def _entries(path: str) -> dict[str, Any]:
         raise InputError(f"{path} is not valid TOML: {error}.") from None
 
 
-def refuse_open_questions(path: str) -> None:
-    """Stop while a settings file has a question that `init` left open."""
-    questions = {key: str(text).strip() for key, text in _entries(path).items() if is_question(key)}
-    if questions:
-        quoted = "".join(f"\n\n{key}: {text}" for key, text in questions.items())
-        raise InputError(f"{path} has an open question. Settle it, and delete its entry from the file.{quoted}")
+class Config(NamedTuple):
+    """A settings file."""
+
+    path: str
+    values: dict[str, Any]
+    questions: dict[str, str]  # that `init` left open
+
+    def refuse_open_questions(self) -> None:
+        if self.questions:
+            quoted = "".join(f"\n\n{key}: {text}" for key, text in self.questions.items())
+            raise InputError(
+                f"{self.path} has an open question. Settle it, and delete its entry from the file.{quoted}"
+            )
 
 
-def read_config(path: str) -> dict[str, Any]:
+def load_config(path: str) -> Config:
     """Read and check a TOML file. Keys are the flags' names, with dashes or underscores."""
-    values = {key.replace("-", "_"): value for key, value in _entries(path).items() if not is_question(key)}
+    entries = _entries(path)
+    values = {key.replace("-", "_"): value for key, value in entries.items() if not is_question(key)}
     if isinstance(values.get("no_repair"), bool):
         values["repair"] = not values.pop("no_repair")
     if "accept_change" in values:
@@ -68,7 +77,11 @@ def read_config(path: str) -> dict[str, Any]:
             "--accept-change to the one command that needs it."
         )
     make_settings(values, path)
-    return values
+    return Config(path, values, {key: str(text).strip() for key, text in entries.items() if is_question(key)})
+
+
+def read_config(path: str) -> dict[str, Any]:
+    return load_config(path).values
 
 
 def make_settings(
@@ -79,6 +92,7 @@ def make_settings(
     >>> make_settings({"k": "5", "seed": 3}).allocation.k
     5
     """
+    values = {key: value for key, value in values.items() if not (key in AUTOMATIC and str(value).lower() == "auto")}
     faults = [_unknown(key) for key in values if key not in NAMES]
     known = {NAMES[key]: key for key in values if key in NAMES}
     models: dict[str, Any] = {}
@@ -87,12 +101,15 @@ def make_settings(
             models[concern] = model(**{key: values[key] for name, key in known.items() if name in model.model_fields})
         except ValidationError as error:
             faults += [
-                f"{fault['loc'][0]} is {fault['input']!r}: {fault['msg'].removeprefix('Value error, ')}"
+                (f"{fault['loc'][0]} is {fault['input']!r}: " if fault["loc"] else "")
+                + fault["msg"].removeprefix("Value error, ")
                 for fault in error.errors()
             ]
     _refuse(faults, origin)
     named = frozenset(name for name, key in known.items() if values[key] is not None)
-    settings = Settings(**models, given=named, command=command, from_python=from_python)
+    settings = Settings(
+        **models, given=named, left_open=frozenset(AUTOMATIC - values.keys()), command=command, from_python=from_python
+    )
     _refuse(_conflicts(settings), origin)
     return settings
 
@@ -192,7 +209,7 @@ def _contradictions(settings: Settings) -> list[str]:
             training.half_life_days and not (sources.trains or (popularity and not settings.scoring.trend))
         ),
         f"--trend needs --half-life-days, which says what is recent, and {alone}": (
-            settings.scoring.trend and not (training.half_life_days or is_tuning)
+            settings.scoring.trend and not (training.half_life_days or "half_life_days" in settings.automatic)
         ),
         "tune needs --time-col and --holdout-days D, the days ahead in which purchases count": (
             is_tuning and not settings.scoring.holdout_days
@@ -258,7 +275,15 @@ def _for_measuring(settings: Settings) -> Settings:
     _refuse(
         [fault for fault, found in checks.items() if found] + _unmet(settings, ("orders", "parent_col", "seen_events"))
     )
-    read = ["interactions", "orders", *(["catalog"] if columns.parent_col else [])]
+    return only_for_counting(settings)
+
+
+def only_for_counting(settings: Settings) -> Settings:
+    """Keep the inputs that tell what was sold and opened."""
+    sources = settings.sources
+    columns = settings.columns
+    read = ["interactions", "orders", *(["catalog"] if columns.parent_col else [])] if columns.time_col else []
+    read += ["audience"] if settings.request.mail_events else []
     if not columns.event_col:
         settings = settings.replace(event_weights=None)
     return settings.replace(export=None, **{name: None for name in sources.named if name not in read})

@@ -10,7 +10,8 @@ from fairrec_spark.settings.kinds import Names, Number, Place, Text, Whole
 from fairrec_spark.settings.option import ALS, CATALOG, TIMES, Concern, Need, command, given, option, required
 
 EXPORT = given("export")
-OF_THE_SLOT = ("source", "list_source")  # in --export-cols; the second is for a catalog that has a `source` of its own
+# In --export-cols. `list_source` is for a catalog that has a `source` of its own.
+OF_THE_SLOT = ("source", "list_source", "because")
 COLUMNS = Need(CATALOG.what, lambda run: CATALOG.holds(run) or set(run.value("export_cols")) <= set(OF_THE_SLOT))
 LISTS = Need("lists to publish, which sweep and tune do not make", lambda run: run.command not in ("sweep", "tune"))
 COMMAND_LINE = Need("the command line", lambda run: not run.from_python)
@@ -54,16 +55,18 @@ class OutputSettings(Concern):
 class ExportSettings(Concern):
     group = "export"
 
-    export: Place | None = option(None, "write the lists to this .csv or .jsonl file", command("run", "publish"))
+    export: Place | None = option(
+        None, "write the lists to this .csv or .jsonl file, .delta folder or table:NAME", command("run", "publish")
+    )
     export_layout: Literal["long", "wide", "contacts"] = option(
         "long", "a row per recommendation, or per customer; contacts is wide with the customer first", EXPORT
     )
     # Without an export it still has an effect: the night keeps the long cells of these columns.
     export_cols: Names | None = option(
-        None, "catalog columns to add for each product, like name,url,image; or source", required(COLUMNS)
+        None, "catalog columns to add for each product, like name,url,image; or because, or source", required(COLUMNS)
     )
     export_audience_cols: Names | None = option(
-        None, "audience columns to add for each customer, like email,first_name", EXPORT, required(given("audience"))
+        None, "audience columns to add for each customer, like email,first_name", required(given("audience"))
     )
     export_id_col: Text = option("customer_id", "the name of the customer column", EXPORT)
     export_blank: Text | None = option(None, "the text of cells that would be blank", EXPORT)
@@ -72,8 +75,12 @@ class ExportSettings(Concern):
     recheck: bool = option(True, "export the lists as published, less only the suppressed", EXPORT)
 
     @property
+    def is_table(self) -> bool:
+        return str(self.export).startswith("table:") or str(self.export).lower().rstrip("/").endswith(".delta")
+
+    @property
     def is_json(self) -> bool:
-        return str(self.export).lower().endswith(".jsonl")
+        return self.is_table or str(self.export).lower().endswith(".jsonl")
 
 
 class SessionSettings(Concern):

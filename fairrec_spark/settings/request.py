@@ -8,14 +8,10 @@ from pydantic import BeforeValidator
 
 from fairrec_spark.limits import Method
 from fairrec_spark.settings.kinds import Clock, Date, Days, Number, Place, Share, Slots, Text, as_list
-from fairrec_spark.settings.option import Concern, Need, command, option
+from fairrec_spark.settings.option import Concern, command, option
 
 LOOKUP = command("explain", "export", "report")
 COUNTING = command("measure", "statement")
-REVENUE = Need(
-    f"{COUNTING.what}, or a sweep with --holdout-days",
-    lambda run: COUNTING.holds(run) or (run.command == "sweep" and run.value("holdout_days")),
-)
 
 
 class RequestSettings(Concern):
@@ -35,12 +31,11 @@ class RequestSettings(Concern):
         None, "write the chosen settings into this TOML file, for --config", command("tune"), group="tune"
     )
 
-    against: Text | None = option(None, "the campaign to compare with, on other customers", command("measure"))
-    days: Days = option(7, "purchases count for this many days after a night's run date", COUNTING)
-    sent_at: Clock | None = option(
-        None, "HH:MM on the run date, from which they count (default: the next midnight)", COUNTING
-    )
-    revenue_col: Text | None = option(None, "what each row of the interactions brought in", REVENUE)
+    against: Text | None = option(None, "the campaign to compare with (default: its control group)", command("measure"))
+    days: Days = option(7, "purchases count for this many days from the sending")
+    sent_at: Clock | None = option(None, "HH:MM on the run date, from which they count (default: the export)")
+    revenue_col: Text | None = option(None, "what each row of the interactions brought in")
+    mail_events: Text | None = option(None, "the mail tool's log of deliveries, opens and clicks")
     first_date: Date | None = option(None, "the first run date to measure (default: the earliest)", COUNTING)
     last_date: Date | None = option(None, "the last run date to measure (default: the latest)", COUNTING)
 

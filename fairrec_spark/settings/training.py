@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from typing import Literal
+from typing import Annotated, Literal
+
+from pydantic import BeforeValidator, Field
 
 from fairrec_spark.limits import MAX_RANK
 from fairrec_spark.settings.history import ValueSettings
@@ -23,17 +25,15 @@ from fairrec_spark.settings.option import (
 
 IMPLICIT = Need("implicit feedback", lambda run: run.value("feedback") == "implicit")
 ONLY_ALS = Need("interactions as the only source of scores", lambda run: run.trains)
-NO_TUNING = Need("a run, as tune tries its own", lambda run: run.command != "tune")
 COUNTS = Need(ALS.what, lambda run: run.trains or (INTERACTIONS.holds(run) and not run.value("scores")))
 
 
-def suited_rank(products: int) -> int:
-    """Choose a rank that leaves each factor at least 32 products, within the ranks that have sold best.
+# These are chosen from the data when the job trains implicit ALS. Elsewhere the default of each field holds.
+AUTOMATIC = ("rank", "half_life_days", "trend", "popularity")
 
-    >>> [suited_rank(products) for products in (20, 167, 600, 1_007, 40_000)]
-    [4, 4, 16, 16, 32]
-    """
-    return max(rank for rank in (4, 8, 16, 32) if rank == 4 or 32 * rank <= products)
+
+def _none(value: object) -> object:
+    return None if str(value).lower() == "none" else value
 
 
 class TrainingSettings(ValueSettings, Seeded):
@@ -47,8 +47,8 @@ class TrainingSettings(ValueSettings, Seeded):
     regularization: Number = option(0.1, "ALS's regParam", ALS, ge=0)
     confidence: Number = option(2.0, "implicit confidence is 1 + this x log(1 + value)", ALS, IMPLICIT, ge=0)
     nonnegative: bool = option(False, "keep factors at 0 or above", ALS)
-    half_life_days: Number | None = option(
-        None, "an interaction this much older counts half", NO_TUNING, required(TIMES), gt=0
+    half_life_days: Annotated[Annotated[Number, Field(gt=0)] | None, BeforeValidator(_none)] = option(
+        None, "an interaction this much older counts half; or none", required(TIMES)
     )
     als_blocks: Whole | None = option(None, "ALS's blocks (default: one per 2 million rows, at least 2)", ALS, ge=1)
 
@@ -58,13 +58,12 @@ class ScoreSettings(Concern):
 
     group = "training"
 
-    trend: Share = option(0.0, "from 0 to 1: how much more a product scores while it sells above its usual", NO_TUNING)
+    trend: Share = option(0.0, "from 0 to 1: how much more a product scores while it sells above its usual")
     popularity: Share = option(
         0.0,
         "from 0 to 1: how much of each score is what sells to everyone",
         required(INTERACTIONS),
         required(FACTORS),
-        NO_TUNING,
     )
 
     missing_pairs: Literal["zero", "ineligible"] = option(

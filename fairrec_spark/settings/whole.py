@@ -14,7 +14,7 @@ from fairrec_spark.settings.option import Concern, Declared, Need
 from fairrec_spark.settings.output import ExportSettings, OutputSettings, SessionSettings
 from fairrec_spark.settings.request import RequestSettings
 from fairrec_spark.settings.sources import SourceSettings
-from fairrec_spark.settings.training import ScoreSettings, TrainingSettings
+from fairrec_spark.settings.training import AUTOMATIC, ScoreSettings, TrainingSettings
 
 # The groups of the help whose options a run's record keeps.
 RECORDED = (
@@ -52,6 +52,7 @@ class Settings:
     session: SessionSettings
 
     given: frozenset[str] = frozenset()  # the options that the user named
+    left_open: frozenset[str] = frozenset()  # those of `AUTOMATIC` that have no value of the user's
     command: str = "run"
     from_python: bool = False
 
@@ -63,6 +64,14 @@ class Settings:
     @property
     def trains(self) -> bool:
         return self.sources.trains
+
+    @property
+    def automatic(self) -> list[str]:
+        """The options that this run chooses for itself."""
+        if not (self.sources.interactions and self.trains and self.training.feedback == "implicit"):
+            return []
+        fades = self.columns.time_col and (self.training.half_life_days or "half_life_days" in self.left_open)
+        return [name for name in AUTOMATIC if name in self.left_open and (fades or name in ("rank", "popularity"))]
 
     @property
     def paths(self) -> list[str]:
@@ -87,7 +96,9 @@ class Settings:
 
 
 CONCERNS: dict[str, type[Concern]] = {
-    name: kind for name, kind in get_type_hints(Settings).items() if name not in ("given", "command", "from_python")
+    name: kind
+    for name, kind in get_type_hints(Settings).items()
+    if name not in ("given", "left_open", "command", "from_python")
 }
 
 

@@ -86,8 +86,8 @@ class Scores(ABC):
     def product_table(self) -> pa.Table:
         return download(self.products)
 
-    def buyers(self) -> pa.Table | None:
-        """Return `buyers_in` the history, if the source has them at hand."""
+    def training_pairs(self) -> DataFrame | None:
+        """Return the distinct pairs of the history, if the source has them at hand."""
         return None
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -68,19 +67,19 @@ class TrainedFactors(GivenFactors):
 
     stored: Stored
     model: Model  # the training that the product factors come from
-    count_buyers: Callable[[], pa.Table]
+    pairs: DataFrame
 
     @classmethod
-    def stored_as(cls, stored: Stored, model: Model, count_buyers: Callable[[], pa.Table]) -> TrainedFactors:
+    def stored_as(cls, stored: Stored, model: Model, pairs: DataFrame) -> TrainedFactors:
         """Take the scores from rows of the table `factors`."""
         customers, products = (side_of(stored, side) for side in SIDES)
-        return cls(stored.entry, customers, products, dict.fromkeys(SIDES, "the scores"), stored, model, count_buyers)
+        return cls(stored.entry, customers, products, dict.fromkeys(SIDES, "the scores"), stored, model, pairs)
 
     def product_table(self) -> pa.Table:
         return products_of(self.stored)
 
-    def buyers(self) -> pa.Table:
-        return self.count_buyers()
+    def training_pairs(self) -> DataFrame:
+        return self.pairs
 
 
 def side_of(factors: Stored, side: str) -> DataFrame:

@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import pyarrow as pa
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from fairrec_spark.inputs import events
-from fairrec_spark.io.ids.columns import id_text
+from fairrec_spark.io.ids.columns import id_text, try_cast
 from fairrec_spark.io.transfer import download
 from fairrec_spark.settings import TrainingSettings
+
+COARSE, FINE = 2.0**-16, 2.0**-54
 
 
 def exact_mean(column: str) -> Column:
@@ -17,23 +21,33 @@ def exact_mean(column: str) -> Column:
     return F.coalesce(F.avg(F.expr(f"try_cast({column} AS decimal(30, 12))")).cast("double"), F.lit(0.0))
 
 
-def combined(rows: DataFrame, rule: str) -> DataFrame:
-    """One row for each (customer, product). Values are added in sorted order, so row order cannot matter."""
+def _sorted_sum(column: str) -> Column:
+    """Add in rising order, so that the order of the rows cannot matter."""
+    return F.aggregate(F.sort_array(F.collect_list(column)), F.lit(0.0), lambda so_far, value: so_far + value)
+
+
+def _gridded_sum(column: str) -> Column:
+    """Do likewise, to 16 decimals and with no sort: multiples of a power of two add up without rounding."""
+    coarse = F.when(F.abs(column) < 1e30, F.rint(F.col(column) / COARSE) * COARSE).otherwise(F.col(column))
+    fine = F.rint((F.col(column) - coarse) / FINE) * FINE
+    return F.sum(coarse) + F.sum(fine)
+
+
+def combined(rows: DataFrame, rule: str, add: Callable[[str], Column] = _sorted_sum) -> DataFrame:
+    """Make one row for each (customer, product)."""
     if "value" in rows.columns:
-        values = F.sort_array(F.collect_list("value"))
-        total = F.aggregate(values, F.lit(0.0), lambda so_far, value: so_far + value)
-        value = {"sum": total, "mean": total / F.count("value"), "max": F.max("value")}[rule]
+        value = {"sum": add("value"), "mean": add("value") / F.count("value"), "max": F.max("value")}[rule]
     else:
         value = F.count("*").cast("double") if rule == "sum" else F.max(F.lit(1.0))
-    latest = [F.max("time").alias("time")] if "time" in rows.columns else []
-    return rows.groupBy("customer", "product").agg(value.alias("value"), *latest)
+    times = [F.max("time").alias("time"), F.min("time").alias("first_time")] if "time" in rows.columns else []
+    return rows.groupBy("customer", "product").agg(value.alias("value"), *times)
 
 
 def training_pairs(interactions: DataFrame, settings: TrainingSettings, tasks: int) -> DataFrame:
     """Make the distinct pairs that ALS learns from, partitioned by customer."""
     rows = events.weighted(interactions, settings).repartition(tasks, "customer")
     usual = "sum" if settings.feedback == "implicit" else "mean"
-    return combined(rows, settings.rule_or(usual))
+    return combined(rows, settings.rule_or(usual), _gridded_sum)
 
 
 def buyers_in(pairs: DataFrame) -> pa.Table:
@@ -45,7 +59,7 @@ def as_type(frame: DataFrame, side: str, kind: str) -> DataFrame:
     """Cast ids to the scores' type, and keep their text. One that would change becomes null: `007` is not 7."""
     own = dict(frame.dtypes)[side]
     text = id_text(F.col(side), own) if own == "binary" else F.col(side).cast("string")
-    cast = F.expr(f"try_cast({side} AS {kind})")
+    cast = try_cast(side, kind)
     if (own, kind) == ("binary", "string"):
         cast = text
     elif (own, kind) == ("string", "binary"):  # as an earlier release published them

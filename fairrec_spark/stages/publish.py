@@ -30,6 +30,7 @@ class Tables(NamedTuple):
     floored: Rows | None
     boosts: Rows | None
     spares: Rows | None
+    left_out: Rows | None
     work_purchases: Rows | None = None
 
 
@@ -48,6 +49,7 @@ def tables_of(dataset: Dataset, allocation: StoredLists, found: Evaluation, reco
     metrics = rows(_metrics(record))
     variants = dataset.catalog.variants
     offered = None if variants is None else _on_offer(variants, dataset.catalog.ids)
+    left_out = dataset.catalog.left_out
     reach = None
     if found.reach:
         counts = {"customers": found.reach.customers, "segments": found.reach.segments}
@@ -63,6 +65,7 @@ def tables_of(dataset: Dataset, allocation: StoredLists, found: Evaluation, reco
         floored=by_product("has_floor", dataset.floored.has_floor if dataset.floored else None),
         boosts=by_product("boost", dataset.catalog.boosts),
         spares=spare_rows(dataset, allocation) if allocation.stats.has_spares else None,
+        left_out=Rows(left_out, [(name, "string") for name in left_out.column_names]) if len(left_out) else None,
     )
 
 

@@ -9,23 +9,44 @@ from pyspark.sql import functions as F
 
 from fairrec_spark.core.allocation.lists import REASONS
 from fairrec_spark.core.scores.pinned import ORIGINS
-from fairrec_spark.io.tables.names import quoted
-from fairrec_spark.settings import ColumnSettings
 from fairrec_spark.stages.prepare.catalog import RARE
 from fairrec_spark.stats.differences import Moments, cap_quantile
 from fairrec_spark.stats.measured import PRODUCT_KINDS
 
 Period = tuple[float, float]  # when a window opens and closes, in seconds since 1970
 
-FEWEST_ORDERS = 3  # of several lines, to tell a total from equal prices
-NEARLY_ALL = 0.9
-SENT_TWICE = 0.01  # the share of rows that must be copies, where no column tells the orders apart
+MOST_BROADCAST = 3_000_000  # bought pairs. Up to this many, the lists are only scanned, and never shuffled.
 
 
 def for_parents(purchases: DataFrame, variants: DataFrame) -> DataFrame:
-    """Count each variant for its product: the latest one, if the nights differ in that."""
-    parents = variants.groupBy(F.col("variant_id").alias("product")).agg(F.max_by("product_id", "run_date").alias("of"))
+    """Count each variant for its product. `variants` has `variant_id` and `product_id`."""
+    parents = variants.groupBy(F.col("variant_id").alias("product")).agg(F.max("product_id").alias("of"))
     return purchases.join(parents, "product", "left").withColumn("product", F.coalesce("of", "product")).drop("of")
+
+
+def hits_of(listed: DataFrame, purchases: DataFrame) -> DataFrame:
+    """Make a row for each week in which a listed pair was bought: its slot on the first such night, and its `revenue`.
+
+    A purchase counts for the first window that holds it. `listed` has customer, product, week, opens and closes.
+    """
+    pair = ["customer", "product"]
+    slot = F.struct("opens", "closes", *listed.drop(*pair, "opens", "closes").columns)
+    slots = listed.groupBy(*pair).agg(F.collect_list(slot).alias("slots"))
+    time = F.col("time")
+    first = F.array_min(F.filter("slots", lambda each: (time >= each["opens"]) & (time < each["closes"])))
+    hits = purchases.join(slots, pair).withColumn("first", first).where(F.col("first").isNotNull())
+    return _earliest(hits, *pair, F.col("first.week"))
+
+
+def once_each(hits: DataFrame) -> DataFrame:
+    """Count a pair that was bought in several weeks once, for the first."""
+    slot = F.struct(*hits.drop("customer", "product", "revenue").columns)
+    return _earliest(hits.withColumn("first", slot), "customer", "product")
+
+
+def _earliest(hits: DataFrame, *keys: Column | str) -> DataFrame:
+    grouped = hits.groupBy(*keys).agg(F.min("first").alias("first"), F.sum("revenue").alias("revenue"))
+    return grouped.select("customer", "product", "first.*", "revenue")
 
 
 def _with_kinds(purchases: DataFrame, start: float) -> DataFrame:
@@ -43,13 +64,28 @@ def _in_windows(windows: Mapping[str, Sequence[Period]]) -> Column:
     time = F.col("time")
     found = F.lit(False)
     for campaign, own in windows.items():
-        bounds = F.array(*(F.array(F.lit(opens), F.lit(closes)) for opens, closes in own))
+        bounds = F.array(*(F.array(F.lit(opens), F.lit(closes)) for opens, closes in merged(own)))
         found |= (F.col("campaign") == campaign) & F.exists(bounds, lambda each: (time >= each[0]) & (time < each[1]))
     return found
 
 
+def merged(windows: Sequence[Period]) -> list[Period]:
+    """Join the windows that overlap.
+
+    >>> merged([(0, 7), (1, 8), (9, 16)])
+    [(0, 8), (9, 16)]
+    """
+    found: list[Period] = []
+    for opens, closes in sorted(windows):
+        if found and opens <= found[-1][1]:
+            opens, closes = found[-1][0], max(found.pop()[1], closes)
+        found.append((opens, closes))
+    return found
+
+
 def by_customer(
-    lists: DataFrame,
+    people: DataFrame,
+    hits: DataFrame,
     purchases: DataFrame,
     windows: Mapping[str, Sequence[Period]],
     start: float,
@@ -60,12 +96,12 @@ def by_customer(
     From their first list on, a customer counts in all the campaign's `windows`. Counting only the nights on which
     they had a list would make an arm look worse for each customer who unsubscribes.
 
-    `lists` has campaign, customer, product, reason, source, and the `opens` and `closes` of its night's window.
+    `people` has campaign, customer and when they `joined`, and `hits` the campaign beside the columns of `hits_of`.
     `purchases` has customer, product, time and revenue.
     """
     time = F.col("time")
     person = ["campaign", "customer"]
-    people = lists.groupBy(*person).agg(F.min("opens").alias("joined"))
+    people = people.groupBy(*person).agg(F.min("joined").alias("joined"))
     counts = (time >= F.col("joined")) & _in_windows(windows)
     theirs = people.join(_with_kinds(purchases, start), "customer", "left").withColumn("counts", counts)
 
@@ -79,39 +115,17 @@ def by_customer(
         total(time < start, F.col("revenue")).alias("past_revenue"),
         *(total(F.col("counts") & (F.col("kind") == kind)).alias(f"{kind}_purchases") for kind in PRODUCT_KINDS),
     )
-    hits = lists.join(purchases, ["customer", "product"], "inner").where(
-        (time >= F.col("opens")) & (time < F.col("closes"))
-    )
-    # A pair that several nights listed counts once, with the reason of the first.
-    kept = ("reason", "source", "opens") if tells_repeats else ("reason",)
-    firsts = (F.min_by(name, "opens").alias(name) for name in kept)
-    pairs = hits.groupBy(*person, "product").agg(*firsts)
-    sums = {"list_purchases": F.count("*")} | {each: total(F.col("reason") == each) for each in REASONS}
+    sums = {"list_purchases": F.count("*"), "list_revenue": F.sum("revenue")}
+    sums |= {each: total(F.col("reason") == each) for each in (*REASONS, "spare")}
     if tells_repeats:
         earliest = purchases.groupBy("customer", "product").agg(F.min("time").alias("earliest"))
-        pairs = pairs.join(earliest, ["customer", "product"])
+        hits = hits.join(earliest, ["customer", "product"])
         is_repeat = (F.col("source") == "again") | (F.col("earliest") < F.col("opens"))
         sums |= {"list_first_purchases": total(~is_repeat), "list_repeat_purchases": total(is_repeat)}
         sums |= {f"from_{each}": total(F.col("source") == each) for each in ORIGINS}
-    listed = pairs.groupBy(*person).agg(*(each.alias(name) for name, each in sums.items()))
+    listed = hits.groupBy(*person).agg(*(each.alias(name) for name, each in sums.items()))
     both = bought.join(listed, person, "left").fillna(0, list(sums))
     return both.withColumn("buyers", (F.col("purchases") > 0).cast("long"))
-
-
-def by_night_and_product(lists: DataFrame, purchases: DataFrame) -> DataFrame:
-    """Count the `list_purchases` of each `run_id` and `product_id`, as `by_customer` does, and add up their `revenue`.
-
-    A pair counts for the first night in whose window it was bought, and a row once, however many windows hold it.
-    """
-    pair = ["customer", "product"]
-    window = F.struct("opens", "closes", "run_id", "product_id")
-    windows = lists.join(purchases, pair, "semi").groupBy(*pair).agg(F.collect_list(window).alias("windows"))
-    time = F.col("time")
-    first = F.array_min(F.filter("windows", lambda each: (time >= each["opens"]) & (time < each["closes"])))
-    hits = purchases.join(windows, pair).withColumn("first", first).where(F.col("first").isNotNull())
-    pairs = hits.groupBy(*pair).agg(F.min("first").alias("first"), F.sum("revenue").alias("revenue"))
-    totals = F.count("*").alias("list_purchases"), F.sum("revenue").alias("revenue")
-    return pairs.select("first.run_id", "first.product_id", "revenue").groupBy("run_id", "product_id").agg(*totals)
 
 
 def totals(customers: DataFrame) -> dict[str, dict[str, float]]:
@@ -140,65 +154,3 @@ def moments(customers: DataFrame, metrics: Sequence[str], caps: Mapping[str, flo
 
     found = customers.groupBy("campaign").agg(*(summary(name).alias(name) for name in metrics)).collect()
     return {row.campaign: {name: Moments(*row[name]) for name in metrics} for row in found}
-
-
-def repeated_sales(purchases: DataFrame, where: str, columns: ColumnSettings, revenue_col: str | None) -> list[str]:
-    """Look for orders that were exported twice, and for an order's total on each of its lines.
-
-    `purchases` has customer, product, time, revenue and perhaps order. One customer's rows of one time are an order.
-    """
-    order = [name for name in ("customer", "time", "order") if name in purchases.columns]
-    lines = purchases.groupBy(*order, "product", "revenue").count()
-    orders = lines.groupBy(*order).agg(
-        F.count("*").alias("lines"),
-        F.min("count").alias("copies"),
-        F.sum("count").alias("rows"),
-        F.min("revenue").alias("least"),
-        F.max("revenue").alias("most"),
-    )
-    is_long = (F.col("lines") > 1) & (F.col("most") > 0)
-    is_level = is_long & (F.col("least") == F.col("most"))
-    found = orders.agg(
-        F.sum("rows").alias("rows"),
-        F.count_if(F.col("copies") > 1).alias("copied_orders"),
-        F.sum((F.col("copies") - 1) * F.col("lines")).alias("copied_rows"),
-        F.count_if(is_long).alias("long"),
-        F.count_if(is_level).alias("level"),
-    ).collect()[0]
-    warnings = []
-    if found.copied_orders and ("order" in order or found.copied_rows >= SENT_TWICE * found.rows):
-        first_copy = f"row_number() OVER (PARTITION BY {_line_of(columns, revenue_col)} ORDER BY 1) = 1"
-        condition = f"({columns.interactions_where}) AND {first_copy}" if columns.interactions_where else first_copy
-        warnings.append(
-            f"In {where}, {found.copied_orders:,} orders have every line more than once, as if they were sent twice, "
-            f"and their {found.copied_rows:,} further rows count as purchases too. To count each line once, give "
-            f"""the line's own id as --line-id-col, or else --interactions-where "{condition}"."""
-        )
-    are_level = found.level >= max(FEWEST_ORDERS, NEARLY_ALL * found.long)
-    if revenue_col and are_level and _commonest(orders.where(is_level)) < NEARLY_ALL * found.level:
-        remedy = f'"={_as_sql(revenue_col)} / count(*) OVER (PARTITION BY {_order_of(columns)})"'
-        warnings.append(
-            f"In {where}, {found.level:,} of {found.long:,} orders of several lines have the same {revenue_col!r} on "
-            "each line. If that is the order's total, it counts once for each line, and the revenue is too high. Name "
-            f"the line's own amount, or give --revenue-col {remedy}."
-        )
-    return warnings
-
-
-def _commonest(orders: DataFrame) -> int:
-    """Count the orders with the commonest amount. If that is nearly all, the shop has one price."""
-    return int(orders.groupBy("most").count().agg(F.max("count")).collect()[0][0])
-
-
-def _as_sql(column: str) -> str:
-    return f"({column[1:]})" if column.startswith("=") else quoted(column)
-
-
-def _order_of(columns: ColumnSettings) -> str:
-    names = [columns.order_col] if columns.order_col else [columns.customer_col or "customer_id", str(columns.time_col)]
-    return ", ".join(map(_as_sql, names))
-
-
-def _line_of(columns: ColumnSettings, revenue_col: str | None) -> str:
-    names = filter(None, (columns.product_col or "product_id", columns.event_col, revenue_col))
-    return ", ".join([_order_of(columns), *map(_as_sql, names)])

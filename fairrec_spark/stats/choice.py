@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from statistics import NormalDist
 from typing import NamedTuple
 
@@ -36,17 +36,16 @@ def gain(ours: Array, theirs: Array, risk: float = RISK / 2) -> Interval:
     return Interval(estimate=total, low=total - margin, high=total + margin)
 
 
-# The rivals of each step, as a test of a setting beside the one that tuning starts from.
-STEPS: tuple[Callable[[Setting, Setting], bool], ...] = (
-    lambda each, start: each.rank == start.rank and not (each.popularity or each.trend),
-    lambda each, start: each.rank == start.rank and not each.popularity and bool(each.trend),
-    lambda each, start: each.rank == start.rank and bool(each.popularity),
-    lambda each, start: each.rank != start.rank,
-)
+STEPS = ("trend", "half_life_days", "popularity", "rank")
+
+
+def _step_of(setting: Setting, start: Setting) -> str | None:
+    """Name the step that tries a setting: the last in which it differs from the start."""
+    return next((name for name in STEPS[::-1] if getattr(setting, name) != getattr(start, name)), None)
 
 
 def choose(purchases: Mapping[Setting, Array], start: Setting) -> Choice:
-    """Take the best half-life, then the best trend, popularity and rank, each only for a gain beyond the noise.
+    """Take the best trend, then the best half-life, popularity and rank, each only for a gain beyond the noise.
 
     The more settings a step picks its best from, the larger that gain must be.
     """
@@ -54,12 +53,12 @@ def choose(purchases: Mapping[Setting, Array], start: Setting) -> Choice:
         return Choice(start, is_too_little=True)
     chosen = start
     noise = 0.0
-    for is_rival in STEPS:
-        rivals = [each for each in purchases if each != start and is_rival(each, start)]
+    for step in STEPS:
+        rivals = [each for each in purchases if _step_of(each, start) == step]
         if rivals:
             best = max(rivals, key=lambda each: purchases[each].sum())
             found = gain(purchases[best], purchases[chosen], RISK / len(rivals))
             chosen = best if found.low > 0 else chosen
             # Unlike lists differ by more noise, which says nothing of whether the history is too short.
-            noise = noise if best.popularity or best.rank != start.rank else max(noise, found.estimate - found.low)
+            noise = max(noise, found.estimate - found.low) if step in STEPS[:2] else noise
     return Choice(chosen, bool(chosen == start and noise > WIDEST_NOISE * purchases[start].sum()))

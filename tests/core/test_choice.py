@@ -61,15 +61,15 @@ def test_saving_keeps_other_keys_comments_and_tables():
     text = '# Ours\nk = 5  # five\nhalf-life-days = 9  # a guess\n\n[spark_conf]\n"a.b" = 1  # why'
     saved = with_values(text, {"half_life_days": 30, "trend": 0.5})
     assert tomlkit.parse(saved) == {"k": 5, "half-life-days": 30, "trend": 0.5, "spark_conf": {"a.b": 1}}
-    cleared = with_values(saved, {"half_life_days": None, "trend": 0})
-    assert tomlkit.parse(cleared) == {"k": 5, "trend": 0, "spark_conf": {"a.b": 1}}
+    cleared = with_values(saved, {"half_life_days": "none", "trend": 0})
+    assert tomlkit.parse(cleared) == {"k": 5, "half-life-days": "none", "trend": 0, "spark_conf": {"a.b": 1}}
     assert all(note in each for note in ("# Ours", "# five", "# a guess", "# why") for each in (saved, cleared))
 
 
 @pytest.mark.parametrize(
     ("values", "command", "message"),
     [
-        ({"trend": 0.5}, "run", "--trend needs --half-life-days"),
+        ({"trend": 0.5, "half_life_days": "None"}, "run", "--trend needs --half-life-days"),
         ({"trend": 1.5}, "run", "trend is 1.5"),
         ({"trend": 1, "half_life_days": 9, "scores": "s.csv"}, "run", "the only source of scores"),
         ({"popularity": 0.5, "scores": "s.csv"}, "run", "--popularity needs trained or given"),
@@ -87,3 +87,20 @@ def test_saving_keeps_other_keys_comments_and_tables():
 def test_refusals(values, command, message):
     with pytest.raises(InputError, match=message):
         checked(make_settings({"interactions": "orders.csv", "time_col": "at"} | values, command=command))
+
+
+@pytest.mark.parametrize(
+    ("values", "automatic"),
+    [
+        ({}, ["rank", "half_life_days", "trend", "popularity"]),
+        ({"rank": "Auto", "trend": 0, "popularity": 0}, ["rank", "half_life_days"]),
+        ({"half_life_days": 30}, ["rank", "trend", "popularity"]),
+        ({"half_life_days": "none"}, ["rank", "popularity"]),
+        ({"time_col": None}, ["rank", "popularity"]),
+        ({"feedback": "explicit"}, []),
+        ({"scores": "s.csv"}, []),
+        ({"customer_factors": "c", "product_factors": "p"}, []),
+    ],
+)
+def test_a_run_chooses_only_what_is_open_for_implicit_als(values, automatic):
+    assert make_settings({"interactions": "orders.csv", "time_col": "at"} | values).automatic == automatic

@@ -57,6 +57,26 @@ def test_a_planted_effect_is_within_the_interval_19_times_in_20(share):
     assert 0.93 <= found <= 0.97  # three standard errors of 1,000 splits
 
 
+@pytest.mark.parametrize("lift", [1.5, 2])
+@pytest.mark.parametrize(("shape", "scale"), [(1, 0.2), (0.5, 6), (0.3, 20)])
+def test_a_lift_in_unequal_arms_is_within_the_interval_19_times_in_20(lift, shape, scale):
+    random = np.random.default_rng(0)
+    is_first = np.arange(2_750) < 2_250  # 45% and 10% of 5,000
+
+    def holds():
+        appetite = random.gamma(shape, scale, len(is_first))
+        found = compare(random.poisson(appetite * np.where(is_first, lift, 1)), random.poisson(10 * appetite), is_first)
+        return found.low <= (lift - 1) * shape * scale <= found.high
+
+    assert 0.93 <= np.mean([holds() for _ in range(1_000)]) <= 0.97
+
+
+def test_no_change_is_below_a_loss_of_everything():
+    is_first = np.arange(400) < 40
+    found = compare(np.where(np.arange(400) >= 397, 50.0, 0), np.zeros(400), is_first)
+    assert found.change_low == found.change == -1
+
+
 def test_the_past_narrows_the_interval_only_where_it_tells_something():
     random = np.random.default_rng(0)
     appetite, is_first = random.gamma(1, 3, 5_000), random.random(5_000) < 0.5

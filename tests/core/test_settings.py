@@ -11,7 +11,15 @@ import fairrec_spark
 from fairrec_spark import FairRec, InputError
 from fairrec_spark.api.fairrec import NamedInputs
 from fairrec_spark.cli.parser import COMMANDS
-from fairrec_spark.settings import OPTIONS, SOURCES, HistorySettings, NightSettings, idle_warnings, make_settings
+from fairrec_spark.settings import (
+    AUTOMATIC,
+    OPTIONS,
+    SOURCES,
+    HistorySettings,
+    NightSettings,
+    idle_warnings,
+    make_settings,
+)
 from fairrec_spark.settings.keywords import as_keywords
 from tests.helpers import ROOT
 
@@ -48,6 +56,7 @@ def test_the_keywords_of_fairrec_are_the_options_of_its_commands():
         del expected[name]
     # None tells these from a choice that happens to be the default.
     expected |= dict.fromkeys(("alpha", "alphas", "ks", "methods", "header", "feedback"))
+    expected |= dict.fromkeys(AUTOMATIC, "auto")
     keywords = {name: each for name, each in inspect.signature(FairRec).parameters.items() if name != "others"}
     assert {name: each.default for name, each in keywords.items()} == expected
     assert all(f"\n        {name}: " in FairRec.__doc__ for name in keywords)

@@ -43,11 +43,11 @@ def test_the_round_robin_the_proof_and_the_repairs_report_progress(monkeypatch):
 def test_every_input_has_a_kind_and_every_given_source_a_class():
     assert {name for name, kind in KINDS.items() if not kind.is_derived} == {
         *SOURCES,
-        "customers",
-    }  # which `forget` reads
+        *("customers", "mail_events"),  # which `forget` and `measure` read
+    }
     assert sorted(map(sorted, GIVEN_SCORES)) == sorted(sorted(source.inputs) for source in GIVEN)
     assert all(
-        (kind.read_by or kind.lends_to or kind.is_derived or kind.name == "customers")
+        (kind.read_by or kind.lends_to or kind.is_derived or kind.name in ("customers", "mail_events"))
         and set(kind.read_by) <= {"scores", "catalog", "customers"}
         for kind in KINDS.values()
     )

@@ -81,8 +81,9 @@ def orders(sent):
     planted = lists.query("campaign == 'fair' and reason == 'floor'").sample(frac=0.3, random_state=0)
     planted = planted[["customer_id", "product_id"]].assign(at=pd.to_datetime(planted.run_date) + DAY, event="buy")
     later = pd.concat([usual, planted]).assign(paid=lambda rows: random.integers(1, 50, len(rows)))
+    later["order_id"] = np.arange(len(later))
     exported = later.assign(product_id=later.product_id + "-M", customer_id=later.customer_id.str.upper())
-    pd.concat([history, exported]).to_csv(folder / "orders.csv", index=False)
+    pd.concat([history.assign(order_id=-1 - history.index), exported]).to_csv(folder / "orders.csv", index=False)
     return lists, later, len(planted)
 
 
@@ -121,10 +122,10 @@ def test_the_counts_equal_plain_pandas_and_the_planted_effect_is_recovered(sent,
     bought, fans = later.query("event == 'buy'"), sent[1].groupby(sent[1].product_id.str[:-2]).customer_id.nunique()
     for name, own in lists.groupby("campaign"):
         counted = bought[
-            bought.customer_id.isin(own.customer_id) & bought["at"].between("2026-03-02", "2026-03-08", "left")
+            bought.customer_id.isin(own.customer_id) & bought["at"].between("2026-03-01", "2026-03-07", "left")
         ]
         hits = own.merge(bought)
-        hits = hits[(hits["at"] - pd.to_datetime(hits.run_date)).between(DAY, 5 * DAY, "left")]
+        hits = hits[(hits["at"] - pd.to_datetime(hits.run_date)).between(0 * DAY, 4 * DAY, "left")]
         pairs = hits.sort_values("run_date").drop_duplicates(["customer_id", "product_id"])
         earlier = counted.product_id.map(fans)
         kinds = np.select(
@@ -138,6 +139,7 @@ def test_the_counts_equal_plain_pandas_and_the_planted_effect_is_recovered(sent,
             "purchases": len(counted),
             "revenue": counted.paid.sum(),
             "list_purchases": len(pairs),
+            "list_revenue": hits.drop_duplicates("order_id").paid.sum(),
             "list_purchases_by_reason": {
                 each: sum(pairs.reason == each) for each in ("floor", "top", "repair", "baseline")
             },
@@ -152,8 +154,8 @@ def test_the_counts_equal_plain_pandas_and_the_planted_effect_is_recovered(sent,
 def test_one_campaign_alone_shows_no_cause_and_an_open_window_is_named(spark, sent, orders):
     rows = spark.read.csv(str(sent[0] / "orders.csv"), header=True)
     shop = FairRec(out=sent[0] / "out", campaign="plain", time_col="at", first_date=NIGHTS[1], days=30)
-    with pytest.warns(match="does not yet cover the window.* lower days"):
-        found = shop.measure(rows)
+    found = shop.measure(rows)
+    assert found.weeks.is_open.tolist() == [True]
     assert found.campaigns.nights.plain == [NIGHTS[1]] and found.differences.empty and "no cause" in found.report()
 
 

@@ -84,11 +84,6 @@ def test_with_no_date_an_export_takes_only_todays_night(mail_shop):
     assert DATE in fairrec("export", "--out", "lists", status=2).err and not Path("recommendations.csv").exists()
 
 
-def test_a_dry_run_exports_nothing(mail_shop):
-    fairrec(*EXPORT, "--dry-run", status=2)
-    assert not Path("mail.csv").exists()
-
-
 @pytest.fixture(scope="module")
 def regulars(spark, shop, tmp_path_factory):
     """A night from DataFrames, on which customers 0 to 3 are due to buy product 0 again, and 0 has done so already.

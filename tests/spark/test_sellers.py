@@ -9,7 +9,6 @@ import pytest
 from fairrec_spark import Factors, FairRec, InputError, allocate
 from fairrec_spark.published import exposure_totals
 from fairrec_spark.record import STILL_SOLD
-from fairrec_spark.stages.sales import by_night_and_product
 from tests.helpers import DATE, as_lists, fairrec, lists_of, record_of, table
 from tests.reading import assert_rows, recommend
 
@@ -88,7 +87,10 @@ def test_the_statement_is_the_sum_of_the_published_nights(month, monkeypatch):
             "missed"
         ]
     exported = pd.read_csv(folder / "product.csv")
-    assert list(exported) == ["product_id", "name", "producer_id", "nights", *counts] and exported.name[0] == "'=Item 0"
+    assert (
+        list(exported) == ["product_id", "name", "producer_id", "nights", *counts, "planned", "gap"]
+        and exported.name[0] == "'=Item 0"
+    )
     assert "--by producer" in fairrec("statement", "--out", folder / "out", "--producer", "x", status=2).err
 
 
@@ -106,20 +108,6 @@ def test_a_sellers_page_has_their_sales_and_nothing_of_anyone_else(month, spark)
     page = (folder / "seller.html").read_text()
     assert "Item 1 " in page and "no measure of its effect" in page and not (folder / "run.html").exists()
     assert "Item 2 " not in page and "seller2" not in page + json.dumps(found.record)
-
-
-def test_a_purchase_counts_once_however_many_windows_hold_it(spark):
-    nights = [
-        ("a", "mug", 0.0, 7.0, "first", 1),
-        ("a", "mug", 1.0, 8.0, "second", 1),
-        ("b", "mug", 1.0, 8.0, "second", 1),
-    ]
-    lists = spark.createDataFrame(
-        nights, "customer string, product string, opens double, closes double, run_id string, product_id int"
-    )
-    bought = [("a", "mug", 2.0, 10.0), ("a", "mug", 7.5, 5.0), ("a", "mug", 8.0, 99.0), ("b", "mug", 0.5, 99.0)]
-    purchases = spark.createDataFrame(bought, ["customer", "product", "time", "revenue"])
-    assert_rows(by_night_and_product(lists, purchases), [("first", 1, 1, 15.0)])
 
 
 def test_a_push_does_not_repeat_the_mornings_mail(shop, out):

@@ -19,7 +19,7 @@ from fairrec_spark.sources import given_scores
 from fairrec_spark.sources.values import as_type
 from fairrec_spark.stages import sales
 from fairrec_spark.stages.prepare.recipients import find_recipients
-from fairrec_spark.stages.prepare.selling import lifts_of
+from fairrec_spark.stages.prepare.selling import lifts_of, product_totals
 from fairrec_spark.stages.prepare.slices import in_slice, respelt_since
 from tests.reading import assert_rows, read
 
@@ -134,7 +134,8 @@ def test_a_lift_compares_recent_sales_with_the_usual_ones(given):
         ("bob", "old", "2026-02-07"),
     ]
     bought = given("interactions", f"{PAIRS}, at string", *rows, time_col="at")
-    lifts = lifts_of(pa.array(["new", "old", "unsold"]), bought, TrainingSettings(half_life_days=4))
+    totals = product_totals(bought.frame, None, bought.latest, TrainingSettings(half_life_days=4))
+    lifts = lifts_of(pa.array(["new", "old", "unsold"]), totals)
     expected = 1 + (2 + 0.75) / 2  # of each product, with the 1 that steadies it
     assert all(map(math.isclose, lifts, [3 / expected, 1.75 / expected, 1]))
 

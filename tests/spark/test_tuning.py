@@ -16,10 +16,8 @@ FLAGS = [f"--{name.replace('_', '-')}={value}" for name, value in QUICK.items()]
 
 @pytest.fixture(autouse=True)
 def fewer_settings(monkeypatch):
-    monkeypatch.setattr(tune, "POWERS", (0, 1))
-    monkeypatch.setattr(tune, "HALF_LIVES", (1,))
+    monkeypatch.setattr(tune, "TRENDS", (0, 1))
     monkeypatch.setattr(tune, "POPULARITIES", ())
-    monkeypatch.setattr(tune, "_other_ranks", lambda *_: [])
 
 
 def test_the_lists_follow_the_lifts_of_the_formula_also_with_a_kept_model(spark, tmp_path):
@@ -30,7 +28,7 @@ def test_the_lists_follow_the_lifts_of_the_formula_also_with_a_kept_model(spark,
     run = ["run", "--interactions", tmp_path / "orders.parquet", "--catalog", tmp_path / "catalog.parquet", *FLAGS]
     run += ["--parent-col", "parent", "--event-col", "event", "--event-weights", "buy=4,view=1,mail=0"]
     run += ["--half-life-days", 10, "--trend", 0.5, "--retrain-days", 30, "--out", out := tmp_path / "out"]
-    run += ["--include-seen", "--order", "id"]
+    run += ["--include-seen", "--order", "id", "--popularity", 0]
     record_of(*run, "--run-date", "2026-02-20")
     record = record_of(*run)
     assert record["model"]["age_days"] == 9 and record["audit"]["passed"]
@@ -62,15 +60,13 @@ def test_tune_finds_products_that_take_off_and_saves_the_setting(spark, tmp_path
     (config := tmp_path / "fairrec.toml").write_text(f"# Ours\nout = '{tmp_path}/out'\n")
     files = ["--config", config, "--save", config, "--report", tmp_path / "tune.html"]
     found = record_of("tune", "--interactions", tmp_path / "orders.csv", *FLAGS, "--holdout-days", 10, *files)["tuning"]
-    assert (
-        found["chosen"] == {"half_life_days": 10, "trend": 1, "popularity": 0, "rank": 2} and found["gain"]["low"] > 0
-    )
+    assert (found["start"]["trend"], found["chosen"]["trend"]) == (0.5, 1) and found["gain"]["estimate"] > 0
+    changes = {name: value for name, value in found["chosen"].items() if value != found["start"][name]}
     assert (found["earlier"], found["since"]) == (["2026-01-31", "2026-02-10"], "2026-02-20")
     assert found["guarantees_met"] and not (tmp_path / "out").exists()
-    assert read_config(config) == {"out": f"{tmp_path}/out", "time_col": "at"} | found["chosen"]
+    assert read_config(config) == {"out": f"{tmp_path}/out", "time_col": "at"} | changes
     page = (tmp_path / "tune.html").read_text()
     sold = {name: each["purchases"] for name, each in found["lists"].items()}
-    assert "Use a half-life of 10 days and a trend of 1" in page
     assert f"its own best setting, they hold {sold['fair-tuned'] / sold['top-k-tuned']:.0%}" in page
 
     # A holdout with the saved settings makes the lists of the last window.
@@ -86,21 +82,27 @@ def test_tune_leaves_the_trend_off_where_sales_fall_back_whatever_the_last_windo
     rows = orders(lambda product, age: np.where(age < 10, product // 3 == 1, spiking(product, age)), best_sellers=8)
     rows.to_parquet(tmp_path / "orders.parquet")
     tuned = FairRec(**QUICK, holdout_days=10).tune(tmp_path / "orders.parquet")
-    plain, _, trending = (trial["purchases"] for trial in tuned.record["tuning"]["trials"])
+    _, plain, trending, *_ = (trial["purchases"] for trial in tuned.record["tuning"]["trials"])
     assert tuned.settings["trend"] == 0 and trending < plain
     assert list(tuned.table.lists) == ["most-popular", "recently-popular", "top-k", "top-k-tuned", "fair", "fair-tuned"]
-    assert "would have sold more than top-k" in " ".join(tuned.record["warnings"])
 
 
 @pytest.mark.filterwarnings("ignore::fairrec_spark.FairRecWarning")
 def test_tune_turns_to_popularity_where_it_outweighs_taste(spark, tmp_path, monkeypatch):
-    for name, value in {"HALF_LIVES": (), "POPULARITIES": (1,), "EARLIER": 1, "_other_ranks": lambda *_: [2]}.items():
+    for name, value in {
+        "TRENDS": (),
+        "POPULARITIES": (1,),
+        "EARLIER": 1,
+        "_other_half_life": lambda own, *_: own,
+    }.items():
         monkeypatch.setattr(tune, name, value)
     orders(lambda product, _: product < 0, best_sellers=8).to_parquet(tmp_path / "orders.parquet")
-    tuned = FairRec(**QUICK | {"rank": 24}, holdout_days=10).tune(tmp_path / "orders.parquet")
+    tuned = FairRec(**QUICK | {"rank": 24, "half_life_days": None, "popularity": 0}, holdout_days=10).tune(
+        tmp_path / "orders.parquet"
+    )
     sold = tuned.table.set_index("lists").purchases
     assert tuned.settings["popularity"] == 1 and sold["top-k-tuned"] == sold["most-popular"] > 1.5 * sold["top-k"]
-    assert [each["setting"]["rank"] for each in tuned.record["tuning"]["trials"]] == [24, 24, 2, 2]
+    assert [each["setting"]["rank"] for each in tuned.record["tuning"]["trials"]] == [24, 24, 6]
     assert "Use a popularity of 1" in tuned.report()
 
 
@@ -111,3 +113,16 @@ def test_a_short_history_is_too_little_to_tell(spark, tmp_path):
     assert "too little data to tell" in fairrec(*command, 40, "--report", tmp_path / "tune.html", "--save", saved).out
     assert saved.read_text() == "half_life_days = 21\ntrend = 0.5\n"
     assert "Give a longer history" in fairrec(*command, 60, status=2).err
+
+
+def test_a_campaign_keeps_the_settings_that_it_chose(spark, tmp_path):
+    rows = orders(spiking)
+    rows.to_parquet(tmp_path / "orders.parquet")
+    run = ["run", "--interactions", tmp_path / "orders.parquet", "--time-col", "at", "--iterations", 1, "--k", 4]
+    run += ["--retrain-days", 30, "--out", tmp_path / "out", "--run-date"]
+    first, second = (record_of(*run, date) for date in ("2026-02-20", DATE))
+    known = rows[rows["at"] < "2026-02-21"]
+    ages = (known["at"].max() - known.groupby(["customer_id", "product_id"])["at"].max()).dt.days
+    chosen = {"rank": 4, "half_life_days": max(round(ages.median() / 2), 14), "trend": 0.5, "popularity": 0.15}
+    assert first["auto"] == second["auto"] == chosen == {name: second["settings"][name] for name in chosen}
+    assert second["model"]["age_days"] == 9

@@ -18,6 +18,9 @@ CURRENCY = f"(?<![\\w.,])({_SIGN})[ \u00a0]?(?=[+-]?[.,]?\\d)|(?<=\\d)[ \u00a0\u
 _EXPONENT = r"([eE][+-]?\d+)?"
 WITH_POINT = rf"^[+-]?(\d+\.?\d*|\.\d+|[1-9]\d{{0,2}}(,\d{{3}})+(\.\d*)?){_EXPONENT}$"
 WITH_COMMA = rf"^[+-]?(\d+,?\d*|,\d+|[1-9]\d{{0,2}}(\.\d{{3}})+(,\d*)?){_EXPONENT}$"
+_SPACE = "[ \u00a0\u202f']"
+# Each space between the thousands of a number such as 1 234 567,5, after the digits before it.
+GROUP_SPACE = rf"(^[+-]?\d{{1,3}}(?=(?:{_SPACE}\d{{3}})+(?:[.,]\d*)?$)|\G(?!^)\d{{3}}){_SPACE}"
 THOUSANDS_OR_DECIMALS = r"^[+-]?[1-9]\d{0,2},\d{3}$"
 
 
@@ -32,15 +35,13 @@ def by_mark(cells: Sequence[str]) -> tuple[set[str], set[str]]:
 def number(cell: Column, decimal: str) -> Column:
     """Read the number in a text cell, or null. With no known decimal mark, 1,5 is read but 1,234 is not."""
     is_plain = cell.rlike(r"^-?\d+$" if decimal == "comma" else r"^-?\d+(\.\d+)?$")
-    plain = cell.cast("double")
-    cell = F.regexp_replace(cell, CURRENCY, "")
-    text = F.translate(cell, " \u00a0\u202f'", "")
-    text = F.when(cell.rlike("^[+-]?\\d{1,3}([ \u00a0\u202f']\\d{3})+([.,]\\d*)?$"), text).otherwise(F.trim(cell))
-    point = F.when(text.rlike(WITH_POINT), F.translate(text, ",", "").cast("double"))
-    comma = F.when(text.rlike(WITH_COMMA), F.translate(text, ",.", ".").cast("double"))
-    if decimal == "auto":
-        point = F.when(~text.rlike(THOUSANDS_OR_DECIMALS), F.coalesce(point, comma))
-    return F.when(is_plain, plain).otherwise(comma if decimal == "comma" else point)
+    # Each step names the one before it once, since Spark copies an expression for every use.
+    text = F.regexp_replace(F.trim(F.regexp_replace(cell, CURRENCY, "")), GROUP_SPACE, "$1")
+    unless = f"(?!{THOUSANDS_OR_DECIMALS})" if decimal == "auto" else ""
+    point = F.translate(F.regexp_substr(text, F.lit(unless + WITH_POINT)), ",", "")
+    comma = F.translate(F.regexp_substr(text, F.lit(unless + WITH_COMMA)), ",.", ".")
+    read = {"point": [point], "comma": [comma], "auto": [point, comma]}[decimal]
+    return F.when(is_plain, cell).otherwise(F.coalesce(*read)).cast("double")
 
 
 def with_numbers(frame: DataFrame, decimal: str, roles: Sequence[str] = NUMBERS) -> DataFrame:

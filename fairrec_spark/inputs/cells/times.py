@@ -10,7 +10,8 @@ fit the order it was given, and loses 31.12.9999, which marks a row as current.
 from __future__ import annotations
 
 import datetime
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Sequence
 
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
@@ -38,10 +39,22 @@ IS_SPLIT = f"size(time) = {1 + len(FIELDS)} AND get(time, 0) = '' AND NOT starts
 TimeReader = Callable[[DataFrame, Column, str], DataFrame]  # rows, the cell to read, and the name of the new column
 
 
-def with_time(frame: DataFrame, where: str, time_format: str | None, time_zone: str | None = None) -> DataFrame:
+def are_iso(cells: Sequence[str]) -> bool:
+    return any(cells) and all(re.match(PLAIN_ISO, cell) for cell in cells if cell)
+
+
+def is_spelt_otherwise() -> Column:
+    """Tell where `time_text` may be a time, but is not plain ISO text. With no digit, it is no time."""
+    return ~F.col("time_text").rlike(rf"{PLAIN_ISO}|^[ -/:-~]*$")
+
+
+def with_time(
+    frame: DataFrame, where: str, time_format: str | None, time_zone: str | None = None, assumes_iso: bool = False
+) -> DataFrame:
     """Turn the column `time` into seconds, or null where it cannot be read, and keep what it said as `time_text`.
 
     `time_format` is one of `ORDERS` or a pattern. A time without a zone is in `time_zone`, or else in UTC.
+    `assumes_iso` spares the pass that finds the form. The caller must then check that no time `is_spelt_otherwise`.
     """
     kind = dict(frame.dtypes)["time"]
     frame = _with_text(frame)
@@ -51,6 +64,8 @@ def with_time(frame: DataFrame, where: str, time_format: str | None, time_zone: 
         _refuse_unknown_zone(frame, time_zone)
     if kind in ("date", "timestamp_ntz"):
         return _with_seconds(frame, _from_plain_iso(time_zone))
+    if assumes_iso and kind == "string":
+        return _parsed(frame, ALL_ISO, time_zone)
     form = _form_of(frame, where, time_format, time_zone) if kind == "string" or _is_pattern(time_format) else None
     return _parsed(frame, form, time_zone)
 
@@ -123,7 +138,7 @@ def _form_of(
     ambiguous = rf"(?i)^(?!.*(?::\d\d|\.\d{{3,}}| |GMT|UTC)[+-]\d).*?(?<![a-z/_])({'|'.join(zones.AMBIGUOUS)})(?![a-z])"
     abbreviation = F.when(F.col("time_text").rlike("(?i)[sm]t|ct"), F.upper(F.regexp_extract(text, ambiguous, 1)))
     date = F.lit("") if time_format else F.regexp_extract(text, rf"^(?:[A-Za-z]+\.?,? )?({UNORDERED_DATE})", 1)
-    others = frame.where(~F.col("time_text").rlike(rf"{PLAIN_ISO}|^[ -/:-~]*$"))  # With no digit, it is no time.
+    others = frame.where(is_spelt_otherwise())
     found = others.agg(
         F.count("*").alias("others"),
         F.collect_set(F.when(is_worth_a_look, date)).alias("dates"),

@@ -251,6 +251,7 @@ def _layout_under(
         has_rows=bool(body),
         names=(*names, *keys),
         others=tuple(cells_of_roles(role for role in columns if role.startswith(OWN) and not role.startswith(KNOWN))),
+        times=tuple(cells_of_roles({"time"} & columns.keys())),
         orders=find_orders(names, body, by_option, as_known) if first else None,
     )
 

@@ -49,6 +49,7 @@ class Sniffed(NamedTuple):
     json_kinds: frozenset[type] = frozenset()  # of the sample's numbers: int, float, or str for those in quotes
     names: tuple[str, ...] = ()  # of all its columns
     others: tuple[str, ...] = ()  # the sample's cells in the columns that SQL names
+    times: tuple[str, ...] = ()  # the sample's cells in the column of times
     orders: Orders | None = None  # if it seems to hold orders of several lines
 
 

@@ -16,6 +16,7 @@ from fairrec_spark.errors import InputError, first_line
 from fairrec_spark.inputs import files
 from fairrec_spark.inputs.cells.numbers import with_numbers
 from fairrec_spark.inputs.cells.text import computed_once
+from fairrec_spark.inputs.cells.times import are_iso
 from fairrec_spark.inputs.columns import KNOWN, OWN
 from fairrec_spark.inputs.files import SAMPLE_BYTES, SAMPLE_ROWS
 from fairrec_spark.inputs.formats import delimited, json_lines
@@ -67,6 +68,7 @@ def from_text(source: str, layouts: Layouts, held: Held, request: Request) -> Re
             files=count,
             warnings=_encoding_notes(sniffed, request),
             is_text=True,
+            begins_with_iso_times=all(are_iso(how.times) for how, _ in sniffed),
             is_in_order=not any(alike.is_held for alike in groups),
         )
         orders = max((how.orders for how, _ in sniffed if how.orders), key=lambda each: each.loses_rows, default=None)

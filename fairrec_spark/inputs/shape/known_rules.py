@@ -219,7 +219,7 @@ def _topic(found: ColumnRules, opened: Input, request: Request) -> Column:
 
 
 def _with_address(opened: Input, request: Request) -> DataFrame:
-    """Write the addresses in one way. On a suppression list, a row with no id is known by its address."""
+    """Write the addresses in one way. On a suppression list or in a log, a row with no id is known by its address."""
     rows = opened.frame
     if "address" not in rows.columns:
         return rows
@@ -227,7 +227,7 @@ def _with_address(opened: Input, request: Request) -> DataFrame:
         return rows.drop("address")
     address = F.col("address")
     rows = rows.withColumn("address", F.when(~matches(address, BLANK), F.lower(_text(address))))
-    if not request.kind.bars:
+    if not request.kind.may_name_addresses:
         return rows
     kind = dict(rows.dtypes)["customer"]
     has_no_id = request.ids.is_blank("customer", kind)

@@ -88,7 +88,11 @@ def _with_all_roles(
     """
     is_history = request.kind.is_history
     early = NEVER_FILLED if is_history else (*NEVER_FILLED, "customer", "version")
-    rows = _with_shared_revenue(with_roles(scope, scope.opened.frame, computed, early))
+    rows = with_roles(scope, scope.opened.frame, computed, early)
+    orders = scope.opened.orders
+    is_lent = bool(orders and "revenue" in orders.roles)
+    scope.opened = replace(scope.opened, is_revenue_shared=is_lent or BASKET in rows.columns)
+    rows = _with_shared_revenue(rows)
     if not is_history:
         rows = _latest(scope, rows, request, caches)
     with reading(scope.opened):
@@ -96,8 +100,7 @@ def _with_all_roles(
     rows = with_roles(scope, rows, computed, computed.keys() - early)
     if is_history:
         rows = _latest(scope, rows, request, caches)
-    orders = scope.opened.orders
-    if orders and "revenue" in orders.roles:  # An order's total counts once.
+    if is_lent:  # An order's total counts once.
         rows = rows.withColumn("revenue", F.col("revenue") / F.count("*").over(Window.partitionBy("order")))
     return rows, warnings
 

@@ -93,7 +93,7 @@ def _ordered_since(history: Validated | None, erased: pd.DataFrame, validation: 
     if "value" in sales.columns and validation.counts_purchases:
         sales = sales.where(F.col("value") > 0)
     later = _joined(history, sales, erased, "erased_at").where(F.col("time") > F.col("erased_at"))
-    spellings = stream(later.select("spelling").distinct())["spelling"].to_pylist()
+    spellings = stream(later.select("spelling").distinct(), len(erased))["spelling"].to_pylist()
     return erased.key[erased.spelling.isin(spellings)]
 
 

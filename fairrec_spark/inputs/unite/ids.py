@@ -95,7 +95,8 @@ def _distinct_ids(inputs: Inputs, sides: list[str]) -> pa.Table:
         if texts:
             ids = (F.struct(F.lit(side).alias("side"), F.col(side).alias("id")) for side in texts)
             frames.append(each.frame.select(F.inline(F.array(*ids))).distinct().withColumn("input", F.lit(name)))
-    return stream(reduce(lambda a, b: a.union(b), frames).dropna()).sort_by("id")
+    rows = sum(each.rows for each in inputs.values())
+    return stream(reduce(lambda a, b: a.union(b), frames).dropna(), rows).sort_by("id")
 
 
 def reconcile(inputs: Inputs, held: Mapping[str, str]) -> Inputs:

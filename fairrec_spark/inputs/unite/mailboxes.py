@@ -19,7 +19,7 @@ from fairrec_spark.inputs.unite.near_misses import with_near_misses
 from fairrec_spark.inputs.validate import events
 from fairrec_spark.inputs.validate.validated import Inputs, Validated
 from fairrec_spark.io.caches import Caches
-from fairrec_spark.io.ids.columns import id_text, with_replaced
+from fairrec_spark.io.ids.columns import id_text, try_cast, with_replaced
 from fairrec_spark.io.transfer import stream, upload
 
 MOST_IDS = 10  # of one person; an address with more is a till's placeholder
@@ -45,7 +45,7 @@ def by_mailbox(inputs: Inputs, reads_addresses: bool, mailed: DataFrame | None =
             _refuse_addresses(suppress, inputs)
         return inputs
 
-    people = _in_doubt(addresses, suppress)
+    people = _in_doubt(addresses, suppress, audience.summary.rows)
     people["fate"] = fates_of(people)
     twins = people[people.groupby("address").customer.transform("size").between(2, MOST_IDS) & ~people.is_no_mailbox]
     owners = owners_of(twins.assign(latest=_latest_orders(twins.customer, inputs.history, mailed)))
@@ -93,7 +93,7 @@ def _ids(ids: pd.Series, beside: DataFrame) -> DataFrame:
     return upload(beside.sparkSession, pa.table({"id": pa.array(ids, pa.string())}), "id string")
 
 
-def _in_doubt(addresses: Validated, suppress: Validated | None) -> pd.DataFrame:
+def _in_doubt(addresses: Validated, suppress: Validated | None, most_rows: int) -> pd.DataFrame:
     """Fetch the ids whose address is shared, is no mailbox or is suppressed. Nearly all others stay in Spark."""
     rows = addresses.frame.withColumn("customer", _text(addresses.frame))
     people = rows.groupBy("customer", "address").agg(F.max(REFUSES).alias(REFUSES), F.max("is_kept").alias("is_kept"))
@@ -116,7 +116,7 @@ def _in_doubt(addresses: Validated, suppress: Validated | None) -> pd.DataFrame:
         is_no_mailbox(F.col("address")).alias("is_no_mailbox"),
         F.count("*").over(mailbox).alias("ids"),
     )
-    found = stream(people.where((F.col("ids") > 1) | F.col("is_suppressed") | F.col("is_no_mailbox")))
+    found = stream(people.where((F.col("ids") > 1) | F.col("is_suppressed") | F.col("is_no_mailbox")), most_rows)
     return found.sort_by([("address", "ascending"), ("customer", "ascending")]).to_pandas()
 
 
@@ -149,10 +149,10 @@ def _latest_orders(ids: pd.Series, history: Validated | None, mailed: DataFrame 
         rows = events.readable(history.frame)
         rows = rows.select(_text(rows).alias("id"), *filter(rows.columns.__contains__, ["time"]))
         last = F.max("time") if "time" in rows.columns else F.count("*")
-        found = stream(rows.join(_ids(ids, rows), "id", "semi").groupBy("id").agg(last.alias("last")))
+        found = stream(rows.join(_ids(ids, rows), "id", "semi").groupBy("id").agg(last.alias("last")), len(ids))
         latest = ids.map(found.to_pandas().set_index("id")["last"]).astype(float)
     if mailed is not None and len(ids):
-        listed = stream(mailed.select(_text(mailed).alias("id")).join(_ids(ids, mailed), "id", "semi"))
+        listed = stream(mailed.select(_text(mailed).alias("id")).join(_ids(ids, mailed), "id", "semi"), len(ids))
         latest[ids.isin(listed["id"].to_pandas())] = float("inf")
     return latest
 
@@ -162,7 +162,7 @@ def _under_owners(pairs: Validated, changes: pa.Table) -> Validated:
     rows = with_replaced(pairs.frame.withColumn("customer", _text(pairs.frame)), "customer", changes)
     if kind == "binary":  # which stays text
         return pairs.changed(rows, digest_of(changes))
-    return pairs.changed(rows.withColumn("customer", F.expr(f"try_cast(customer AS {kind})")), digest_of(changes))
+    return pairs.changed(rows.withColumn("customer", try_cast("customer", kind)), digest_of(changes))
 
 
 def _as_ids(suppress: Validated, barred: pd.Series, ids_are_addresses: bool) -> Validated:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 
 import pyarrow as pa
@@ -27,7 +28,7 @@ def _alike(text: Column, side: str) -> Column:
     return F.lower(bare.otherwise(F.regexp_replace(text, r"^[+](?=\d+$)", "")))
 
 
-def near_misses(given: DataFrame, known: DataFrame, side: str) -> pa.Table:
+def near_misses(given: DataFrame, known: DataFrame, side: str, most_rows: float = math.inf) -> pa.Table:
     """Pair the `given` ids with the `known` ones that they nearly equal. `is_sure` is false if zeros differ.
 
     A given id that is known itself has no other twin than the same number with or without its plus.
@@ -42,7 +43,7 @@ def near_misses(given: DataFrame, known: DataFrame, side: str) -> pa.Table:
     differs_by_plus = is_sure & (F.col("given").startswith("+") != F.col("known").startswith("+"))
     pairs = theirs.join(ours, "loose").withColumn("is_known", is_known)
     near = pairs.where(~F.col("is_known") | differs_by_plus)
-    found = stream(near.select("given", "known", is_sure.alias("is_sure"), "is_known"))
+    found = stream(near.select("given", "known", is_sure.alias("is_sure"), "is_known"), most_rows)
     return found.sort_by([("given", "ascending"), ("known", "ascending")])
 
 
@@ -54,7 +55,7 @@ def with_near_misses(barred: Validated, known: Mapping[str, DataFrame]) -> tuple
     notes = []
     sides = [side for side in barred.sides if side in known] if barred.ids.merges_spellings and barred.rows else []
     for side in sides:
-        found = near_misses(barred.frame, known[side], side)
+        found = near_misses(barred.frame, known[side], side, barred.rows)
         if not len(found):
             continue
         zeros = found.filter(pc.invert(found["is_sure"]))

@@ -13,6 +13,7 @@ from fairrec_spark.inputs.specs import KINDS
 from fairrec_spark.inputs.validate.events import ONLY_SEEN
 from fairrec_spark.inputs.validate.validated import Inputs, Validated
 from fairrec_spark.io.caches import Caches
+from fairrec_spark.io.ids.columns import try_cast
 from fairrec_spark.settings import ValueSettings
 
 RETURNED_IN_FULL = "returned in full"
@@ -52,7 +53,7 @@ def with_returns_netted(inputs: Inputs, values: ValueSettings, caches: Caches) -
 def typed_as(rows: DataFrame, model: DataFrame) -> DataFrame:
     """Give the ids of some rows the types that they have in the interactions, from which they came."""
     kinds = dict(model.dtypes)
-    return rows.withColumns({side: F.expr(f"try_cast({side} AS {kinds[side]})") for side in SIDES})
+    return rows.withColumns({side: try_cast(side, kinds[side]) for side in SIDES})
 
 
 def kept_shares(rows: DataFrame, returns: DataFrame, values: ValueSettings) -> DataFrame:

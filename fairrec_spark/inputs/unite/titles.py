@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import pandas as pd
 import pyarrow as pa
 from pyspark.sql import DataFrame
@@ -11,8 +13,9 @@ from fairrec_spark.digests import digest_of
 from fairrec_spark.inputs.known_columns import FEE, fee_pattern
 from fairrec_spark.inputs.opened import TITLE
 from fairrec_spark.inputs.validate.events import ONLY_SEEN
+from fairrec_spark.inputs.validate.left_out import with_titles
 from fairrec_spark.inputs.validate.validated import Inputs, Validated
-from fairrec_spark.io.ids.columns import id_text
+from fairrec_spark.io.ids.columns import id_text, try_cast
 from fairrec_spark.io.transfer import download, upload
 from fairrec_spark.record import Examples
 
@@ -29,6 +32,8 @@ def by_title(inputs: Inputs, catalog_where: str) -> Inputs:
     sold = _named(titles.frame, TITLE)
     offered = _named(catalog.frame, "name")
 
+    catalog = replace(catalog, left_out=with_titles(catalog.left_out, sold[~sold["product"].isin(offered["product"])]))
+    inputs = inputs.updated(catalog)
     is_fee = sold.title.str.fullmatch(f"(?i){fee_pattern(catalog_where)}").groupby(sold["product"]).all()
     unnamed = offered["product"][offered.title == ""]
     fees = sorted(unnamed[unnamed.isin(is_fee.index[is_fee])])
@@ -82,5 +87,5 @@ def _also_as(bought: Validated, changes: pa.Table) -> Validated:
         rows = rows.withColumn(ONLY_SEEN, F.lit(False))
     names = F.broadcast(upload(rows.sparkSession, changes, "old string, new string"))
     again = rows.join(names, id_text(F.col("product"), kind) == F.col("old"))
-    again = again.withColumns({"product": F.expr(f"try_cast(new AS {kind})"), ONLY_SEEN: F.lit(True)})
+    again = again.withColumns({"product": try_cast("new", kind), ONLY_SEEN: F.lit(True)})
     return bought.changed(rows.union(again.dropna(subset="product").select(*rows.columns)), digest_of(changes))

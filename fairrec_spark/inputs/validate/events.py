@@ -32,21 +32,26 @@ def is_purchase(seen: HistorySettings, values: ValueSettings) -> Column:
     return is_seen_event(seen) & F.coalesce(weight(values) > 0, F.lit(True))
 
 
-def sales(rows: DataFrame, seen: HistorySettings, values: ValueSettings) -> DataFrame | None:
-    """Keep the rows that surely are purchases, or return None if no type of event is known to be one.
+def is_sale(rows: DataFrame, seen: HistorySettings, values: ValueSettings) -> Column | None:
+    """Tell the rows that surely are purchases, or return None if no type of event is known to be one.
 
     A type is one by its name or, if the name tells nothing, by standing in --seen-events.
     """
-    rows = readable(rows)
     if "event" not in rows.columns:
-        return rows
+        return F.lit(True)
     weights = values.event_weights or {}
     types = {*weights, *(seen.seen_events or ())} or {event for (event,) in rows.select("event").distinct().collect()}
     meanings = {each: known.event_of(each) for each in sorted(types) if weights.get(each) != 0}
     bought = [
         each for each, event in meanings.items() if (event.is_purchase if event else each in (seen.seen_events or ()))
     ]
-    return rows.where(F.col("event").isin(bought)) if bought else None
+    return F.col("event").isin(bought) if bought else None
+
+
+def sales(rows: DataFrame, seen: HistorySettings, values: ValueSettings) -> DataFrame | None:
+    rows = readable(rows)
+    test = is_sale(rows, seen, values)
+    return None if test is None else rows.where(test)
 
 
 def is_barring(rows: DataFrame, values: ValueSettings) -> Column:
@@ -89,8 +94,11 @@ def weighted(rows: DataFrame, values: ValueSettings) -> DataFrame:
     return rows.where(weight(values) > 0).withColumn("value", value * weight(values))
 
 
+def is_seen(settings: HistorySettings, since: float | None) -> Column:
+    """Tell the interactions that bar their product. One whose time is not known may be recent, and so does."""
+    is_recent = F.lit(True) if since is None else F.col("time").isNull() | (F.col("time") >= since)
+    return is_recent & is_seen_event(settings)
+
+
 def seen(rows: DataFrame, settings: HistorySettings, since: float | None) -> DataFrame:
-    """Keep the interactions that bar their product. One whose time is not known may be recent, and so does."""
-    if since is not None:
-        rows = rows.where(F.col("time").isNull() | (F.col("time") >= since))
-    return rows.where(is_seen_event(settings)) if settings.seen_events else rows
+    return rows.where(is_seen(settings, since))

@@ -108,6 +108,7 @@ def reason_of(kind: InputSpec, frame: DataFrame, where: str, validation: Validat
         reason = reason.when(~_finite("value"), UNREADABLE_VALUE)
     if "revenue" in kinds:  # A blank is 0, as on the later lines of an order whose total stands on the first.
         reason = reason.when(~F.trim("revenue_text").isin("", *NO_ID) & ~_finite("revenue"), UNREADABLE_REVENUE)
+    if "revenue" in kinds and validation.counts_purchases:
         reason = reason.when(F.col("revenue") < 0, RETURN)
     if "features" in kinds:
         # array_contains gives null for an array that holds a null.

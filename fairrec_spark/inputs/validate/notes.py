@@ -71,7 +71,7 @@ def notes_of(
 
 def losses(kind: InputSpec, summary: InputSummary, rows: DataFrame) -> list[str]:
     """Warn of each main reason if many rows were lost. `rows` are all those of the input, each with its `reason`."""
-    usual = (*CHOSEN, *(OF_HEALTHY_ORDERS if kind.is_history else ()))
+    usual = (*CHOSEN, *(OF_HEALTHY_ORDERS if kind.is_history or kind.is_log else ()))
     lost = {reason: found.rows for reason, found in summary.rejected.items() if reason not in usual}
     found = []
     total = summary.used + sum(lost.values())

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections import Counter
+from dataclasses import replace
 from typing import Any
 
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from fairrec_spark.errors import InputError
-from fairrec_spark.inputs.cells.times import with_time
+from fairrec_spark.inputs.cells.times import is_spelt_otherwise, with_time
 from fairrec_spark.inputs.ids import IdPolicy
 from fairrec_spark.inputs.known_columns import REASONS
 from fairrec_spark.inputs.opened import (
@@ -38,6 +39,7 @@ from fairrec_spark.inputs.validate.faults import (
     reason_of,
     refuse_faults,
 )
+from fairrec_spark.inputs.validate.left_out import NOTHING, set_aside
 from fairrec_spark.inputs.validate.survey import Totals, count_of, fingerprint_of, odd_sides_of, survey
 from fairrec_spark.inputs.validate.validated import Validated, ValidationRules
 from fairrec_spark.io.caches import Caches
@@ -48,7 +50,8 @@ from fairrec_spark.settings import flag
 CARRIED = ("cells", TRAITS, FLOOR_TRAITS, *FAMILY)  # kept beside the roles, but no part of the fingerprint
 JUDGED_BY = (TITLE, REFUSES, TOPIC, PART, "address")  # kept until the input is screened
 NO_ROLES = ("file", "fault", MEETS, IS_SEEN, LEFT_OUT, IS_RETURNED, *CARRIED, *JUDGED_BY)
-NOT_SHOWN = (PROFILE, "words", "detail", "order")  # how the roles begin that an example leaves out
+IS_NOT_ISO = "is_not_iso"
+NOT_SHOWN = (PROFILE, "words", "detail", "order", "line", "link")  # how the roles begin that an example leaves out
 
 
 def _as_features(frame: DataFrame, where: str) -> DataFrame:
@@ -66,11 +69,11 @@ def _as_features(frame: DataFrame, where: str) -> DataFrame:
     )
 
 
-def _parsed(frame: DataFrame, where: str, validation: ValidationRules) -> DataFrame:
+def _parsed(frame: DataFrame, where: str, validation: ValidationRules, assumes_iso: bool) -> DataFrame:
     if "features" in frame.columns:
         frame = _as_features(frame, where)
     if "time" in frame.columns:
-        frame = with_time(frame, where, validation.files.time_format, validation.night.time_zone)
+        frame = with_time(frame, where, validation.files.time_format, validation.night.time_zone, assumes_iso)
     return events.with_events(frame) if "event" in frame.columns else frame
 
 
@@ -99,14 +102,17 @@ def _only_seen(kind: InputSpec, frame: DataFrame, ids: IdPolicy) -> Column:
 def validate(name: str, opened: Input, validation: ValidationRules, caches: Caches | None = None) -> Validated:
     """Check an input, and keep its usable rows."""
     kind = KINDS[name]
+    assumes_iso = opened.begins_with_iso_times and not validation.files.time_format
     with reading(opened):
-        whole = _parsed(opened.frame, opened.where, validation)
+        whole = _parsed(opened.frame, opened.where, validation, assumes_iso)
         columns = whole.columns
         roles = [column for column in columns if column not in NO_ROLES and not column.endswith("_text")]
         kept = [*roles, *(column for column in CARRIED if column in columns)]
         whole = whole.withColumn("reason", reason_of(kind, whole, opened.where, validation))
         example = _example(columns, [role for role in roles if not role.startswith(NOT_SHOWN)])
         marks = derived.marks_of(kind, whole, validation)
+        if assumes_iso:
+            marks[IS_NOT_ISO] = F.isnull("time") & is_spelt_otherwise()
         judged = whole.select(
             *(column for column in (*kept, *JUDGED_BY) if column in columns),
             *(mark.alias(name) for name, mark in marks.items()),
@@ -117,6 +123,8 @@ def validate(name: str, opened: Input, validation: ValidationRules, caches: Cach
         if caches and (opened.is_text or opened.is_filled):
             judged = caches.keep(judged)
         totals = survey(judged, roles, validation, list(marks))
+    if count_of(IS_NOT_ISO, totals):
+        return validate(name, replace(opened, begins_with_iso_times=False), validation, caches)
     summary = _summary(kind, opened, judged, totals)
     refuse_faults(kind, summary, whole, validation)
     rows = judged.where(F.col("reason").isNull() | F.col(events.ONLY_SEEN)) if summary.rejected else judged
@@ -140,7 +148,7 @@ def validate(name: str, opened: Input, validation: ValidationRules, caches: Cach
     if len(usable) > 1:
         summary.still_seen = sum(each.rows for each in usable) - summary.used
         kept.append(events.ONLY_SEEN)
-    if kind.bars and "address" in columns:
+    if kind.may_name_addresses and "address" in columns:
         kept.append("address")
     rows = rows.select(*kept)
     repeats.refuse_repeats(kind, opened, judged, totals, validation)
@@ -150,6 +158,7 @@ def validate(name: str, opened: Input, validation: ValidationRules, caches: Cach
     # Products that are not on offer still teach their words, and their variants still count for their parents.
     teaches = kind.keeps_cells and (validation.columns.text_cols or "family" in columns)
     left_out = (kind.unmet, *REASONS)
+    lacks_products = kind.master_of == "product" and any(each.reason in left_out for each in totals)
     unmet = [each for each in totals if teaches and each.reason in left_out]
     return Validated(
         kind=kind,
@@ -168,6 +177,8 @@ def validate(name: str, opened: Input, validation: ValidationRules, caches: Cach
         largest={side: max(each.largest[side] for each in usable) for side in good.largest},
         marks=opened.marks,
         not_offered=judged.where(F.col("reason").isin(*left_out)).select(*kept) if unmet else None,
+        left_out=set_aside(kind, judged, opened.columns) if lacks_products else NOTHING,
+        is_revenue_shared=opened.is_revenue_shared,
         always_seen=always_seen,
         derived=derived.others(kind, judged, totals, opened.where, validation),
         has_addresses=bool(count_of(derived.IS_ADDRESS, usable)),

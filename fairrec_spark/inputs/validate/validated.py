@@ -13,6 +13,7 @@ from fairrec_spark.errors import InputError
 from fairrec_spark.inputs.ids import IdPolicy, policy_of
 from fairrec_spark.inputs.opened import SIDES, Marks
 from fairrec_spark.inputs.specs import KINDS, MASTER_LISTS, InputSpec
+from fairrec_spark.inputs.validate.left_out import NOTHING
 from fairrec_spark.record import Examples, InputSummary
 from fairrec_spark.settings import ColumnSettings, FileSettings, HistorySettings, NightSettings, Settings, ValueSettings
 from fairrec_spark.words import Note
@@ -57,6 +58,7 @@ class Validated:
     largest: dict[str, float] = field(default_factory=dict)  # by side: the size of its largest id, if they are numbers
     marks: Marks = field(default_factory=Marks)
     not_offered: DataFrame | None = None  # of a catalog: the rows that its condition or a known column leaves out
+    left_out: pa.Table = field(default_factory=lambda: NOTHING)  # of a catalog: those products, each with its reason
     variants: pa.Table | None = None  # of a catalog under --parent-col: variant_id and product_id, as text
     has_versions: bool = False  # whether --version-col is among its columns, or those of its orders
     orders: InputSummary | None = None  # of interactions under --orders
@@ -64,6 +66,7 @@ class Validated:
         None  # of interactions: the pairs that meet --seen-where, or were returned or disliked
     )
     derived: Sequence[Validated] = ()  # its returns, titles or addresses
+    is_revenue_shared: bool = False  # whether the amount of an order or a basket was split among its lines
     has_addresses: bool = False  # among the ids of its customers
 
     @property

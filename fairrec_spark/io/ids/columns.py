@@ -43,6 +43,11 @@ def _bytes_as_text(column: Column) -> Column:
     return F.when(is_uuid, uuid).when(text.rlike(r"[\p{Cc}\uFFFD]"), digits).otherwise(text)
 
 
+def try_cast(column: str, kind: str) -> Column:
+    """Give ids a type, with null for those that do not fit it."""
+    return F.expr(f"try_cast({column} AS {kind})")
+
+
 def with_columns(frame: DataFrame, columns: dict[str, Column]) -> DataFrame:
     """Add or replace any number of columns. Spark Connect's own method fails on none."""
     return frame.withColumns(columns) if columns else frame

@@ -86,7 +86,9 @@ def _bytes_in(memory: str) -> int:
 
 
 @contextmanager
-def session(settings: SessionSettings, out: str = "", sources: Iterable[str] = ()) -> Iterator[SparkSession]:
+def session(
+    settings: SessionSettings, out: str = "", sources: Iterable[str] = (), export: str = ""
+) -> Iterator[SparkSession]:
     """A session with Delta. One that already exists is used as it is, and never stopped."""
     if SparkSession.getActiveSession() or on_databricks():
         yield SparkSession.getActiveSession() or SparkSession.builder.getOrCreate()
@@ -99,7 +101,7 @@ def session(settings: SessionSettings, out: str = "", sources: Iterable[str] = (
     }
     with tempfile.TemporaryDirectory(prefix="fairrec-warehouse-") as warehouse:
         # Spark makes its warehouse folder in the current one even if no table ever goes there.
-        names_tables = any(place.startswith("table:") for place in (out, *sources))
+        names_tables = any(place.startswith("table:") for place in (out, export, *sources))
         unused = {} if names_tables else {"spark.sql.warehouse.dir": Path(warehouse).as_uri()}
         tuning = DELTA | TUNING | (ON_S3 if out.startswith("s3a:") else {})
         if is_remote(settings):
@@ -111,6 +113,8 @@ def session(settings: SessionSettings, out: str = "", sources: Iterable[str] = (
         try:
             if out.startswith("table:") and not is_remote(settings):
                 _check_catalog(spark, out)
+            if export.startswith("table:") and not is_remote(settings):
+                _check_catalog(spark, export.rpartition(".")[0] or "table:default")
             yield spark
         finally:
             spark.stop()
@@ -125,7 +129,7 @@ def _check_catalog(spark: SparkSession, out: str) -> None:
     if is_built_in and conf.get("spark.sql.catalogImplementation") != "hive":
         raise InputError(
             f"{out} needs a catalog that outlives this command, and this session has none, so the next one would not "
-            "find the tables. Give a folder as --out, or set spark.sql.catalogImplementation=hive, or configure "
+            "find the tables. Give a folder, or set spark.sql.catalogImplementation=hive, or configure "
             "your catalog with --spark-conf."
         )
 

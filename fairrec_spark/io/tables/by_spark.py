@@ -161,7 +161,8 @@ class SparkTable(Table):
         self._opened.clear()
         held = (self.properties or {}) if replaces else {}  # Replacing a table drops all its properties.
         wanted = self.layout.properties | {key: held[key] for key in _RETENTION if key in held}
-        layout = f"USING delta PARTITIONED BY ({', '.join(self.layout.partitions)}) TBLPROPERTIES ({_listed(wanted)})"
+        partitions = f"PARTITIONED BY ({', '.join(self.layout.partitions)})" if self.layout.partitions else ""
+        layout = f"USING delta {partitions} TBLPROPERTIES ({_listed(wanted)})"
         declared = ", ".join(f"{quoted(column)} {kind}" for column, kind in columns)
         nothing = ", ".join(f"CAST(NULL AS {kind}) AS {quoted(column)}" for column, kind in columns)
         try:
@@ -201,26 +202,36 @@ class SparkTable(Table):
         self._commit(f"DELETE FROM {self.sql_name} WHERE {as_sql(where)}")
 
     @retrying
-    def migrate(self, columns: Columns) -> None:
-        """Add the columns of a later format, in which earlier rows are null. It may be cut off and repeated."""
-        self._opened.clear()  # Another run may have migrated it since.
-        held = dict(self.columns)
+    def add_columns(self, columns: Columns) -> None:
+        """Add those that the table lacks. Earlier rows are null in them."""
+        self._opened.clear()  # Another run may have added them since.
+        held = {column.casefold() for column, _ in self.columns}
         self._opened.clear()
-        added = [f"{quoted(column)} {kind}" for column, kind in columns if column not in held]
+        added = [f"{quoted(column)} {kind}" for column, kind in columns if column.casefold() not in held]
         if added:
             self.spark.sql(f"ALTER TABLE {self.sql_name} ADD COLUMNS ({', '.join(added)})").collect()
+
+    def migrate(self, columns: Columns) -> None:
+        """Bring the table to the present format. It may be cut off and repeated."""
+        self.add_columns(columns)
         self._set({"fairrec.format": self.layout.properties["fairrec.format"]})
+
+    def merge(self, rows: DataFrame, clauses: str) -> None:
+        """Merge in one commit. The `clauses` follow ON, and call the table `ours` and the rows `theirs`."""
+        view = f"fairrec_{secrets.token_hex(8)}"
+        rows.createOrReplaceTempView(view)
+        try:
+            self._commit(f"MERGE INTO {self.sql_name} ours USING {view} theirs ON {clauses}")
+        finally:
+            self.spark.catalog.dropTempView(view)
+
+    def update(self, assignments: str, condition: str) -> None:
+        self._commit(f"UPDATE {self.sql_name} SET {assignments} WHERE {condition}")
 
     def delete_matching(self, values: DataFrame) -> None:
         """Delete the rows that have one of the `values` in the column of that name. The log names none of them."""
         column = quoted(values.columns[0])
-        view = f"fairrec_{secrets.token_hex(8)}"
-        values.createOrReplaceTempView(view)
-        merge = f"MERGE INTO {self.sql_name} ours USING {view} theirs ON ours.{column} = theirs.{column}"
-        try:
-            self._commit(f"{merge} WHEN MATCHED THEN DELETE")
-        finally:
-            self.spark.catalog.dropTempView(view)
+        self.merge(values, f"ours.{column} = theirs.{column} WHEN MATCHED THEN DELETE")
 
     def vacuum(self, spare_uncommitted: bool) -> None:
         """Remove the files that the table no longer needs.

@@ -21,21 +21,21 @@ def between(first: datetime.date, last: datetime.date) -> Where:
     return ("run_date", ">=", first), ("run_date", "<=", last)
 
 
-def _value(value: Any) -> str:
+def sql_value(value: Any) -> str:
     """Write a value as SQL. Unusual text goes in as bytes, so that no quoting rule or variable can reach it.
 
-    >>> print(_value(["mail", "it's"]))
+    >>> print(sql_value(["mail", "it's"]))
     ('mail', CAST(X'69742773' AS STRING))
     """
     if isinstance(value, list):
-        return f"({', '.join(map(_value, value))})"
+        return f"({', '.join(map(sql_value, value))})"
     if isinstance(value, datetime.date):
         return f"DATE'{value.isoformat()}'"
     return f"'{value}'" if re.fullmatch(r"[\w .-]*", value, re.ASCII) else f"CAST(X'{value.encode().hex()}' AS STRING)"
 
 
 def as_sql(where: Where) -> str:
-    return " AND ".join(f"{column} {comparison} {_value(value)}" for column, comparison, value in where) or "true"
+    return " AND ".join(f"{column} {comparison} {sql_value(value)}" for column, comparison, value in where) or "true"
 
 
 def quoted(name: str) -> str:

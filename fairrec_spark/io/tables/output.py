@@ -38,6 +38,12 @@ PARTITIONS = {
     "boosts": (*SLICE, "run_id"),
     "arms": (*SLICE, "run_id"),
     "spares": (*SLICE, "run_id"),
+    "left_out": (*SLICE, "run_id"),
+    "control": (*SLICE, "run_id"),
+    "sent": SLICE,
+    "sent_exposure": (*SLICE, "run_id"),
+    "exports": (*SLICE, "run_id"),
+    "mail_tables": (*SLICE, "run_id"),
     "erasures": (*SLICE, "run_id"),
     "work_erasures": (*SLICE, "run_id"),
     "work_purchases": (*SLICE, "run_id"),
@@ -49,7 +55,13 @@ PARTITIONS = {
     "work_customers": ("key", "run_id"),
     "work_lists": ("key", "run_id"),
 }
-FORMATS = dict.fromkeys(PARTITIONS, 1) | {"recommendations": 2, "candidates": 2, "exposure": 2, "producers": 2}
+FORMATS = dict.fromkeys(PARTITIONS, 1) | {
+    "recommendations": 3,
+    "candidates": 2,
+    "exposure": 2,
+    "producers": 2,
+    "spares": 2,
+}
 STAGE_TABLES = {"factors": "factors", "customers": "work_customers", "candidates": "candidates", "lists": "work_lists"}
 WORKING = tuple(STAGE_TABLES.values())
 REMADE = ("candidates", "work_customers", "work_lists")  # started afresh if their format or id types are not the run's
@@ -63,11 +75,15 @@ OPTIONAL = {
     "arms": "slice",
     "spares": "spares",
     "work_purchases": "preferred",  # or --buy-again
+    "left_out": "catalog",
+    "control": "control",
+    **dict.fromkeys(("sent", "sent_exposure", "exports", "mail_tables"), "export"),
     "erasures": "customers",  # of `forget`
 }
 USUAL = tuple(name for name in PARTITIONS if name not in OPTIONAL)
 KEPT = tuple(name for name in USUAL if name not in REMADE)
-WITHOUT_IDS = ("metrics", "sweeps", "runs", "erasures", "work_erasures")  # of customers, products or producers
+# These have no ids of customers, products or producers, or have them as text whatever their type.
+WITHOUT_IDS = ("metrics", "sweeps", "runs", "erasures", "work_erasures", "left_out")
 LOCKS = ".locks"  # the folder of a local output that has an empty file for each table and each live run
 
 

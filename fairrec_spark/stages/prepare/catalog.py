@@ -20,21 +20,22 @@ from fairrec_spark.core.scores.words import factors_from_words
 from fairrec_spark.errors import InputError
 from fairrec_spark.inputs import (
     FLOOR_TRAITS,
+    NOTHING,
     PROFILE,
     TRAITS,
     VARIANTS,
     Inputs,
     Validated,
-    events,
     export_columns,
     known,
+    without_offered,
 )
 from fairrec_spark.io.packing import features_of
 from fairrec_spark.io.transfer import download
 from fairrec_spark.limits import MAX_KEPT_CELL
-from fairrec_spark.settings import Settings, ValueSettings
+from fairrec_spark.settings import Settings
 from fairrec_spark.sources.base import Offer, Predictor, Scores
-from fairrec_spark.sources.values import as_type, buyers_in
+from fairrec_spark.sources.values import as_type
 from fairrec_spark.stages.prepare.matching import aligned
 from fairrec_spark.stages.prepare.slices import shared_out
 
@@ -46,6 +47,7 @@ class ProductIndex(NamedTuple):
 
     ids: pa.Array
     columns: Array
+    known_ids: pa.Array
     kind: int  # as in `ScoreModel`
     boosts: Array | None  # where the scores themselves are in the cells
 
@@ -63,8 +65,9 @@ class Catalog:
     cells: pa.Array  # the catalog's own columns, as JSON
     source: ScoreModel  # with no customers
     columns: Array  # each product's place among those that the scores know, or -1 for a new one
-    known: int  # how many products the scores know
-    buyers: Array | None  # None without interactions
+    known_ids: pa.Array  # of all the products that the scores know, on offer or not
+    known_factors: Array | None  # None unless the scores are factors
+    left_out: pa.Table  # product_id, producer_id, name and reason, as text
     factors_from: pa.Array  # history, given, words or prior; null unless the scores are factors
     boosts: Array | None  # which are in the scores already
     variants: pa.Table | None  # variant_id and product_id, as text
@@ -72,7 +75,13 @@ class Catalog:
     @property
     def index(self) -> ProductIndex:
         are_cells = self.source.kind in (MATRIX, PAIRS)
-        return ProductIndex(self.ids, self.columns, self.source.kind, self.boosts if are_cells else None)
+        return ProductIndex(
+            self.ids, self.columns, self.known_ids, self.source.kind, self.boosts if are_cells else None
+        )
+
+    @property
+    def known(self) -> int:
+        return len(self.known_ids)
 
     @property
     def is_new(self) -> Array:
@@ -152,15 +161,6 @@ def _codes(labels: pa.Array) -> Array:
     return labels.dictionary_encode().indices.fill_null(-1).to_numpy()
 
 
-def count_buyers(ids: pa.Array, scores: Scores, interactions: Validated, values: ValueSettings) -> Array:
-    rows = events.weighted(aligned(interactions, scores), values)
-    return _buyers_of(ids, buyers_in(rows.select("customer", "product").distinct()))
-
-
-def _buyers_of(ids: pa.Array, counts: pa.Table) -> Array:
-    return counts["buyers"].take(pc.index_in(ids, value_set=counts["product"])).fill_null(0).to_numpy()
-
-
 def _predictor(words: pa.Array, catalog_rows: Validated, scores: Scores, known: dict[str, pa.Array]) -> Predictor:
     """Predict new products' factors from their words. Products that are not on offer have words to learn from too."""
 
@@ -177,13 +177,6 @@ def _predictor(words: pa.Array, catalog_rows: Validated, scores: Scores, known: 
         return factors[: len(words)], is_predicted[: len(words)]
 
     return predict
-
-
-def _buyers(ids: pa.Array, scores: Scores, history: Validated | None, values: ValueSettings) -> Array | None:
-    at_hand = scores.buyers()
-    if at_hand is not None:
-        return _buyers_of(ids, at_hand)
-    return count_buyers(ids, scores, history, values) if history else None
 
 
 def load_catalog(scores: Scores, inputs: Inputs, settings: Settings) -> Catalog:
@@ -223,8 +216,9 @@ def load_catalog(scores: Scores, inputs: Inputs, settings: Settings) -> Catalog:
         cells=listed.get("cells", blanks),
         source=source._replace(limits=rules.limits),
         columns=columns,
-        known=len(known["product"]),
-        buyers=_buyers(ids, scores, inputs.history, settings.training),
+        known_ids=known["product"],
+        known_factors=None if side.factors_from is None else features_of(known["features"]),
+        left_out=without_offered(catalog_rows.left_out, ids) if catalog_rows else NOTHING,
         factors_from=blanks if side.factors_from is None else side.factors_from,
         boosts=boosts,
         variants=catalog_rows.variants if catalog_rows else None,

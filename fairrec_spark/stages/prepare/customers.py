@@ -12,7 +12,9 @@ import pyarrow.compute as pc
 from pyspark.sql import functions as F
 
 from fairrec_spark.core.native.compiled import Array
+from fairrec_spark.core.native.mapped import allocate_array, release
 from fairrec_spark.core.scores import model as score_model
+from fairrec_spark.core.scores.because import Baskets
 from fairrec_spark.core.scores.model import ScoreModel
 from fairrec_spark.digests import CellHash, digest_of
 from fairrec_spark.errors import WorkingDataLost
@@ -24,10 +26,11 @@ from fairrec_spark.settings import HistorySettings
 from fairrec_spark.sources.base import Packing, Scores
 from fairrec_spark.stages.prepare.catalog import Catalog, ProductIndex, refuse_repeats
 from fairrec_spark.stages.prepare.matching import aligned
-from fairrec_spark.stages.prepare.pairs import Repeating, pairs_by_customer, with_pairs
+from fairrec_spark.stages.prepare.pairs import Buying, Repeating, baskets_in, pairs_by_customer, with_pairs
 from fairrec_spark.stages.prepare.recipients import Recipients
 
 CELLS = ("features", "scored", "scores", "excluded", "segment")
+BOUGHT = "bought"  # a further cell, which scoring does not need
 INDEX_BYTES = 4  # of a product in a cell
 SCORE_BYTES = 8
 ID_BYTES = 64  # at a guess
@@ -58,6 +61,7 @@ class Customers:
     stored: Stored  # customer_id, position and the CELLS
     turns: PartitionStarts
     fingerprint: str  # of the rows, which another run may make again
+    baskets: Baskets | None  # None if nobody is known to have bought anything
     gram: Array | None = None  # under --popularity: what makes the last factor, which the rows lack
 
 
@@ -71,6 +75,7 @@ class CustomerOptions(NamedTuple):
     has_newcomers: bool
     profiles: pa.Array | None  # of the segments, unless everyone may see everything
     repeating: Repeating | None
+    buying: Buying
 
 
 class _Packer(NamedTuple):
@@ -79,6 +84,7 @@ class _Packer(NamedTuple):
     profiles: pa.Array | None
     boosts: Array | None
     repeating: Repeating | None
+    known_ids: pa.Array
 
 
 def customer_rows(
@@ -92,7 +98,7 @@ def customer_rows(
         rows = aligned(audience, scores).select(*listed).distinct().join(rows, "customer", "left")
     rows, prior = scores.with_cells(options.recipients.among(rows), options.has_newcomers)
 
-    pairs = pairs_by_customer(scores, inputs, options.seen, options.seen_since, options.repeating)
+    pairs = pairs_by_customer(scores, inputs, options.seen, options.seen_since, options.repeating, options.buying)
     if pairs is not None:
         rows = rows.join(pairs, "customer", "left")
 
@@ -102,8 +108,12 @@ def customer_rows(
     rows = rows.repartitionByRange(tasks, *turn).sortWithinPartitions(*turn)
     rows = rows.withColumn("position", F.monotonically_increasing_id())
     packing = Packing(products.ids, products.columns, products.kind == score_model.FACTORS, prior)
-    columns = columns_of(customer_id=scores.id_type("customer"), position="bigint", **dict.fromkeys(CELLS, "binary"))
-    packer = _Packer(scores.customer_side, packing, options.profiles, products.boosts, options.repeating)
+    columns = columns_of(
+        customer_id=scores.id_type("customer"), position="bigint", **dict.fromkeys((*CELLS, BOUGHT), "binary")
+    )
+    packer = _Packer(
+        scores.customer_side, packing, options.profiles, products.boosts, options.repeating, products.known_ids
+    )
     return Rows(rows, columns, _pack_cells, packer, tasks)
 
 
@@ -116,14 +126,18 @@ def _pack_cells(packer: _Packer, batches: Batches) -> Iterator[pa.RecordBatch]:
             segment = pc.index_in(batch[PROFILE], packer.profiles.cast(batch[PROFILE].type))
             source = source._replace(segment=segment.to_numpy().reshape(-1, 1))
         source = with_pairs(source, batch, packer.packing.product_ids, packer.repeating)
+        baskets = baskets_in(batch, packer.known_ids)
         cells = [
             pack(source.customers32 if packer.packing.is_narrow else source.customers64),
             pack(source.pair_product, source.pair_start),
             pack(source.pair_score, source.pair_start),
             pack(source.excluded_product, source.excluded_start),
             pack(source.segment),
+            pack(baskets.products, baskets.start),
         ]
-        yield pa.record_batch([batch["customer"], batch["position"], *cells], ["customer_id", "position", *CELLS])
+        yield pa.record_batch(
+            [batch["customer"], batch["position"], *cells], ["customer_id", "position", *CELLS, BOUGHT]
+        )
 
 
 def source_of(products: ScoreModel, rows: pa.RecordBatch | pa.Table) -> ScoreModel:
@@ -144,29 +158,34 @@ class _Sizes(NamedTuple):
     customers: Array
     scored_bytes: Array
     excluded_bytes: Array
+    bought_bytes: Array
 
 
 def load_customers(scores: Scores, catalog: Catalog, stored: Stored, budget: int) -> Customers:
     """Bring the stored customers to the driver in pieces of bounded size, and number their turns."""
     products = catalog.source
-    sizes = _Sizes(*stored.sizes("position", PLACE_BITS, "scored", "excluded"))
+    sizes = _Sizes(*stored.sizes("position", PLACE_BITS, "scored", "excluded", BOUGHT))
     m = int(sizes.customers.sum())
     if not m:
         raise WorkingDataLost
     pairs = int(sizes.scored_bytes.sum()) // INDEX_BYTES
     exclusions = int(sizes.excluded_bytes.sum()) // INDEX_BYTES
+    purchases = int(sizes.bought_bytes.sum()) // INDEX_BYTES
     feature_bytes = max(side.shape[1] * side.itemsize for side in (products.customers32, products.customers64))
-    ragged_bytes = ((INDEX_BYTES + SCORE_BYTES) * pairs + INDEX_BYTES * exclusions) / m
+    ragged_bytes = ((INDEX_BYTES + SCORE_BYTES) * pairs + INDEX_BYTES * (exclusions + purchases)) / m
     turns = np.array(cuts(stored.frame.sparkSession, m, ID_BYTES + feature_bytes + ragged_bytes))
     first_turn = score_model.starts_of(np.bincount(sizes.number, sizes.customers))  # by partition
     partitions = np.searchsorted(first_turn, turns, "right") - 1
     positions = (partitions << PLACE_BITS) + turns - first_turn[partitions]
-    ids = []
+    ids: list[pa.Array] = []
     hashes = {name: CellHash() for name in CELLS}
+    baskets = Baskets(np.zeros(m + 1 if purchases else 0, np.int64), allocate_array((purchases,), np.int32, budget))
 
     def pieces() -> Iterator[ScoreModel]:
-        for part in stored.pieces("position", positions, "customer_id", *CELLS):
+        for part in stored.pieces("position", positions, "customer_id", *CELLS, BOUGHT):
             part = part.sort_by("position")
+            if purchases:
+                _fill(baskets, sum(map(len, ids)), Baskets(*unpack_runs(part[BOUGHT], np.int32)))
             ids.append(part["customer_id"].combine_chunks())
             for name, hashed in hashes.items():
                 hashed.add(*unpack_runs(part[name], np.uint8))
@@ -176,4 +195,14 @@ def load_customers(scores: Scores, catalog: Catalog, stored: Stored, budget: int
     named = pa.chunked_array(ids)
     refuse_repeats(named, scores.origins["customer"])
     leading = PartitionStarts(first_turn, named.take(first_turn[:-1]).combine_chunks())
-    return Customers(source, named, stored, leading, digest_of(stored.entry.key, hashes))
+    return Customers(
+        source, named, stored, leading, digest_of(stored.entry.key, hashes), baskets if purchases else None
+    )
+
+
+def _fill(baskets: Baskets, first: int, part: Baskets) -> None:
+    """Put in the baskets of the customers from the `first` on."""
+    at = baskets.start[first]
+    baskets.start[first : first + len(part.start)] = at + part.start
+    baskets.products[at : at + len(part.products)] = part.products
+    release(baskets.products)

@@ -25,9 +25,12 @@ from fairrec_spark.sources.base import Scores
 from fairrec_spark.stages.prepare.catalog import Catalog
 from fairrec_spark.stages.prepare.customers import Customers
 from fairrec_spark.stages.prepare.eligibility import Segments
+from fairrec_spark.stages.prepare.floored import Floored
 from fairrec_spark.stages.prepare.nights import Nights, window_of
 from fairrec_spark.stages.prepare.past import Past
-from fairrec_spark.stages.prepare.selling import Floored, ProductSales
+from fairrec_spark.stages.prepare.reasons import Reasons
+from fairrec_spark.stages.prepare.recipients import Recipients
+from fairrec_spark.stages.prepare.selling import ProductSales
 
 CATCHING_UP = 0.8  # the share of the slots that floors may take to make up for other nights, where rules need room too
 
@@ -39,7 +42,8 @@ class Dataset:
     customers: Customers
     rules: RuleSettings
     unmatched: dict[str, Examples]  # for each side file, the rows whose ids the scores do not know
-    suppressed: int  # customers
+    recipients: Recipients
+    reasons: Reasons | None
     tasks: int
     budget: int  # bytes of one array on the driver
     segments: Segments | None  # None unless there is a condition on who may see what
@@ -61,7 +65,16 @@ class Dataset:
         nights = self.nights and self.nights.as_seen_by(catalog)
         has_floor = self.floored and self.floored.has_floor
         rules = self.rules.model_copy(update={"floor_nights": self.floor_nights})
-        return self.customers, catalog.source, catalog.quota_group, catalog.minimums, rules, nights, has_floor
+        return (
+            self.customers,
+            catalog.source,
+            catalog.quota_group,
+            catalog.minimums,
+            rules,
+            nights,
+            has_floor,
+            self.reasons,
+        )
 
     @property
     def has_floor(self) -> Array:

@@ -11,8 +11,8 @@ from fairrec_spark.core.scores.scoring import negative_share, tied_share
 from fairrec_spark.inputs import IdPolicy
 from fairrec_spark.io.tables.names import quoted
 from fairrec_spark.settings import ColumnSettings, Settings
-from fairrec_spark.settings.training import suited_rank
 from fairrec_spark.stages.prepare.dataset import Dataset
+from fairrec_spark.stats.auto import suited_rank
 
 FEWEST_PER_FACTOR = 8  # products
 MOSTLY_TIED = 0.5  # of the customers
@@ -48,8 +48,7 @@ def _of_rank(dataset: Dataset, settings: Settings) -> str | None:
         return None
     return (
         f"{products:,} products are few for rank {rank}. ALS then learns each basket by heart, and its lists may sell "
-        f"less than the best sellers. Try --rank {suited_rank(products)}, or let `fairrec tune` choose the rank "
-        "and the popularity."
+        f"less than the best sellers. Drop --rank, and the run chooses {suited_rank(products)}."
     )
 
 

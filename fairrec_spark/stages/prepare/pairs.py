@@ -11,7 +11,8 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from fairrec_spark.core.native.compiled import Array
-from fairrec_spark.core.scores.model import ScoreModel, excluding
+from fairrec_spark.core.scores.because import Baskets
+from fairrec_spark.core.scores.model import ScoreModel, excluding, starts_of
 from fairrec_spark.core.scores.pinned import NO_PAIRS, Pairs, preferring
 from fairrec_spark.core.scores.segments import are_in_reach
 from fairrec_spark.errors import InputError
@@ -21,7 +22,7 @@ from fairrec_spark.settings import HistorySettings, NightSettings, ValueSettings
 from fairrec_spark.sources.base import Scores, in_catalog
 from fairrec_spark.stages.prepare.matching import aligned
 
-UNSCORED = ("barred", "seen")
+UNSCORED = ("barred", "seen", "bought", "undone")
 
 HALF_LIFE = 90  # days
 PRIOR_BUYERS = 10
@@ -38,44 +39,82 @@ class Repeating(NamedTuple):
     is_in_stock: Array  # by product: whether its cap lets it be shown at all
 
 
+class Buying(NamedTuple):
+    """What tells a purchase that the customer kept, and liked."""
+
+    values: ValueSettings
+    are_ratings: bool
+
+
 def pairs_by_customer(
-    scores: Scores, inputs: Inputs, seen: HistorySettings, seen_since: float | None, repeating: Repeating | None
+    scores: Scores,
+    inputs: Inputs,
+    seen: HistorySettings,
+    seen_since: float | None,
+    repeating: Repeating | None,
+    buying: Buying,
 ) -> DataFrame | None:
-    """Gather for each `customer` the products that are `barred` and `seen`, and the scored `preferred` and `again`.
+    """Gather the products of each `customer` into arrays. Only the columns that this run needs are there.
 
-    Only the columns that this run needs are there. Without pinned products, what was seen is among the barred.
+    They are `barred`, `seen`, `bought` and `undone`, and with a score `preferred` and `again`. Without pinned
+    products, what was seen is among the barred.
     """
-    parts = [("barred", aligned(each, scores)) for each in inputs.where(lambda kind: kind.bars == "pairs")]
-    own = [("preferred", aligned(each, scores)) for each in inputs.where(lambda kind: kind.prefers)]
-    history = aligned(inputs.history, scores) if inputs.history else None
-    if repeating and history is not None:
-        sales = events.sales(history, seen, repeating.values)
-        if sales is None:
-            raise InputError(f"--buy-again offers purchases, but {events.NO_SALES}")
-        bought = sales.where(F.col("value") > 0) if "value" in sales.columns else sales
-        own.append(("again", due_repeats(bought, repeating.night, repeating.settings.buy_again_after_days)))
-    if history is not None and not seen.include_seen:
-        parts.append(("seen" if own else "barred", events.seen(history, seen, seen_since)))
-    if not own:
-        barred = [rows.select("customer", "product") for _, rows in parts]
-        return _united(barred).groupBy("customer").agg(F.collect_set("product").alias("barred")) if barred else None
-
-    def marked(part: str, rows: DataFrame) -> DataFrame:
-        value = F.col("value") if part not in UNSCORED and "value" in rows.columns else F.lit(1.0)
-        return rows.select("customer", "product", F.lit(part).alias("part"), value.alias("value"))
-
-    entries = {
-        part: F.col("product") if part in UNSCORED else F.struct("product", "value") for part, _ in (*parts, *own)
-    }
-    cells = []
-    for part, entry in entries.items():
-        collect = F.collect_set if part in UNSCORED else F.collect_list  # A set of structs is slow to make.
-        cells.append(collect(F.when(F.col("part") == part, entry)).alias(part))
-    return _united([marked(*each) for each in (*parts, *own)]).groupBy("customer").agg(*cells)
+    product = F.col("product")
+    parts = []
+    for each in inputs.where(lambda kind: kind.bars == "pairs"):
+        undone = [product.alias("undone")] if each.kind.name == "seen" else []
+        parts.append(aligned(each, scores).select("customer", product.alias("barred"), *undone))
+    pinned = [_scored("preferred", aligned(each, scores)) for each in inputs.where(lambda kind: kind.prefers)]
+    if inputs.history:
+        history = aligned(inputs.history, scores)
+        if repeating:
+            pinned.append(_scored("again", _due(history, seen, repeating)))
+        history, is_kept = _with_kept_purchases(history, seen, buying)
+        cells = [F.when(is_kept, product).alias("bought")]
+        if not seen.include_seen:
+            cells.append(F.when(events.is_seen(seen, seen_since), product).alias("seen" if pinned else "barred"))
+        parts.append(history.select("customer", *cells))
+    if not (parts or pinned):
+        return None
+    rows = reduce(lambda a, b: a.unionByName(b, allowMissingColumns=True), (*parts, *pinned))
+    # A set of structs is slow to make.
+    arrays = ((F.collect_set if name in UNSCORED else F.collect_list)(name).alias(name) for name in rows.columns[1:])
+    return rows.groupBy("customer").agg(*arrays)
 
 
-def _united(frames: list[DataFrame]) -> DataFrame:
-    return reduce(lambda a, b: a.union(b), frames)
+def _scored(name: str, rows: DataFrame) -> DataFrame:
+    value = F.col("value") if "value" in rows.columns else F.lit(1.0)
+    return rows.select("customer", F.struct("product", value.alias("value")).alias(name))
+
+
+def _due(history: DataFrame, seen: HistorySettings, repeating: Repeating) -> DataFrame:
+    sales = events.sales(history, seen, repeating.values)
+    if sales is None:
+        raise InputError(f"--buy-again offers purchases, but {events.NO_SALES}")
+    bought = sales.where(F.col("value") > 0) if "value" in sales.columns else sales
+    return due_repeats(bought, repeating.night, repeating.settings.buy_again_after_days)
+
+
+def _with_kept_purchases(history: DataFrame, seen: HistorySettings, buying: Buying) -> tuple[DataFrame, Column]:
+    """Tell the rows that are purchases, and were not returned. A rating must be above the middle of its scale."""
+    is_kept = events.is_sale(history, seen, buying.values)
+    is_kept = F.lit(False) if is_kept is None else is_kept
+    if events.ONLY_SEEN in history.columns:
+        is_kept &= ~F.col(events.ONLY_SEEN)
+    if "value" not in history.columns:
+        return history, is_kept
+    if not buying.are_ratings:
+        return history, is_kept & (F.col("value") > 0)
+    middle = events.readable(history).agg(((F.min("value") + F.max("value")) / 2).alias("middle"))
+    return history.crossJoin(F.broadcast(middle)), is_kept & (F.col("value") > F.col("middle"))
+
+
+def baskets_in(batch: pa.RecordBatch, known_ids: pa.Array) -> Baskets:
+    """On an executor, gather what some customers bought and did not undo."""
+    n = len(known_ids)
+    bought, undone = (_pairs_in(batch, name, known_ids).codes(n) for name in ("bought", "undone"))
+    customers, products = np.divmod(np.sort(np.setdiff1d(bought, undone, assume_unique=True)), n)
+    return Baskets(starts_of(np.bincount(customers, minlength=len(batch))), products.astype(np.int32))
 
 
 def _pairs_in(batch: pa.RecordBatch, column: str, ids: pa.Array) -> Pairs:
@@ -90,7 +129,7 @@ def _pairs_in(batch: pa.RecordBatch, column: str, ids: pa.Array) -> Pairs:
 def with_pairs(source: ScoreModel, batch: pa.RecordBatch, ids: pa.Array, repeating: Repeating | None) -> ScoreModel:
     """On an executor, add the pairs of some rows of `pairs_by_customer`. Being seen bars no pinned product."""
     n = len(ids)
-    barred, seen, preferred, again = (_pairs_in(batch, each, ids) for each in (*UNSCORED, "preferred", "again"))
+    barred, seen, preferred, again = (_pairs_in(batch, each, ids) for each in ("barred", "seen", "preferred", "again"))
     if repeating:  # The most due of those that may be shown, and that the team has not chosen anyway.
         may_show = are_in_reach(source._replace(visible=repeating.visible), again.customers, again.products)
         is_taken = np.isin(again.codes(n), np.append(barred.codes(n), preferred.codes(n)))

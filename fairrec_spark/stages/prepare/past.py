@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -43,6 +43,10 @@ class Past:
     def shared_models(self) -> Sequence[Model]:
         """List those that other slices used tonight."""
         return ()
+
+    def chosen_settings(self) -> Mapping[str, float]:
+        """Tell what the campaign last chose for itself."""
+        return {}
 
     def last_floor_nights(self) -> int:
         """Tell how many nights the floor of the last published night spans."""

@@ -15,7 +15,7 @@ from fairrec_spark.inputs import Inputs, Validated
 from fairrec_spark.settings import SliceSettings
 from fairrec_spark.sources.base import Scores
 from fairrec_spark.stages.prepare.matching import aligned
-from fairrec_spark.stages.prepare.slices import in_slice, respelt_since
+from fairrec_spark.stages.prepare.slices import in_buckets, in_slice, respelt_since
 
 
 class Recipients(NamedTuple):
@@ -23,23 +23,46 @@ class Recipients(NamedTuple):
     respelt: pa.Table | None  # the customers whose id was first published in another spelling, with that spelling
     barring: list[Validated]  # the suppression lists, with the scores' type of id
     suppressed: int  # how many of those would otherwise get a list
+    held_out: int = 0  # the size of the control group
 
     def among(self, rows: DataFrame) -> DataFrame:
-        """Keep the rows whose `customer` is in the slice, and is not suppressed."""
-        rows = in_slice(rows, self.slicing, self.respelt)
+        """Keep the rows whose `customer` gets a list."""
+        return self._unsuppressed(in_slice(rows, self.slicing, self.respelt))
+
+    def _unsuppressed(self, rows: DataFrame) -> DataFrame:
         for each in self.barring:
             rows = rows.join(each.frame, "customer", "anti")
         return rows
 
+    def in_any_group(self, scores: Scores, inputs: Inputs) -> DataFrame:
+        """List everyone who would get a list if the campaign had no slice and no control group."""
+        return self._unsuppressed(_everyone(scores, inputs))
+
+    def control_group(self, scores: Scores, inputs: Inputs) -> DataFrame:
+        slicing = self.slicing
+        return in_buckets(self.in_any_group(scores, inputs), slicing.control_buckets, slicing.slice_salt, self.respelt)
+
+
+def _everyone(scores: Scores, inputs: Inputs) -> DataFrame:
+    audience = inputs.master_list("customer")
+    return (aligned(audience, scores) if audience else scores.customers).select("customer").distinct()
+
 
 def find_recipients(scores: Scores, inputs: Inputs, slicing: SliceSettings, arms: DataFrame | None) -> Recipients:
-    """Refuse a campaign that has nobody left. `arms` has each `spelling` that the experiment has published."""
-    audience = inputs.master_list("customer")
-    everyone = aligned(audience, scores) if audience else scores.customers
-    everyone = everyone.select("customer").distinct()
+    """Refuse a campaign that has nobody left. `arms` has each `spelling` that the experiment has met."""
+    recipients = _mailed(scores, inputs, slicing, arms)
+    if not slicing.control:
+        return recipients
+    return recipients._replace(held_out=recipients.control_group(scores, inputs).count())
+
+
+def _mailed(scores: Scores, inputs: Inputs, slicing: SliceSettings, arms: DataFrame | None) -> Recipients:
+    everyone = _everyone(scores, inputs)
     respelt = None if arms is None else respelt_since(everyone, arms) or None
     sliced = in_slice(everyone, slicing, respelt)
-    if slicing.slice and sliced.isEmpty():
+    if slicing.splits and sliced.isEmpty():
+        if slicing.control:
+            raise InputError(f"No customer is left to mail beside --control {slicing.control:g}. Give a smaller one.")
         raise InputError(f"No customer falls into --slice {slicing.slice}. Give a wider one.")
     lists = inputs.where(lambda kind: kind.bars == "customers")
     barring = [replace(each, frame=aligned(each, scores).select("customer")) for each in lists]

@@ -28,15 +28,18 @@ def respelt_since(customers: DataFrame, arms: DataFrame) -> pa.Table:
     return stream(twins.groupBy("customer").agg(F.min_by("spelling", "run_id").alias("spelling"))).sort_by("customer")
 
 
-def in_slice(rows: DataFrame, slicing: SliceSettings, respelt: pa.Table | None = None) -> DataFrame:
-    """Keep the rows whose `customer` is in the slice. One who was `respelt` is hashed by their first spelling."""
-    if not slicing.slice:
-        return rows
+def in_buckets(rows: DataFrame, buckets: range, salt: str, respelt: pa.Table | None) -> DataFrame:
+    """Keep the rows whose `customer` is in these buckets. One who was `respelt` is hashed by their first spelling."""
     hashed = rows.withColumn("spelling", id_text(F.col("customer"), dict(rows.dtypes)["customer"]))
     if respelt:
         hashed = with_replaced(hashed, "spelling", respelt)
-    bucket = bucket_of(F.col("spelling"), slicing.slice_salt)
-    return hashed.where(bucket.between(slicing.buckets[0], slicing.buckets[-1])).drop("spelling")
+    bucket = bucket_of(F.col("spelling"), salt)
+    return hashed.where(bucket.between(buckets.start, buckets.stop - 1)).drop("spelling")
+
+
+def in_slice(rows: DataFrame, slicing: SliceSettings, respelt: pa.Table | None = None) -> DataFrame:
+    """Keep the rows whose `customer` is in the slice, and not in its control group."""
+    return in_buckets(rows, slicing.mailed_buckets, slicing.slice_salt, respelt) if slicing.splits else rows
 
 
 def shared_out(

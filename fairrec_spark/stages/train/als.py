@@ -12,7 +12,8 @@ from pyspark.sql import Column, DataFrame, SparkSession, Window
 from pyspark.sql import functions as F
 
 from fairrec_spark.errors import FairRecError, InputError, first_line
-from fairrec_spark.inputs import Validated
+from fairrec_spark.inputs import SIDES, Validated
+from fairrec_spark.io.caches import Caches
 from fairrec_spark.io.session.kinds import classic_context
 from fairrec_spark.io.storage import remove_folder
 from fairrec_spark.io.transfer import Rows, download, upload
@@ -29,7 +30,7 @@ SAFE_ITERATIONS = 10  # without checkpoints; with more, the lineage can overflow
 def _index(column: str) -> Column:
     """Give each id a distinct 32-bit number: its rank within its hash bucket, interleaved with the other buckets.
 
-    It depends on the set of ids alone, and needs neither a global sort nor a cached table.
+    It depends on the set of ids alone, and needs no global sort.
     """
     bucket = F.pmod(F.xxhash64(column), F.lit(BUCKETS))
     return (F.dense_rank().over(Window.partitionBy(bucket).orderBy(column)) * BUCKETS + bucket).cast("int")
@@ -60,9 +61,9 @@ def check_values(rows: Validated, settings: TrainingSettings) -> None:
         raise InputError(f"{rows.where} has no ratings for explicit feedback. Give --value-col.")
 
 
-def train(pairs: DataFrame, interactions: Validated, settings: TrainingSettings, tasks: int) -> Rows:
+def train(pairs: DataFrame, interactions: Validated, settings: TrainingSettings, tasks: int, caches: Caches) -> Rows:
     """Train the factors on the interactions' pairs. Store them inside `checkpoints`, whose files they may need."""
-    customers, products = _fit(pairs, interactions, settings)
+    customers, products = _fit(pairs, interactions, settings, caches)
     if settings.half_life_days:  # ALS takes no confidence below 1, so its last half step is made again.
         table = download(products)
         customers = solved(pairs, "customer", fixed_side(table, settings), settings, tasks)
@@ -80,14 +81,17 @@ def _rating(latest: float, settings: TrainingSettings) -> Column:
     return F.when(F.col("value") > 0, F.greatest((faded - 1) / (settings.confidence or 1), F.lit(LEAST_RATING)))
 
 
-def _fit(pairs: DataFrame, rows: Validated, settings: TrainingSettings) -> tuple[DataFrame, DataFrame]:
+def _fit(pairs: DataFrame, rows: Validated, settings: TrainingSettings, caches: Caches) -> tuple[DataFrame, DataFrame]:
     """Fit the factors of the customers and of the products to distinct pairs."""
     from pyspark.ml.recommendation import ALS
 
     implicit = settings.feedback == "implicit"
     blocks = settings.als_blocks or max(2, rows.summary.used // ROWS_PER_BLOCK)
     rating = _rating(rows.latest, settings).cast("float")
-    ratings = pairs.select(_index("customer").alias("user"), _index("product").alias("item"), rating.alias("rating"))
+    users, items = (caches.keep(pairs.select(side).distinct().withColumn("id", _index(side))) for side in SIDES)
+    ratings = pairs.join(users.toDF("customer", "user").hint("shuffle_hash"), "customer")
+    ratings = ratings.join(F.broadcast(items.toDF("product", "item")), "product")
+    ratings = ratings.select("user", "item", rating.alias("rating"))
     if implicit:
         # A zero adds nothing to the model, but an id with nothing else has no regularisation and breaks the solver.
         ratings = ratings.where("rating > 0")
@@ -106,19 +110,18 @@ def _fit(pairs: DataFrame, rows: Validated, settings: TrainingSettings) -> tuple
     try:
         # ALS adds up in the order of its input, so fix that order.
         model = als.fit(ratings.repartition(blocks, "user").sortWithinPartitions("user", "item"))
-        users = model.userFactors
-        items = model.itemFactors
+        of_users = model.userFactors
+        of_items = model.itemFactors
     except Exception as error:
         if "No ratings available" not in str(error):
             raise _explained(error, settings) from error
-        users = items = pairs.sparkSession.createDataFrame([], "id int, features array<float>")
+        of_users = of_items = pairs.sparkSession.createDataFrame([], "id int, features array<float>")
 
-    def named(side: str, factors: DataFrame) -> DataFrame:
-        ids = pairs.select(side).distinct().select(F.col(side).alias(f"{side}_id"), _index(side).alias("id"))
-        zeros = F.array_repeat(F.lit(0).cast("float"), settings.rank)
-        return ids.join(factors, "id", "left").select(f"{side}_id", F.coalesce("features", zeros).alias("features"))
+    def named(side: str, ids: DataFrame, factors: DataFrame) -> DataFrame:
+        features = F.coalesce("features", F.array_repeat(F.lit(0).cast("float"), settings.rank))
+        return ids.join(factors, "id", "left").select(F.col(side).alias(f"{side}_id"), features.alias("features"))
 
-    return named("customer", users), named("product", items)
+    return named("customer", users, of_users), named("product", items, of_items)
 
 
 def _explained(error: Exception, settings: TrainingSettings) -> FairRecError:
