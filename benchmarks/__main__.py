@@ -37,6 +37,7 @@ BENCHMARKS: dict[str, Callable[[], None]] = {
     "rules": lambda: rules.each_rule(240_000, 12_000),
     "rules-together": lambda: rules.together(M, N),
     "rules-scaling": lambda: rules.scaling(100_000, 5_000),
+    "rules-together-scaling": lambda: rules.scaling_together((20_000, 200_000, 2_000_000), 2_000),
     "scarce": rules.scarce,
     "large-producer": rules.one_large_producer,
     "regions": lambda: rules.regions(6_000, 1_200),

@@ -27,6 +27,7 @@ from fairrec_spark.core.allocation.floors import alpha_for
 from fairrec_spark.core.allocation.positions import weights_for
 
 SHORT_K = 10
+SEGMENTS = 12
 Rules = dict[str, Any]  # keywords of `allocate`
 
 
@@ -117,6 +118,38 @@ def scaling(m: int, n: int) -> None:
         (seconds, result), base = found["large"], (found["before"][0] + found["after"][0]) / 2
         assert result.audit
         print(f"  {name}: {seconds:.0f} s, {seconds / base:.1f}x; passed: {result.audit.passed}", flush=True)
+
+
+def every_rule(scores: Factors) -> Rules:
+    """Add to the common rules log weights, segments that each see 70% of the products, and a preferred pair a head."""
+    m = len(scores.customers)
+    n = len(scores.products)
+    random = np.random.default_rng(0)
+    rules = {name: value for each in common_rules(scores).values() for name, value in each.items()}
+    rules["position_weights"] = "log"
+    rules["eligible"] = random.random((SEGMENTS, n)) < 0.7
+    rules["segments"] = random.integers(SEGMENTS, size=m)
+    customers, products = np.divmod(np.unique(random.integers(m * n, size=m)), n)
+    rules["preferred"] = (customers, products, 1 + random.random(len(customers)))
+    return rules
+
+
+def scaling_together(audiences: tuple[int, ...], n: int) -> None:
+    """Give the same catalogue ever more customers, under every rule at once."""
+    products = factors(1, n)[1]
+    previous = None
+    for m in audiences:
+        scores = Factors(factors(m, n)[0], products)
+        run = partial(allocate, scores, SHORT_K, 0.5, **every_rule(scores))
+        seconds, result = in_turns({"all": run}, repeats=1 if m == audiences[-1] else REPEATS)["all"]
+        assert result.audit
+        growth = f", {seconds / previous:.1f}x the row above" if previous else ""
+        print(
+            f"  {m:,} x {n:,}: {seconds:.1f} s{growth}; {result.audit.pairs_compared / m / (m - 1):.3%} of pairs "
+            f"compared; passed: {result.audit.passed}",
+            flush=True,
+        )
+        previous = seconds
 
 
 def regions(m: int, n: int) -> None:

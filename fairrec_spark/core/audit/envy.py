@@ -10,6 +10,7 @@ import numpy as np
 from fairrec_spark.core.allocation.lists import Lists, exposure_of
 from fairrec_spark.core.native.compiled import Array, inline, kernel
 from fairrec_spark.core.native.intrinsics import prefetch
+from fairrec_spark.core.native.vectors import LANES, zero_rows
 from fairrec_spark.core.native.workers import PieceWork, Workers, in_waves
 from fairrec_spark.core.scores.model import (
     ScoreModel,
@@ -23,7 +24,6 @@ from fairrec_spark.core.scores.model import (
 from fairrec_spark.core.scores.scoring import in_reach, larger, list_utility, utility, utility_if_eligible
 
 TOLERANCE = 1e-9  # of the customer's best k: far above rounding, far below anything that matters
-LANES = 64  # customers compared with every list together
 PIECE = 4 * LANES
 AHEAD = 2  # lists whose steps are on their way from memory
 MOST_STEPS = 2**16 - 1
@@ -92,8 +92,22 @@ class Utilities(NamedTuple):
     sums: Array  # 5 x lanes, for the exact comparison
 
 
+def make_judges(source: ScoreModel, mine: Array, top: Array) -> Judges:
+    """Value each customer's own list and top k, and choose a step so that the steps of a list fit in 16 bits."""
+    own = list_utility(source, mine)
+    best = list_utility(source, top)
+    most_per_product = min(254, MOST_STEPS // mine.shape[1] - 1)
+    step = np.maximum(list_utility(source, top[:, :1]) / most_per_product, np.finfo(float).tiny)
+    return Judges(own, best, step, np.empty(source.m), Violations.none(np.arange(source.m)))
+
+
+def make_tables(n: int, listed: Array) -> Utilities:
+    content, total = zero_rows(2, np.uint16)
+    return Utilities(listed, zero_rows(n + 1, float), zero_rows(n + 1, np.uint8), content, total, zero_rows(5, float))
+
+
 @inline
-def _fill(source: ScoreModel, first: int, lanes: int, judges: Judges, tables: Utilities) -> None:
+def fill_tables(source: ScoreModel, first: int, lanes: int, judges: Judges, tables: Utilities) -> None:
     """Fill the tables. Exclusions come last, which keeps a branch that is hard to predict out of the main loops."""
     own = judges.own
     step = judges.step
@@ -121,6 +135,13 @@ def _fill(source: ScoreModel, first: int, lanes: int, judges: Judges, tables: Ut
     tables.content[:] = MOST_STEPS
     for lane in range(lanes):
         tables.content[lane] = int(larger(own[first + lane] / step[first + lane] - 1, 0.0))  # less one, for rounding
+    envy = tables.sums[2]
+    mine = tables.sums[3]
+    limit = tables.sums[4]
+    for lane in range(LANES):
+        envy[lane] = 0
+        mine[lane] = own[first + lane] if lane < lanes else np.inf
+        limit[lane] = mine[lane] + TOLERANCE * judges.best[first + lane] if lane < lanes else np.inf
 
 
 @inline
@@ -143,58 +164,59 @@ def _may_be_envied(row: Array, tables: Utilities) -> bool:
     return found
 
 
-@kernel
-def _compare(source: ScoreModel, first: int, lists: Array, judges: Judges, tables: Utilities) -> None:
-    """Compare LANES customers with every list, exactly unless a bound shows that none of them envies it."""
-    (own, best, _, envies, out) = judges
-    lanes = min(LANES, source.m - first)
+@inline
+def compare_exactly(row: Array, rival: int, first: int, lanes: int, judges: Judges, tables: Utilities) -> None:
+    """Compare the customers in the lanes with one list. Among equal violations, the lowest rival counts as worst."""
+    out = judges.found
     table = tables.utility
-    _fill(source, first, lanes, judges, tables)
     total = tables.sums[0]
     most = tables.sums[1]
     envy = tables.sums[2]
     mine = tables.sums[3]
     limit = tables.sums[4]
     for lane in range(len(total)):
-        envy[lane] = 0
-        mine[lane] = own[first + lane] if lane < lanes else np.inf
-        limit[lane] = mine[lane] + TOLERANCE * best[first + lane] if lane < lanes else np.inf
+        total[lane] = most[lane] = 0
+    for slot in range(0, len(row), 5):
+        a = table[_at(row, slot)]
+        b = table[_at(row, slot + 1)]
+        c = table[_at(row, slot + 2)]
+        d = table[_at(row, slot + 3)]
+        e = table[_at(row, slot + 4)]
+        for lane in range(len(total)):
+            va = a[lane]
+            vb = b[lane]
+            vc = c[lane]
+            vd = d[lane]
+            ve = e[lane]
+            total[lane] += (va + vb) + (vc + vd) + ve
+            most[lane] = larger(larger(larger(va, vb), larger(vc, vd)), larger(ve, most[lane]))
+    broken = 0
+    for lane in range(len(total)):
+        envy[lane] += larger(total[lane] - mine[lane], 0.0)
+        broken += total[lane] - most[lane] > limit[lane]
+    for lane in range(lanes if broken else 0):
+        if total[lane] - most[lane] > limit[lane]:
+            customer = first + lane
+            out.number[customer] += 1
+            excess = (total[lane] - most[lane] - mine[lane]) / judges.best[customer]
+            if excess > out.excess[customer] or (excess == out.excess[customer] and rival < out.rival[customer]):
+                out.excess[customer] = excess
+                out.rival[customer] = rival
+
+
+@kernel
+def _compare(source: ScoreModel, first: int, lists: Array, judges: Judges, tables: Utilities) -> None:
+    """Compare LANES customers with every list, exactly unless a bound shows that none of them envies it."""
+    lanes = min(LANES, source.m - first)
+    fill_tables(source, first, lanes, judges, tables)
     for rival in range(len(lists)):
-        row = lists[rival]
         for product in lists[min(rival + AHEAD, len(lists) - 1)]:
             prefetch(tables.steps[np.uint32(product)], 0)
-        if not _may_be_envied(row, tables):
-            continue
-        for lane in range(len(total)):
-            total[lane] = most[lane] = 0
-        for slot in range(0, len(row), 5):
-            a = table[_at(row, slot)]
-            b = table[_at(row, slot + 1)]
-            c = table[_at(row, slot + 2)]
-            d = table[_at(row, slot + 3)]
-            e = table[_at(row, slot + 4)]
-            for lane in range(len(total)):
-                va = a[lane]
-                vb = b[lane]
-                vc = c[lane]
-                vd = d[lane]
-                ve = e[lane]
-                total[lane] += (va + vb) + (vc + vd) + ve
-                most[lane] = larger(larger(larger(va, vb), larger(vc, vd)), larger(ve, most[lane]))
-        broken = 0
-        for lane in range(len(total)):
-            envy[lane] += larger(total[lane] - mine[lane], 0.0)
-            broken += total[lane] - most[lane] > limit[lane]
-        for lane in range(lanes if broken else 0):
-            if total[lane] - most[lane] > limit[lane]:
-                customer = first + lane
-                out.number[customer] += 1
-                excess = (total[lane] - most[lane] - mine[lane]) / best[customer]
-                if excess > out.excess[customer]:
-                    out.excess[customer] = excess
-                    out.rival[customer] = rival
+        if _may_be_envied(lists[rival], tables):
+            compare_exactly(lists[rival], rival, first, lanes, judges, tables)
+    envy = tables.sums[2]
     for lane in range(lanes):
-        envies[first + lane] = envy[lane] / best[first + lane]
+        judges.envy[first + lane] = envy[lane] / judges.best[first + lane]
 
 
 def _envy_of_piece(
@@ -202,18 +224,11 @@ def _envy_of_piece(
 ) -> tuple[Array, ...]:
     side, mine, top = piece
     source = with_customers(products, side)
-    own = list_utility(source, mine)
-    best = list_utility(source, top)
-    envies = np.empty(source.m)
-    found = Violations.none(np.arange(source.m))
-    most_per_product = min(254, MOST_STEPS // lists.shape[1] - 1)
-    step = np.maximum(list_utility(source, top[:, :1]) / most_per_product, np.finfo(float).tiny)
-    shape = (source.n + 1, LANES)
-    by_lane = np.empty((2, LANES), np.uint16)
-    tables = Utilities(listed, np.zeros(shape), np.zeros(shape, np.uint8), by_lane[0], by_lane[1], np.empty((5, LANES)))
+    judges = make_judges(source, mine, top)
+    tables = make_tables(source.n, listed)
     for first in range(0, source.m, LANES):
-        _compare(source, first, lists, Judges(own, best, step, envies, found), tables)
-    return envies, found.number, found.excess, found.rival
+        _compare(source, first, lists, judges, tables)
+    return judges.envy, judges.found.number, judges.found.excess, judges.found.rival
 
 
 def _envy_job(shared: tuple[ScoreModel, Array, Array]) -> partial[tuple[Array, ...]]:

@@ -15,8 +15,10 @@ from fairrec_spark.core.audit.bound import Standing, Walk, clear_by_top, clear_b
 from fairrec_spark.core.audit.envy import STEPS_PER_UTILITY, Violations, measure_envy, shards
 from fairrec_spark.core.audit.groups import NO_EPOCH, Grouped, make_groups
 from fairrec_spark.core.audit.pinned import without_violation
+from fairrec_spark.core.audit.rivals import make_rivals
 from fairrec_spark.core.audit.ruled_bound import RuledBound
-from fairrec_spark.core.audit.search import Search, make_rivals
+from fairrec_spark.core.audit.ruled_search import RuledSearch, SearchPiece
+from fairrec_spark.core.audit.search import Search
 from fairrec_spark.core.native.compiled import Array
 from fairrec_spark.core.native.mapped import release
 from fairrec_spark.core.native.workers import PieceJob, PieceWork, Workers, in_threads, in_waves
@@ -26,6 +28,7 @@ from fairrec_spark.core.scores.scoring import list_utility
 log = logging.getLogger(__name__)
 
 PIECE = 4_096
+LISTS_PER_STEP = 5  # that the search under limits and caps clears for one customer
 STEPS_PER_CUSTOMER = 30_000  # about, beside one for each product
 LIKELY_SLACK = 0.05  # of a cleared customer's best k. The bound stops at the first slack that it proves, often 0.
 MOST_SLOTS_IN_PHASES = 64  # Two phases cost k squared for each product of a list, so longer lists count as one.
@@ -94,6 +97,11 @@ class Proof(ABC):
         self.compared += len(customers) * len(rivals)
         return measure_envy(self.source, self.lists, customers, self.workers, rivals).violations
 
+    def _left_against(self, customers: Array, rivals: Array) -> Array:
+        """Select the customers for whom the bound has left the group of any of these rivals."""
+        present = sum(1 << group for group in np.unique(self.group[rivals]).tolist())
+        return customers[self.standing.left[customers] & present != 0]
+
     def _strides(self) -> list[tuple[int, int]]:
         return [(first, min(first + STRIDE, self.source.m)) for first in range(0, self.source.m, STRIDE)]
 
@@ -141,8 +149,7 @@ class PlainProof(Proof):
             return found
         rivals = (np.argsort(self.group, kind="stable") if rivals is None else rivals).astype(np.int32)
         for shard in shards(len(rivals), products.shape[1]):
-            present = sum(1 << group for group in np.unique(self.group[rivals[shard]]).tolist())
-            open_ = customers[standing.left[customers] & present != 0]
+            open_ = self._left_against(customers, rivals[shard])
             if not len(open_):
                 continue
             if len(open_) > PIECE:
@@ -158,7 +165,7 @@ class PlainProof(Proof):
 
 
 class RuledProof(Proof):
-    """The proof for any lists within limits and caps. Whom its bound leaves is compared with every list."""
+    """The proof for any lists within limits and caps. Whom its bound leaves searches the groups that are left."""
 
     def __init__(
         self, source: ScoreModel, lists: Lists, last_turns: list[Array], apart: Array | None, workers: Workers
@@ -172,7 +179,32 @@ class RuledProof(Proof):
             log.info("  The bound leaves %s customers to compare with other lists", f"{count:,}")
 
     def violations(self, customers: Array, rivals: Array | None = None) -> Violations:
-        return self._compare(customers, np.arange(self.source.m) if rivals is None else rivals)
+        found = Violations.none(customers)
+        rivals = np.arange(self.source.m) if rivals is None else rivals
+        for shard in shards(len(rivals), self.lists.products.shape[1]):
+            for rows, (part, compared) in self._search(customers, rivals[shard]):
+                found.add(np.searchsorted(customers, rows), part.number, part.excess, part.rival)
+                self.compared += compared
+        return found.envious()
+
+    def _search(self, customers: Array, rivals: Array) -> Iterator[tuple[Array, tuple[Violations, int]]]:
+        """Have the workers search some lists. Yields each piece of customers with its result."""
+        source = self.source
+        lists = self.lists
+        left = self.standing.left
+        customers = self._left_against(customers, rivals)
+        if not len(customers):
+            return
+        customers = customers[np.argsort(left[customers], kind="stable")]  # Neighbours then search the same groups.
+        theirs = make_rivals(lists.products, rivals, self.group, self.groups)
+        theirs = theirs._replace(products=lists.products[theirs.customer])
+
+        def load(rows: Array) -> SearchPiece:
+            return SearchPiece(customer_side(take(source, rows)), lists.products[rows], lists.top[rows], left[rows])
+
+        work = len(customers) * (STEPS_PER_UTILITY * source.n + len(rivals) / LISTS_PER_STEP)
+        job = PieceWork("Comparing lists", RuledSearch, (product_side(source), theirs, self.groups.place), work)
+        yield from in_waves(self.workers, job, pieces_of(source, customers, PIECE), load)
 
 
 def make_proof(source: ScoreModel, assigned: Assigned, workers: Workers, is_ranked: bool = True) -> Proof:

@@ -14,7 +14,7 @@ import numpy as np
 from fairrec_spark.core.allocation.pilot import BANDS, cut
 from fairrec_spark.core.audit.bound import Standing
 from fairrec_spark.core.audit.groups import EPOCHS, NO_EPOCH, Groups, slots_by_epoch
-from fairrec_spark.core.audit.ruled_list import CHOSEN, OFFERED, ListQuery, Shelf, best_charged_list, uncover
+from fairrec_spark.core.audit.ruled_list import CHOSEN, OFFERED, ListQuery, Shelf, best_charged_list, show, uncover
 from fairrec_spark.core.candidates.bands import make_ranking
 from fairrec_spark.core.candidates.counters import Counters
 from fairrec_spark.core.candidates.listing import BLOCK, Lister, Plan
@@ -49,12 +49,12 @@ class Tariff(NamedTuple):
 
 
 @inline
-def _stock(source: ScoreModel, counters: Counters, customer: int, row: Array, shelf: Shelf) -> None:
+def _stock(source: ScoreModel, counters: Counters, customer: int, row: Array, shelf: Shelf, unseen: Array) -> None:
     """Offer each candidate, and after the last of a band, all that the band hides."""
     band_of = counters.bands.band
     offers = shelf.offers
-    unseen = shelf.shown[: len(shelf.ceiling)]
     size = 0
+    shelf.shown_count[:] = 0
     unseen[:] = 0
     shelf.ceiling[:] = 0
     shelf.bound[:] = 0
@@ -70,6 +70,7 @@ def _stock(source: ScoreModel, counters: Counters, customer: int, row: Array, sh
         offers.score[size] = value
         offers.product[size] = product
         size = size + 1
+        show(shelf, band_of[product], product)
         unseen[band_of[product]] -= 1
         if unseen[band_of[product]] == 0:
             offers.score[size] = value
@@ -163,12 +164,13 @@ class BoundSpace(NamedTuple):
     shelf: Shelf
     tariff: Tariff
     unions: Unions
+    unseen: Array  # by band: its candidates that are not offered yet
 
 
 @routine
 def _clear(source: ScoreModel, counters: Counters, space: BoundSpace, customer: int, own: float, union: int) -> float:
     """Try to show that no list of the union, less its best product, beats `own`. Returns the slack, or NOT_CLEARED."""
-    (shelf, tariff, unions) = space
+    (shelf, tariff, unions, _) = space
     limits = source.limits
     below = np.inf
     reach = unions.reach[union]
@@ -201,9 +203,9 @@ def _clear_all(
     source: ScoreModel, counters: Counters, candidates: Array, space: BoundSpace, standing: Standing
 ) -> None:
     (own, _, left, slack) = standing
-    (shelf, tariff, unions) = space
+    (shelf, tariff, unions, unseen) = space
     for customer in range(source.m):
-        _stock(source, counters, customer, candidates[customer], shelf)
+        _stock(source, counters, customer, candidates[customer], shelf, unseen)
         for union in range(len(unions.groups)):
             if left[customer] & unions.groups[union]:
                 found = _clear(source, counters, space, customer, own[customer], as_int(union))
@@ -211,7 +213,7 @@ def _clear_all(
                     left[customer] &= ~unions.groups[union]
                     slack[customer] = min(slack[customer], found)
                 elif unions.groups[union] & (unions.groups[union] - 1) == 0:
-                    break  # A single group is left, so the customer will be compared with the lists anyway.
+                    break  # The customer has to search now, and searching a further group is quicker than its bound.
         for row in range(tariff.size[0]):
             shelf.charges[tariff.groups[row, 0], tariff.groups[row, 1]] = 0
         tariff.size[0] = 0
@@ -271,12 +273,13 @@ class RuledBound:
             chosen=make_ranking(self.k),
             full=np.empty((self.k, 2), np.int64),
             spare=np.empty(self.unions.reach.max(axis=(0, 1)) + 1, np.int64),
-            shown=np.empty(offers, np.int32),
+            shown=np.empty((bands, offers), np.int32),
+            shown_count=np.empty(bands, np.int64),
             found=make_ranking(FOUND),
             size=np.zeros(2, np.int64),
         )
         tariff = Tariff(np.empty((charged, 2), np.int64), np.empty(charged, np.int64), np.zeros(1, np.int64))
-        return BoundSpace(shelf, tariff, self.unions)
+        return BoundSpace(shelf, tariff, self.unions, np.empty(bands, np.int32))
 
     def __call__(self, piece: tuple[dict[str, Array], Standing]) -> Standing:
         source = with_customers(self.products, piece[0])

@@ -14,7 +14,7 @@ from fairrec_spark.core.candidates.bands import Ranking
 from fairrec_spark.core.candidates.counters import Counters
 from fairrec_spark.core.native.compiled import Array, as_int, inline, routine
 from fairrec_spark.core.scores.model import IDENTITY, Limits, ScoreModel
-from fairrec_spark.core.scores.scoring import charge_of, utility
+from fairrec_spark.core.scores.scoring import charge_of, larger, utility
 
 OFFERED, CHOSEN = range(2)  # the entries of `Shelf.size`
 
@@ -26,11 +26,12 @@ class Shelf(NamedTuple):
     bound: Array  # by band: the most that a hidden product can be worth
     ceiling: Array  # likewise, less its charge
     charges: Array  # by grouping and group
-    waiting: Ranking  # the offers met so far, by falling worth less charge
-    chosen: Ranking  # the best list, likewise
+    waiting: Ranking  # the offers met so far that may still join the best list, with their worth less charge
+    chosen: Ranking  # the best list, by falling worth less charge
     full: Array  # by entry of the best list and phase: how many first slots were full once it had joined
     spare: Array  # see `_occupy`
-    shown: Array  # the offered products of the band that is being searched
+    shown: Array  # by band: its offered products
+    shown_count: Array  # by band: how many those are
     found: Ranking
     size: Array  # how many entries are offered, and how many chosen
 
@@ -44,12 +45,21 @@ class ListQuery(NamedTuple):
 
 
 @inline
-def _insert(ranking: Ranking, first: int, size: int, value: float, entry: int) -> None:
-    """Put an entry in its place among ranking[first:size], which grows by one."""
-    at = size
-    while at > first and ranking.score[at - 1] < value:
-        ranking.score[at], ranking.product[at] = ranking.score[at - 1], ranking.product[at - 1]
-        at -= 1
+def show(shelf: Shelf, band: int, product: int) -> None:
+    """Note that a band no longer hides a product."""
+    shelf.shown[band, shelf.shown_count[band]] = product
+    shelf.shown_count[band] += 1
+
+
+@inline
+def _insert(ranking: Ranking, size: int, value: float, entry: int) -> None:
+    """Put an entry in its place among the first `size` of a ranking, which grows by one."""
+    at = np.uint64(size)
+    one = np.uint64(1)
+    while at and ranking.score[at - one] < value:
+        ranking.score[at] = ranking.score[at - one]
+        ranking.product[at] = ranking.product[at - one]
+        at -= one
     ranking.score[at] = value
     ranking.product[at] = entry
 
@@ -79,10 +89,35 @@ def _occupy(spare: Array, slots: tuple[int, int], every: tuple[int, int], full: 
     return full
 
 
+@inline
+def _charged_worth(limits: Limits, shelf: Shelf, question: ListQuery, worth: float, entry: int) -> float:
+    """Take its charge off an offer's worth. One that the question leaves out is worth nothing."""
+    if entry < 0:
+        return min(shelf.ceiling[~entry], question.below) if question.counts_hidden else 0.0
+    return worth - charge_of(limits, shelf.charges, entry) if worth < question.below else 0.0
+
+
+@inline
+def _keep_waiting(waiting: Ranking, size: int, reach: Array, full: tuple[int, int]) -> tuple[int, int, float]:
+    """Drop the offers with no worth or no slot left. Returns how many stay, the first best of them, and its worth."""
+    kept = as_int(0)
+    best = as_int(0)
+    most = 0.0
+    for i in range(size):
+        entry = waiting.product[i]
+        value = waiting.score[i] * _has_slot(_pair(reach, entry), full)  # A branch would be hard to predict.
+        waiting.score[np.uint64(kept)] = value
+        waiting.product[np.uint64(kept)] = entry
+        best = kept if value > most else best
+        most = larger(value, most)
+        kept += value > 0
+    return kept, best, most
+
+
 @routine
 def best_charged_list(limits: Limits, shelf: Shelf, question: ListQuery) -> float:
     """Put the best list in `shelf.chosen`, and return its worth less charges."""
-    (reach, below, counts_hidden) = question
+    reach = question.reach
     offers = shelf.offers
     waiting = shelf.waiting
     chosen = shelf.chosen
@@ -94,41 +129,34 @@ def best_charged_list(limits: Limits, shelf: Shelf, question: ListQuery) -> floa
             shelf.spare[i, j] = i + j
     total = 0.0
     count = 0
-    met = 0
-    first = as_int(0)
-    last = as_int(0)
+    met = as_int(0)
+    size = as_int(0)
     offered = shelf.size[OFFERED]
-    while count < len(chosen.score) and _has_slot(every, full) and (met < offered or first < last):
-        while met < offered and not _has_slot(_pair(reach, offers.product[met]), full):
+    while count < len(chosen.score) and _has_slot(every, full):
+        size, best, most = _keep_waiting(waiting, size, reach, full)
+        # No charge is below 0, so a waiting offer is the best of all once it reaches the next one's whole worth.
+        while met < offered and most < offers.score[np.uint64(met)]:
+            worth = offers.score[np.uint64(met)]
+            entry = as_int(offers.product[np.uint64(met)])
             met += 1
-        if met == offered and first == last:
+            if _has_slot(_pair(reach, entry), full):
+                value = _charged_worth(limits, shelf, question, worth, entry)
+                waiting.score[np.uint64(size)] = value
+                waiting.product[np.uint64(size)] = entry
+                best = size if value > most else best
+                most = larger(value, most)
+                size += value > 0
+        if not size:
             break
-        # No charge is below 0, so a waiting offer is the best of all once it beats the next one's whole worth.
-        if met < offered and (first == last or waiting.score[first] < offers.score[met]):
-            value = offers.score[met]
-            entry = as_int(offers.product[met])
-            met = met + 1
-            if counts_hidden if entry < 0 else value < below:
-                if entry < 0:
-                    value = min(shelf.ceiling[~entry], below)
-                else:
-                    value -= charge_of(limits, shelf.charges, entry)
-                if value > 0:
-                    _insert(waiting, first, last, value, entry)
-                    last += 1
-            continue
-        value = waiting.score[first]
-        entry = as_int(waiting.product[first])
-        has_slot = _has_slot(_pair(reach, entry), full)
-        if has_slot:
-            full = _occupy(shelf.spare, _pair(reach, entry), every, full)
-            total = total + value
-            chosen.score[count] = value
-            chosen.product[count] = entry
-            shelf.full[count, 0], shelf.full[count, 1] = full
-            count += 1
-        if entry >= 0 or not has_slot:  # A band stays first in line for as long as it finds a slot.
-            first += 1
+        entry = as_int(waiting.product[best])
+        if entry >= 0:  # A band goes on waiting for as long as it finds a slot.
+            waiting.score[best] = 0
+        full = _occupy(shelf.spare, _pair(reach, entry), every, full)
+        total = total + most
+        chosen.score[count] = most
+        chosen.product[count] = entry
+        shelf.full[count, 0], shelf.full[count, 1] = full
+        count += 1
     shelf.size[CHOSEN] = count
     return total
 
@@ -145,24 +173,19 @@ def _utility_to_beat(shelf: Shelf, slots: tuple[int, int]) -> float:
 @inline
 def _uncover_band(source: ScoreModel, counters: Counters, shelf: Shelf, customer: int, band: int, least: float) -> None:
     """Offer the best few products above `least` that a band hides, and lower its ceiling."""
-    shown = 0
     found = shelf.found
-    offers = shelf.offers
-    for entry in offers.product[: shelf.size[OFFERED]]:
-        shelf.shown[shown] = entry
-        shown += entry >= 0 and counters.bands.band[entry] == band
+    shown = shelf.shown[band, : shelf.shown_count[band]]
     # Charges are in units of worth. Under a transform those are not a score's, so the search goes without them.
     is_raw = source.transform == IDENTITY
     charges = shelf.charges[: len(shelf.charges) * is_raw]
     least = least if is_raw else -np.inf
-    wanted = BandQuery(
-        customer, shelf.shown[:shown], band, np.inf, after=as_int(0), least=least, limit=len(found.score)
-    )
+    wanted = BandQuery(customer, shown, band, np.inf, after=as_int(0), least=least, limit=len(found.score))
     count = search_band(source, counters, wanted, charges, found)[0]
     last = 0.0
     for product in found.product[:count]:
         value = utility(source, customer, product)
-        _insert(offers, as_int(0), shelf.size[OFFERED], value, as_int(product))
+        _insert(shelf.offers, shelf.size[OFFERED], value, as_int(product))
+        show(shelf, band, product)
         shelf.size[OFFERED] += 1
         last = value - charge_of(source.limits, charges, product)
     shelf.ceiling[band] = min(shelf.ceiling[band], last if count == len(found.score) else max(least, 0.0))

@@ -14,24 +14,15 @@ from fairrec_spark.core.allocation.pilot import BANDS, DEPTH
 from fairrec_spark.core.audit.bound import Offers, Standing, add_offer, best_list, clear_groups, make_offers
 from fairrec_spark.core.audit.envy import TOLERANCE, Violations
 from fairrec_spark.core.audit.groups import Groups
+from fairrec_spark.core.audit.rivals import MOST_SORTED, Rivals
 from fairrec_spark.core.candidates.listing import BLOCK, Lister, Plan
 from fairrec_spark.core.native.compiled import Array, as_int, inline, kernel, routine
-from fairrec_spark.core.scores.model import ScoreModel, offsets, take, with_customers
+from fairrec_spark.core.scores.model import ScoreModel, take, with_customers
 from fairrec_spark.core.scores.scoring import larger, utility
-
-MOST_SORTED = 6  # products of a list by which the lists are sorted
-
-
-class Rivals(NamedTuple):
-    """Some lists, group after group, each in the order in which its products sold out."""
-
-    customer: Array
-    products: Array
-    start: Array  # by group
 
 
 class SortedRivals(NamedTuple):
-    """The same lists, with what is needed to skip all that start alike."""
+    """Sorted lists, with what is needed to skip all that start alike."""
 
     lists: Rivals
     shared: Array  # by list: how many first products it has in common with the one before
@@ -63,17 +54,6 @@ class SearchSpace(NamedTuple):
     valued_by: Array  # by product: for whom `utility` holds
     listed: Array  # by band
     sums: Array  # 4 x (k + 1): the total and the best of a list's start, and of the best possible rest
-
-
-def make_rivals(products: Array, customers: Array, group: Array, groups: Groups) -> Rivals:
-    places = np.sort(groups.place[products[customers]], axis=1)
-    key = np.zeros(len(customers), np.int64)
-    bits = len(groups.place).bit_length()
-    for column in places.T[: min(MOST_SORTED, 63 // bits)]:
-        key = key << bits | column
-    order = np.lexsort((key, group[customers]))
-    in_order = np.argsort(groups.place).astype(np.int32)[places[order]]
-    return Rivals(customers[order], in_order, offsets(group[customers], len(groups.slots)))
 
 
 def _sorted(rivals: Rivals) -> SortedRivals:
