@@ -15,7 +15,7 @@ from importlib import import_module
 from typing import Any
 
 from fairrec_spark.api.results import Result
-from fairrec_spark.cli.parser import make_parser
+from fairrec_spark.cli.parser import HELP_ALL, make_parser
 from fairrec_spark.errors import FairRecError, GuaranteeError, first_line
 from fairrec_spark.extras import require_spark
 from fairrec_spark.settings import Config, load_config, make_settings, merge
@@ -102,8 +102,9 @@ def _execute(command: str, flags: dict[str, Any]) -> int:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    arguments = sys.argv[1:] if arguments is None else arguments
     try:
-        flags = vars(make_parser().parse_args(arguments))
+        flags = vars(make_parser(shows_all=HELP_ALL in arguments).parse_args(arguments))
     except SystemExit as stop:
         return int(stop.code or 0)
     verbose = flags.pop("verbose", False)

@@ -19,7 +19,8 @@ class Command(NamedTuple):
 
 TRAINING = "--interactions orders.csv --customer-col email --product-col sku"
 USUAL = ("out", "interactions", "customer_col", "product_col", "value_col", "time_col", "catalog", "k")
-COMMON = (*USUAL, "alpha", "export", "report")
+PEOPLE = ("audience", "suppress", "control")
+COMMON = (*USUAL, "alpha", "floor_by", "no_repeat_days", *PEOPLE, "campaign", "run_date", "dry_run", "export", "report")
 RUN = (*RECORDED, "output", "export", "spark")
 NIGHT = ("out", "campaign", "run_date")
 READ_AGAIN = ("interactions", "orders", "catalog", "audience", "exclude")
@@ -45,7 +46,7 @@ COMMANDS = {
         ("encoding", "delimiter", "decimal", *LOOKUP),
     ),
     "run": Command("make, audit and publish the lists", f"{TRAINING} --out lists", COMMON, RUN),
-    "train": Command("stage 1 of run: check the input and train ALS", f"{TRAINING} --out lists", COMMON[:-2], RUN),
+    "train": Command("stage 1 of run: check the input and train ALS", f"{TRAINING} --out lists", USUAL[:-1], RUN),
     "candidates": _stage("stage 2: score every pair and store the candidates"),
     "allocate": _stage("stage 3: the round-robin, the envy check and the repair"),
     "evaluate": _stage("stage 4: the metrics and the gate"),
@@ -157,6 +158,7 @@ OF_A_STATEMENT = {
     "report": "write a page for --producer to this HTML file",
     "interactions": "the orders; with --time-col, what was bought from the lists is counted",
 }
+HELP_ALL = "--help-all"
 SOURCE_NOTE = "SRC is a file, a folder, a pattern, a URI or table:catalog.schema.name."
 PLACEHOLDERS = {
     "report": "FILE.html",
@@ -211,10 +213,10 @@ def _help(name: str, command: str) -> str:
     return f"{field.description} (default: {usual})"
 
 
-def _add_option(group: Any, name: str, command: str) -> None:
+def _add_option(group: Any, name: str, command: str, is_shown: bool = True) -> None:
     key = OPTIONS[name].key
     field = OPTIONS[name].field
-    text = _help(name, command)
+    text = _help(name, command) if is_shown else argparse.SUPPRESS
     if field.annotation is bool:
         for each, value in ((flag(key), True), (flag(f"no_{key}"), False)):
             shown = text if value != field.default else argparse.SUPPRESS
@@ -241,7 +243,7 @@ def _wide_help(prog: str) -> argparse.HelpFormatter:
     return argparse.RawDescriptionHelpFormatter(prog, max_help_position=34 if width > 100 else 24, width=width)
 
 
-def _add_command(subparsers: Any, name: str, command: Command) -> None:
+def _add_command(subparsers: Any, name: str, command: Command, shows_all: bool) -> None:
     description = f"{command.help[0].upper()}{command.help[1:]}. For example:\n\n  fairrec {name} {command.example}"
     parser = subparsers.add_parser(
         name,
@@ -270,13 +272,15 @@ def _add_command(subparsers: Any, name: str, command: Command) -> None:
     for option in (option for option in dict.fromkeys(others) if option not in command.common):
         title = OPTIONS[option].group
         groups[title] = groups.get(title) or parser.add_argument_group(title)
-        _add_option(groups[title], option, name)
+        _add_option(groups[title], option, name, shows_all)
     last = parser.add_argument_group("help")
     last.add_argument("--verbose", action="store_true", help="show the stack trace of a failure")
-    last.add_argument("-h", "--help", action="help", help="show this help")
+    last.add_argument("-h", "--help", action="help", help="show the most used options")
+    last.add_argument(HELP_ALL, action="help", help="show all options")
 
 
-def make_parser() -> argparse.ArgumentParser:
+def make_parser(shows_all: bool = False) -> argparse.ArgumentParser:
+    """Make the parser of every command. Its help has only the most used options, unless it `shows_all`."""
     parser = argparse.ArgumentParser(
         "fairrec",
         description="Recommendations with a checked minimum exposure for every product. Try `fairrec demo` first.",
@@ -286,5 +290,5 @@ def make_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"fairrec-spark {__version__}")
     subparsers = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, command in COMMANDS.items():
-        _add_command(subparsers, name, command)
+        _add_command(subparsers, name, command, shows_all)
     return parser

@@ -43,7 +43,9 @@ def check_inputs(context: RunContext, inputs: Inputs) -> None:
     if faults:
         context.progress.warn(f"--accept-change let this night through the guards. {' '.join(faults)}")
     if is_accepted and last and last.settings.get("accept_change"):
-        context.progress.warn("--accept-change was given last night too. While it stays, no guard stops anything.")
+        context.progress.warn(
+            "--accept-change was given to the run before too. While it stays, no guard stops anything."
+        )
 
 
 def record_sizes(context: RunContext, dataset: Dataset) -> None:

@@ -24,11 +24,12 @@ STYLES = {
     "mixed-k": ("Mixed-k", "#CC79A7", "D"),
     "poorest-k": ("Poorest-k", "#8A6D00", "v"),
 }
+WIDEST = 3.0  # An interval is cut off at a gain of 300%, so that it does not squeeze the others.
 SWEEP_CHARTS = {
     "satisfied_producers": "Share at or above the floor (H)",
     "exposure_entropy": "Evenness of exposure (Z)",
     "exposure_loss": "Exposure lost against top-k (L)",
-    "mean_envy": "Mean envy (Y)",
+    "mean_envy": "Envy of other lists (Y)",
     "mean_utility": "Mean utility",
     "utility_std": "Spread of utility",
 }
@@ -97,8 +98,8 @@ def attention(record: Record) -> Figure:
     axes.axhline(1, color="#777777", linestyle=":", label="The floor")
     for name, label, style in (
         ("exposure", "Lists that show them", {"color": colour, "linestyle": "--"}),
-        ("attention", "Their attention", {"color": colour, "linewidth": 2}),
-        ("top_k_attention", "Attention under top-k", {"color": STYLES["top-k"][1], "linewidth": 2}),
+        ("attention", "Weighted by place", {"color": colour, "linewidth": 2}),
+        ("top_k_attention", "The same under top-k", {"color": STYLES["top-k"][1], "linewidth": 2}),
     ):
         axes.plot(np.linspace(0, 1, len(curves[name])), curves[name], label=label, **style)
     axes.xaxis.set_major_formatter(PercentFormatter(1))
@@ -212,6 +213,7 @@ def intervals(found: Measured, names: Mapping[str, str]) -> Figure | None:
             axes.plot([each.change_low, each.change_high], [row, row], color=colour, linewidth=2.5)
             axes.plot(each.change, row, "o", color=colour, markersize=7)
         axes.axvline(0, color="#1c2430", linewidth=1)
+        axes.set_xlim(right=min(axes.get_xlim()[1], max(WIDEST, *(1.2 * (drawn[name].change or 0) for name in panel))))
         axes.set_yticks(range(len(panel)), [names[name] for name in panel])
         axes.set(ylim=(len(panel) - 0.5, -0.5), axisbelow=True)
         axes.xaxis.set_major_formatter(PercentFormatter(1))

@@ -10,7 +10,7 @@ from fairrec_spark.record import InputStats, InputSummary, Record
 from fairrec_spark.stats.input_stats import LABELS, LARGE, Change, written
 from fairrec_spark.words import count
 
-UNMATCHED = {"catalog": "new product, with no history", "audience": "new customer, given the prior"}
+UNMATCHED = {"catalog": "new product, with no history", "audience": "new customer, scored as the average one"}
 
 Row = tuple[str, str, str, str, bool]  # a label, tonight, last night, the change, and whether that is large
 
@@ -69,7 +69,7 @@ def input_notes(inputs: Mapping[str, InputSummary], time_zone: str | None = None
 
 def figures_header(record: Record) -> list[str]:
     last = record.last_night
-    return ["Tonight", *([f"Last night ({last.run_date})", "Change"] if last else [])]
+    return ["This run", *([f"On {last.run_date}", "Change"] if last else [])]
 
 
 def figures_rows(record: Record) -> list[Row]:

@@ -22,7 +22,7 @@ STEPS = {
     "start": "Starting Spark",
     "open": "Opening the tables",
     "read": "Reading and checking the input",
-    "guards": "Comparing with last night",
+    "guards": "Comparing with the run before",
     "train": "Training the model",
     "prepare": "Preparing products and customers",
     "pilot": "Pilot",

@@ -18,15 +18,14 @@ METRICS = {
     "satisfied_producers": "Share at or above the floor",
     "coverage": "Share of products shown",
     "gini": "Gini of exposure (0 is even)",
-    "mean_utility": "Mean utility",
-    "position_weighted_utility": "Weighted by position",
-    "min_utility": "Lowest utility",
-    "mean_envy": "Mean envy",
+    "mean_utility": "Value kept by the average list",
+    "position_weighted_utility": "The same, weighted by place",
+    "min_utility": "Value kept by the worst list",
     "lists_over_limit": "Lists over a limit",
     "products_over_cap": "Products over their cap",
 }
 RULED = ("position_weighted_utility", "lists_over_limit", "products_over_cap")  # measured only under their rules
-SLOT_KINDS = {"floor": "Floor slots", "top_up": "Top-up slots", "new_products": "New products, in either"}
+SLOT_KINDS = {"floor": "To meet a floor", "top_up": "As a best match", "new_products": "New products, in either"}
 OWN = {
     "preferred": "your own pick, which ranks ahead of the model's here and in the top k",
     "again": "a repeat that is due, which ranks ahead of the model's here and in the top k",
@@ -35,7 +34,7 @@ FACTORS_FROM = {
     "history": "Its factors were trained on its own history.",
     "given": "Its factors were given.",
     "words": "It is new, so its factors were predicted from its words in the catalog.",
-    "prior": "It is new, and got the prior: the factors of the average product.",
+    "prior": "It is new, and got the factors of the average product.",
 }
 SWEPT = {
     "satisfied_producers": "H",
@@ -151,7 +150,7 @@ def envy_scope(record: Record) -> str:
     """How a sweep measured envy."""
     checked = record.envy_customers_checked
     if checked == record.customers and record.mean_envy_customers not in (None, checked):
-        return f"EF1 was checked for every pair; mean envy is that of {record.mean_envy_customers:,} sampled customers."
+        return f"EF1 was checked for every pair; Y is that of {record.mean_envy_customers:,} sampled customers."
     if checked == record.customers:
         return "Envy was measured over every pair of customers."
     return f"Envy was measured on a sample of {checked:,} customers only." if checked else "Envy was not measured."
@@ -178,7 +177,10 @@ def swept_cell(point: dict[str, Any], name: str) -> Any:
 def sweep_summary(record: Record) -> str:
     axes = ["method", "k", "alpha", "floor"]
     rows = [[swept_cell(point, name) for name in [*axes, *swept(record)]] for point in record.sweep]
-    key = "H: share at or above the floor. Z: evenness of exposure. L: exposure lost against top-k. Y: mean envy."
+    key = paragraph(
+        "H: share at or above the floor. Z: evenness of exposure. L: exposure lost against top-k. Y: envy, or how "
+        "much more than their own a customer values another's list, on average."
+    )
     quote = price.of_sweep(record)
     lines = [
         *([paragraph(quote), ""] if quote else []),
@@ -352,7 +354,7 @@ def rechecking(found: Recheck, has_spares: bool) -> list[str]:
         f"{cell(each.who)} has {each.exposure:,} of {each.floor:,}{'' if each.is_offered else ' (no longer on offer)'}"
         for each in found.floors_missed
     ]
-    lines.append(f"The file misses {count(len(missed), 'floor')}{':' if missed else '.'}")
+    lines += [f"The file misses {count(len(missed), 'floor')}:"] if missed else []
     lines += [f"  {each}" for each in missed[:MISSED_SHOWN]]
     if missed[MISSED_SHOWN:]:
         lines.append("  ... and --json lists them all.")

@@ -54,7 +54,7 @@ def _lists(record: Record) -> Check:
 
 
 def amount(record: Record, floor: int) -> str:
-    return f"{floor:,} in attention" if record.options.position_weights else count(floor, "recommendation")
+    return count(floor, "recommendation") + (", weighted by place" if record.options.position_weights else "")
 
 
 def _window(record: Record) -> list[Check]:
@@ -281,9 +281,6 @@ def process(record: Record) -> list[str]:
             f"{count(prior, 'new product')} got the average product's factors, so their floor goes to arbitrary "
             "customers. --text-cols names catalog columns, such as name and category, to learn better ones from."
         )
-    sample = record.findings.mean_envy_customers or 0
-    if 0 < sample < record.customers:
-        notes.append(f"Mean envy is that of a random sample of {sample:,} customers.")
     budget = record.options.min_utility
     if budget is not None:
         notes.append(f"Alpha {record.alpha} was chosen to keep mean utility at or above {budget}.")

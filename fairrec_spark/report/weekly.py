@@ -11,15 +11,15 @@ from fairrec_spark.stats.measured import Measured, SlotSales, Week
 from fairrec_spark.words import count, money
 
 Table = tuple[list[str], list[list[Any]]]  # its header and its rows
-COLUMNS = {
+COLUMNS = {  # Sales come first, since a phone shows only the first few.
+    "list_purchases": "Bought from lists",
+    "list_revenue": "Their revenue",
     "customers_mailed": "Customers mailed",
     "sellers_shown": "Sellers shown",
     "products_shown": "Products shown",
     "floors": "Minimums met",
     "opened": "Opened",
     "clicked": "Clicked",
-    "list_purchases": "Bought from lists",
-    "list_revenue": "Their revenue",
 }
 SLOTS = {"top": "As a best match", "floor": "To meet a minimum"}
 

@@ -96,7 +96,7 @@ def test_the_example_settings_are_valid(path):
 
 
 def test_every_setting_has_a_flag():
-    helps = "".join(fairrec(command, "--help").out for command in COMMANDS)
+    helps = "".join(fairrec(command, "--help-all").out for command in COMMANDS)
     assert [
         name
         for name, option in OPTIONS.items()
@@ -106,10 +106,10 @@ def test_every_setting_has_a_flag():
 
 @pytest.mark.parametrize("name", COMMANDS)
 def test_the_help_opens_with_an_example_that_parses_and_the_most_used_options(name):
-    opening = fairrec(name, "--help").out.partition("--config")[0]
+    opening = fairrec(name, "--help").out
     example = re.search(r"^  fairrec (.*)", opening, re.M)[1].split()
     assert make_parser().parse_args(example).command == name
-    assert len(re.findall("^  --", opening, re.M)) <= 11
+    assert len(re.findall("^  --", opening, re.M)) <= 20 + len(["--config", "--verbose", "--help-all"])
     assert ("  --out OUT" in opening) == (name not in ("init", "tune", "setup", "jars"))
 
 

@@ -100,7 +100,6 @@ def test_a_sample_is_never_worded_as_a_proof(published):
     full, sample = (verdict.checks(Record(**each))[1] for each in (record, sampled))
     proved = record | {"audit": record["audit"] | {"mean_envy_customers": 3, "pairs_compared": 7}}
     assert "of 90: 7 one by one, the rest by a bound" in verdict.checks(Record(**proved))[1].text
-    assert verdict.process(Record(**proved))[-1] == "Mean envy is that of a random sample of 3 customers."
     assert full.state == "passed" and "Every pair" in full.text
     assert sample.state == "partly" and "no proof" in sample.text and "at most 0.13%" in sample.text
 

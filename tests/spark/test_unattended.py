@@ -102,7 +102,7 @@ def test_a_bad_night_stops_before_training_until_it_is_accepted(first):
     assert record["accepted_change"] and record["last_night"]["vitals"] == first["vitals"]
     assert any(moved in warning for warning in record["warnings"])
     with open("r.html") as page:
-        assert f"Last night ({DATE})" in accepted.err and f"Last night ({DATE})" in page.read()
+        assert f"On {DATE}" in accepted.err and f"On {DATE}" in page.read()
 
 
 def test_given_scores_are_guarded_too(shop, out, tmp_path):
