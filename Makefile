@@ -1,19 +1,23 @@
 PYTHON ?= python3
 VENV ?= .venv
-PINS ?=
+PINS ?= --constraint requirements.lock
 BIN := $(VENV)/bin
 
-.PHONY: install demo test test-core test-slow test-spark35 lint docs bench
+.PHONY: install demo test test-core test-slow test-spark35 lint docs lock bench
 
 install: $(VENV)/.installed
 
-$(VENV)/.installed: pyproject.toml
+$(VENV)/.runs: pyproject.toml requirements.lock
 	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install --quiet --no-compile --editable '.[spark]' $(PINS)
+	touch $@
+
+$(VENV)/.installed: $(VENV)/.runs
 	$(BIN)/pip install --quiet --editable '.[spark,dev]' $(PINS)
 	-$(BIN)/fairrec setup
 	touch $@
 
-demo: install
+demo: $(VENV)/.runs
 	$(BIN)/fairrec demo
 
 # A Spark session mostly waits on one thread, so two of them share the files.
@@ -37,7 +41,13 @@ lint: install
 	$(BIN)/lint-imports --no-cache
 
 docs: install
-	$(BIN)/python -m fairrec_spark.cli.reference > docs/options.md
+	$(BIN)/python -m fairrec_spark.cli.reference > docs/reference/options.md
+	$(BIN)/mkdocs build --strict
+
+# Keeps the versions that still fit. To move on, give UPGRADE=--upgrade.
+lock: install
+	$(BIN)/uv pip compile pyproject.toml --extra spark --extra dev --universal --python-version 3.10 --no-annotate --quiet $(UPGRADE) \
+		--custom-compile-command 'make lock' --output-file requirements.lock
 
 bench: install
 	$(BIN)/python -m benchmarks

@@ -1,4 +1,4 @@
-"""Run the benchmarks behind docs/performance.md: all of them, or those named."""
+"""Run the benchmarks behind docs/background/performance.md: all of them, or those named."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ from benchmarks import (
     arrays,
     clusters,
     counts,
+    mail,
     nights,
     options,
     processes,
@@ -50,11 +51,15 @@ BENCHMARKS: dict[str, Callable[[], None]] = {
     "floor-where": sales.floors_for_what_sells,
     "again-retail": lambda: sales.buy_again(sales.purchases(), "2011-09-10"),
     "again-supermarket": lambda: sales.buy_again(tuning.supermarket_purchases(), "2017-10-01"),
+    "untuned": tuning.untuned,
     "tune-small": tuning.small_shop,
     "tune-retail": tuning.retail,
     "tune-wines": tuning.wines,
     "tune-supermarket": tuning.supermarket,
     "tune-time": tuning.against_a_run,
+    "reasons": mail.quality_of_reasons,
+    "mail": lambda: mail.reasons_and_record(500_000, 40_000),
+    "monday": lambda: mail.page_of_a_year(100_000, 5_000),
     "packing": processes.packing,
     "nights": nights.after_a_year,
     "second-night": lambda: options.second_nights(500_000, 40_000),

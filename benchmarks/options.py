@@ -26,7 +26,7 @@ from fairrec_spark.settings import SessionSettings
 FIRST = datetime.date(2026, 1, 1)
 
 
-def _factors(folder: Path) -> list[Any]:
+def factor_flags(folder: Path) -> list[Any]:
     return ["--customer-factors", folder / "customers", "--product-factors", folder / "products"]
 
 
@@ -38,7 +38,7 @@ def second_nights(m: int, n: int) -> None:
         products = (n * random.random(3 * m) ** 3).astype(np.int32)
         pairs = {"customer_id": np.repeat(np.arange(m, dtype=np.int32), 3), "product_id": products}
         pq.write_table(pa.table(pairs | {"score": random.random(3 * m)}), folder / "preferred.parquet")
-        run = ["fairrec_spark", "run", *_factors(folder), "--k", K, "--json"]
+        run = ["fairrec_spark", "run", *factor_flags(folder), "--k", K, "--json"]
         timed(*run, "--out", folder / "first", "--run-date", FIRST)
         options: dict[str, list[Any]] = {
             "plain": [],
@@ -69,7 +69,7 @@ def statements(n: int) -> None:
         pq.write_table(
             pa.table({"product_id": ids, "name": names, "producer_id": ids % 997}), folder / "catalog.parquet"
         )
-        run = ["run", *_factors(folder), "--catalog", folder / "catalog.parquet", "--out", out, "--run-date", FIRST]
+        run = ["run", *factor_flags(folder), "--catalog", folder / "catalog.parquet", "--out", out, "--run-date", FIRST]
         record = json.loads(timed("fairrec_spark", *run, "--json")[2])
         with session(SessionSettings()) as spark:
             output = open_output(spark, out)

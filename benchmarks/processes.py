@@ -134,7 +134,7 @@ def scaling(m: int, n: int) -> None:
     print(f"  ten times the customers: {seconds[1] / seconds[0]:.1f}x; the products: {seconds[2] / seconds[0]:.1f}x")
 
 
-def _resident_below(pid: int) -> int:
+def resident_below(pid: int) -> int:
     """Add up the resident bytes of all the processes that descend from one."""
     parents = {}
     pages = {}
@@ -159,7 +159,7 @@ def large_audiences(*sizes: int) -> None:
             running = pool.submit(from_factors, folder, 0.5, k=10)
             peaks = np.zeros(2)
             while wait([running], 1).not_done:
-                peaks = np.maximum(peaks, [_resident_below(os.getpid()), shutil.disk_usage(folder).used - before])
+                peaks = np.maximum(peaks, [resident_below(os.getpid()), shutil.disk_usage(folder).used - before])
         record = running.result()
         seconds.append(record["seconds"])
         memory, disk = peaks / 1e9

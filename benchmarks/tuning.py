@@ -1,4 +1,4 @@
-"""What lists sell after `tune` has seen only the data before them, and how long it takes."""
+"""What lists sell by default and after `tune` has seen only the data before them, and how long that takes."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
+from pyspark.sql import SparkSession
 
 from benchmarks import real_rules, sales
 from benchmarks.processes import timed
@@ -22,6 +23,8 @@ from fairrec_spark.settings import SessionSettings
 from fairrec_spark.stats.choice import gain
 
 PAIR = ["customer_id", "product_id"]
+FIXED = {"rank": 32, "half_life_days": None, "trend": 0, "popularity": 0}  # plain ALS, with none of the rules
+Shop = tuple[pd.DataFrame | None, list[str], int]  # the purchases, some dates, and the days after each that count
 
 
 def _flags(settings: dict[str, Any]) -> list[str]:
@@ -91,16 +94,54 @@ def _shop(rows: pd.DataFrame, dates: list[pd.Timestamp], days: int) -> None:
         )
 
 
+def untuned() -> None:
+    """Count what the defaults sell beside plain ALS, on dates that played no part in making their rules."""
+    shops: dict[str, Shop] = {
+        "small": (small_shop_purchases(), ["2025-11-12"], 90),
+        "retail": (sales.purchases(), ["2011-05-04", "2011-08-03", "2011-10-19"], 30),
+        "wines": (wine_ratings(), ["2020-10-07"], 180),
+        "supermarket": (supermarket_purchases(), ["2017-08-16"], 30),
+    }
+    warnings.simplefilter("ignore", FairRecWarning)
+    with session(SessionSettings()) as spark:
+        for name, (rows, dates, days) in shops.items():
+            if rows is not None:
+                held = pd.DataFrame(_held(spark, rows, pd.Timestamp(date), days) for date in dates).sum()
+                print(f"  {name}: {held.to_dict()}, {held['fair'] / held['fair, plain ALS']:.2f}x", flush=True)
+
+
+def _held(spark: SparkSession, rows: pd.DataFrame, date: pd.Timestamp, days: int) -> dict[str, int]:
+    later = rows[rows.time.between(date, date + pd.Timedelta(days=days), "left")][PAIR].drop_duplicates()
+    held = {"best sellers": int(_best_sellers(rows[rows.time < date], later).sum())}
+    top_k = {"method": "top-k"}
+    kinds = {"top-k, plain ALS": top_k | FIXED, "fair, plain ALS": FIXED, "top-k": top_k, "fair": {}}
+    with tempfile.TemporaryDirectory(prefix="fairrec-bench-") as scratch:
+        folder = Path(scratch)
+        night = _inputs(rows, date, days, folder) | {"catalog": folder / "catalog.parquet", "out": folder / "out"}
+        for name, own in kinds.items():
+            run = FairRec(**night, **own).publish(spark=spark)
+            lists: pd.DataFrame = run.recommendations.toPandas()
+            held[name] = len(lists.merge(later))
+    print(f"    {date:%Y-%m-%d}, {run.record['auto']}: {held}", flush=True)
+    return held
+
+
 def retail() -> None:
     if (rows := sales.purchases()) is not None:
         _shop(rows, sales.DATES, 30)
 
 
-def wines() -> None:
+def wine_ratings() -> pd.DataFrame | None:
     if not (file := Path(os.environ.get("FAIRREC_REFERENCE", ""), "data/wines/ratings.csv.gz")).is_file():
-        return print("  skipped: FAIRREC_REFERENCE does not name the wines")
+        print("  skipped: FAIRREC_REFERENCE does not name the wines")
+        return None
     rows = pd.read_csv(file).rename(columns={"UserID": "customer_id", "WineID": "product_id"})
-    _shop(rows.assign(time=pd.to_datetime(rows.Date).astype("datetime64[us]")), [pd.Timestamp("2021-01-01")], 180)
+    return rows.assign(time=pd.to_datetime(rows.Date).astype("datetime64[us]"))
+
+
+def wines() -> None:
+    if (rows := wine_ratings()) is not None:
+        _shop(rows, [pd.Timestamp("2021-01-01")], 180)
 
 
 def supermarket_purchases() -> pd.DataFrame | None:

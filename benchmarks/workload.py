@@ -63,9 +63,9 @@ def factors(m: int, n: int, seed: int = 0) -> tuple[Array, Array]:
     return resampled_factors(path, m, n, seed) if path else skewed_factors(m, n, seed)
 
 
-def purchases(m: int, n: int) -> tuple[Array, Array]:
+def purchases(m: int, n: int, each: int = PURCHASES) -> tuple[Array, Array]:
     """(customers, products). Each customer buys mostly within one part of the catalogue, which has a long tail."""
-    random, customers = np.random.default_rng(0), np.repeat(np.arange(m), PURCHASES)
+    random, customers = np.random.default_rng(0), np.repeat(np.arange(m), each)
     taste = np.where(random.random(len(customers)) < 0.7, customers, random.integers(TASTES, size=len(customers)))
     popularity = (n // TASTES * random.random(len(customers)) ** 3).astype(np.int64)
     return customers, popularity * TASTES + taste % TASTES

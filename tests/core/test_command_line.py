@@ -157,7 +157,7 @@ def test_a_library_too_old_for_pyspark_is_named(monkeypatch, tmp_path, library):
         ("a.csv.gz", 300_000, {}, True),
         ("a.parquet", 500_000, {}, False),
         ("a.csv", 100, {"rank": 64}, False),
-        ("a.csv", 100, {"no_repeat_days": 3}, False),
+        ("a.csv", 100, {"no_repeat_days": 3}, True),
         ("a.csv", 100, {"catalog": "table:shop.products"}, False),
         ("a.csv", 100, {"exclude": "s3a://shop/excluded.csv"}, False),
     ],

@@ -20,7 +20,7 @@ def test_docstring_examples(path):
 
 
 @pytest.mark.parametrize(
-    "page", [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md"))], ids=lambda page: page.stem
+    "page", [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/**/*.md"))], ids=lambda page: page.stem
 )
 def test_links(page):
     for name, anchor in re.findall(r"\]\((?!https:)([^#)]*)#?([^)]*)\)", page.read_text()):
@@ -29,4 +29,4 @@ def test_links(page):
 
 
 def test_the_page_of_options_is_current():
-    assert (ROOT / "docs/options.md").read_text() == reference.page() + "\n", "run `make docs`"
+    assert (ROOT / "docs/reference/options.md").read_text() == reference.page() + "\n", "run `make docs`"

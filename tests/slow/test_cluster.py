@@ -84,7 +84,7 @@ def submit(hdfs, tmp_path, start, wheel):
     path = f"{spark_home()}/bin:{Path(sys.executable).parent}:{os.environ['PATH']}"
     driver = environment(**python, TMPDIR=tmp_path / "driver", SPARK_CONF_DIR=tmp_path / "driver", PATH=path)
     (documented,) = re.findall(
-        r"^spark-submit --master .*?(?=\n```)", (ROOT / "docs/operations.md").read_text(), re.M | re.S
+        r"^spark-submit --master .*?(?=\n```)", (ROOT / "docs/reference/operations.md").read_text(), re.M | re.S
     )
 
     def submit(script="jobs/run.py", flags=""):

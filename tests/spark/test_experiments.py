@@ -30,7 +30,7 @@ def bucket(identity):
 
 
 def test_the_buckets_never_change_and_the_docs_sql_gives_them(spark):
-    (documented,) = re.findall(r"^SELECT (.*sha2.*) FROM", (ROOT / "docs/experiments.md").read_text(), re.M)
+    (documented,) = re.findall(r"^SELECT (.*sha2.*) FROM", (ROOT / "docs/reference/measuring.md").read_text(), re.M)
     for salt, identity, expected in VECTORS:
         row = spark.createDataFrame([(identity,)], ["customer_id"])
         both = row.select(bucket_of(F.col("customer_id"), salt), F.expr(documented.replace("SALT", salt)))

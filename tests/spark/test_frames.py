@@ -75,14 +75,15 @@ def test_what_passes_the_driver_in_one_piece_follows_its_heap(spark, monkeypatch
     assert transfer.bytes_at_once(spark) >> 20 == megabytes
 
 
-def test_the_readme_example(spark):
+@pytest.mark.parametrize("page", ["README.md", "docs/guides/own-scores.md"])
+def test_the_examples_in_python(spark, page):
     from pyspark.ml.recommendation import ALS
 
     bought = np.random.default_rng(0).random((60, 30)) < 0.3
     purchases = pairs(spark, bought).withColumn("value", F.lit(1.0))
     model = ALS(userCol="customer_id", itemCol="product_id", ratingCol="value", rank=3, maxIter=2, implicitPrefs=True)
     names = {"als_model": model.setNumBlocks(1).fit(purchases), "purchases": purchases}
-    exec("\n".join(re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.S)), names)
+    exec("\n".join(re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.S)), names)
     lists = lists_of(names["run"].recommendations)
     assert all(
         len(set(products)) == 10 and not bought[customer, products].any() for customer, products in lists.items()

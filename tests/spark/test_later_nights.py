@@ -85,11 +85,11 @@ def test_an_export_leaves_out_those_who_have_left_since_and_explain_says_what_th
 
 
 def test_a_customer_counts_in_every_window_from_their_first_list_on(spark):
-    lists = [("a", "left", "mug", "top", 0.0, 10.0), ("a", "late", "mug", "top", 20.0, 30.0)]
-    lists = spark.createDataFrame(lists, ["campaign", "customer", "product", "reason", "opens", "closes"])
+    people = spark.createDataFrame([("a", "left", 0.0), ("a", "late", 20.0)], ["campaign", "customer", "joined"])
+    hits = people.selectExpr("campaign", "customer", "'top' AS reason", "1.0D AS revenue")
     bought = [(who, "mug", time, 1.0) for who in ("left", "late") for time in (-5.0, 5.0, 15.0, 25.0)]
     purchases = spark.createDataFrame(bought, ["customer", "product", "time", "revenue"])
-    found = sales.by_customer(lists, purchases, {"a": [(0.0, 10.0), (20.0, 30.0)]}, start=0.0)
+    found = sales.by_customer(people, hits, purchases, {"a": [(0.0, 10.0), (20.0, 30.0)]}, start=0.0)
     columns = ["customer", "purchases", "past_purchases", "list_purchases"]
     expected = spark.createDataFrame([("left", 2, 1, 1), ("late", 1, 1, 1)], columns)
     assert_df_equality(found.select(columns), expected, ignore_row_order=True, ignore_nullable=True)
@@ -111,7 +111,7 @@ def test_a_baskets_revenue_counts_once(spark, product_col, revenue_col):
     )
     found = read(spark, orders, command="measure", product_col=product_col, revenue_col=revenue_col)
     expected = spark.createDataFrame([("ann", product, 10.0) for product in "abc"], ["customer", "product", "revenue"])
-    assert_df_equality(found.frame, expected, ignore_row_order=True, ignore_nullable=True)
+    assert_df_equality(found.frame.select(expected.columns), expected, ignore_row_order=True, ignore_nullable=True)
 
 
 @pytest.fixture(scope="module")
@@ -132,25 +132,21 @@ def measured(arms, file, *flags):
 
 
 @pytest.mark.parametrize(
-    ("file", "revenue", "cause"),
-    [("later_repeated_total.csv", "order_total", "the order's total"), ("later_sent_twice.csv", "line_total", "twice")],
+    ("file", "revenue"), [("later_repeated_total.csv", "order_total"), ("later_sent_twice.csv", "line_total")]
 )
-def test_orders_that_would_count_twice_get_a_remedy_that_works(arms, file, revenue, cause):
-    flags = [file, "--order-col", "order_id", "--revenue-col", revenue]
-    (warning,) = [each for each in measured(arms, *flags)[0]["warnings"] if each.startswith("In ")]
-    found, *totals = measured(arms, *flags, *shlex.split(re.search(r'--[\w-]+ ".*"', warning)[0]))
-    assert cause in warning and totals == [159, pytest.approx(1_590)]
-    assert not any(each.startswith("In ") for each in found["warnings"])
+def test_an_order_counts_once(arms, file, revenue):
+    assert measured(arms, file, "--order-col", "order_id", "--revenue-col", revenue)[1:] == (159, pytest.approx(1_590))
 
 
-def test_returns_are_no_sales_and_the_window_may_start_at_the_hour_of_sending(arms, tmp_path):
+def test_the_window_opens_with_the_run_date_or_at_the_hour_of_sending(arms, tmp_path):
     rows = pd.read_csv(MEASURE / "later_with_returns.csv")
     same_day = pd.concat([rows[:1].assign(ordered_at=f"2026-03-15 {clock}") for clock in ("08:59", "09:00")])
     pd.concat([rows, same_day]).to_csv(tmp_path / "in.csv", index=False)
     events = ["--event-col", "event", "--event-weights", "purchase=10,return=0", "--seen-events", "purchase,return"]
     flags = [tmp_path / "in.csv", *events, "--revenue-col", "line_total", "--days", 8]
-    assert measured(arms, *flags)[1:] == (159, 1_590)
-    assert measured(arms, *flags, "--sent-at", "09:00")[1:] == (160, 1_600)
+    kept = 159 - 40  # purchases less returns
+    assert measured(arms, *flags)[1:] == (kept + 2, 10 * (kept + 2))
+    assert measured(arms, *flags, "--sent-at", "09:00")[1:] == (kept + 1, 10 * (kept + 1))
 
 
 @pytest.mark.slow

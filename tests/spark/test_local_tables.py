@@ -182,7 +182,7 @@ def test_the_documented_way_to_undo_a_rerun(spark, tmp_path, scheme):
         replace(output, campaign, run_id)
     # With this, the version is as far out of reach as it is after 7 days.
     alter(spark, tmp_path, "SET TBLPROPERTIES ('delta.deletedFileRetentionDuration' = 'interval 0 hours')")
-    section = (ROOT / "docs/operations.md").read_text().partition("## Going back to earlier lists")[2]
+    section = (ROOT / "docs/reference/operations.md").read_text().partition("## Going back to earlier lists")[2]
     exec(re.search(r"```python\n(.*?)```", section, re.S)[1], {"spark": spark, "path": f"{tmp_path}/recommendations"})
     assert sorted(table(tmp_path, "recommendations").run_id) == ["good", "later"]
 

@@ -66,7 +66,7 @@ def test_exports_hold_the_lists_and_no_formula(published):
     expected = {
         guarded.get(u, u): [guarded.get(p, p) for p in products] for u, products in latest_lists(folder).items()
     }
-    assert list(long[0]) == list(table(folder, "recommendations").drop(columns="source"))
+    assert list(long[0]) == list(table(folder, "recommendations").drop(columns=["source", "because"]))
     assert lists_of(pd.DataFrame(long)) == expected
     assert {row["customer_id"]: [row[f"product_{rank}"] for rank in (1, 2, 3)] for row in wide} == expected
 
@@ -76,7 +76,7 @@ def test_a_failed_export_leaves_the_old_file(spark, published, tmp_path):
     rows = spark.read.format("delta").load(str(published[0] / "recommendations")).where("rank = 9")
     with pytest.raises(export.InputError):
         export.export(
-            rows, export.Details(rows, None), Record(**published[1]), ExportSettings(export=tmp_path / "out.csv")
+            rows, export.Details(rows, None, rows), Record(**published[1]), ExportSettings(export=tmp_path / "out.csv")
         )
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
 

@@ -25,7 +25,7 @@ def test_an_independent_client_reads_the_tables(first_night):
     out, record = first_night
     stamp = ["campaign", "run_date", "run_id"]
     rows, exposure, metrics, runs = (table(out, name) for name in ("recommendations", "exposure", "metrics", "runs"))
-    assert list(rows) == [*stamp, "customer_id", "rank", "product_id", "score", "reason", "source"]
+    assert list(rows) == [*stamp, "customer_id", "rank", "product_id", "score", "reason", "source", "because"]
     assert list(exposure) == [
         *stamp,
         "product_id",

@@ -69,7 +69,7 @@ FIRST_MADE = {
         "buy_again": 2,
     },
     ("trained", "candidates"): {"text_cols": "category", "boost_col": "=2"},  # for the product that nobody has bought
-    ("fading", "candidates"): {"trend": 0.5, "popularity": 0.5},
+    ("fading", "candidates"): {"trend": 1, "popularity": 0.5},
     ("repeating", "customers"): {"buy_again_after_days": 55},
     ("scores", "customers"): {
         "scores": "fewer.csv",

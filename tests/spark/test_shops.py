@@ -15,7 +15,7 @@ from tests.helpers import CASES, ROOT, SHOPS, fairrec, record_of, table
 from tests.reading import assert_rows, read, recommend
 
 QUICK = {"rank": 2, "iterations": 1}
-BRAZE, KLAVIYO = re.findall(r"```sh\n(.*?)```", (ROOT / "docs/shops.md").read_text(), re.DOTALL)
+BRAZE, KLAVIYO = re.findall(r"```sh\n(.*?)```", (ROOT / "docs/reference/sending.md").read_text(), re.DOTALL)
 PRODUCTS = pd.read_csv(SHOPS / "shopify/products_export.csv")
 ORDERS = pd.read_csv(SHOPS / "shopify/orders_export.csv").merge(
     PRODUCTS, left_on="Lineitem sku", right_on="Variant SKU"

@@ -1,4 +1,4 @@
-"""A newcomer's way: `init` and then `run` on shops' exports, and the tutorial's commands as they stand."""
+"""A newcomer's way: `init` and then `run` on shops' exports."""
 
 import re
 import shlex
@@ -50,18 +50,3 @@ def test_a_column_that_only_could_hold_the_products_is_a_choice_that_works():
     config.write_text(settled.replace("# product_col", "product_col"))
     record = record_of("run", "--config", config, "--rank", 2, "--iterations", 1, "--accept-change")
     assert (record["status"], record["customers"], record["products"]) == ("published", 60, 24)
-
-
-@pytest.mark.slow
-def test_the_tutorial():
-    blocks = re.findall(r"```sh\n(.*?)```", (ROOT / "docs/tutorial.md").read_text(), re.S)
-    printed = []
-    for line in "".join(blocks).replace("\\\n", "").splitlines():
-        program, *arguments = shlex.split(line, comments=True)
-        if program == "fairrec":
-            printed.append(fairrec(*arguments, status=2 if line.endswith("# stops") else 0).out)
-        else:
-            subprocess.run(line, shell=True, check=True)
-    assert arguments[0] == "measure" and "WARNING" not in printed[-1]
-    assert "In the 7 days after sending" in Path("experiment.html").read_text()
-    assert "\ntrend = " in Path("fairrec.toml").read_text()

@@ -229,5 +229,5 @@ def test_two_tables_serve_a_run_and_measure(spark, tmp_path, monkeypatch):
     assert record["inputs"]["orders"]["used"] == 60 and record["audit"]["passed"]
     orders = pd.read_csv("order.csv").query("financial_status == 'paid'")
     earlier = orders[orders.created_at < "2026-02-16"]
-    later = orders[orders.created_at.between("2026-02-16", "2026-03-08") & orders.customer_id.isin(earlier.customer_id)]
+    later = orders[orders.created_at.between("2026-02-15", "2026-03-07") & orders.customer_id.isin(earlier.customer_id)]
     assert record_of("measure", *night, "--days", 20)["campaigns"]["default"]["purchases"] == 2 * len(later) > 0
