@@ -19,10 +19,10 @@ from fairrec_spark.core.allocation.lists import REPAIR, Lists
 from fairrec_spark.core.audit.envy import TOLERANCE, Violations
 from fairrec_spark.core.native.compiled import Array, kernel
 from fairrec_spark.core.native.progress import tracking
-from fairrec_spark.core.native.workers import in_threads
 from fairrec_spark.core.repair.filling import fill
+from fairrec_spark.core.repair.incoming import excess_over
 from fairrec_spark.core.scores.model import ScoreModel
-from fairrec_spark.core.scores.scoring import larger, list_utility, scores_of, utility
+from fairrec_spark.core.scores.scoring import larger, list_utility, scores_of
 
 log = logging.getLogger(__name__)
 
@@ -76,19 +76,6 @@ def _excess_of(values: Array, lists: Array, own: float, out: Array) -> None:
             total = total + value
             most = larger(most, value)
         out[rival] = total - most - own
-
-
-@kernel
-def _excess_over(source: ScoreModel, row: Array, own: Array, best: Array, rows: tuple[int, int], out: Array) -> None:
-    """Work out by how much each customer prefers one list less its best product, in shares of their best k."""
-    for customer in range(rows[0], rows[1]):
-        total = most = 0.0
-        if own[customer] * len(row) < best[customer] * (len(row) - 1):  # Above that, no list can be so good.
-            for product in row:
-                value = utility(source, customer, product)
-                total = total + value
-                most = larger(most, value)
-        out[customer] = (total - most - own[customer]) / best[customer]
 
 
 @kernel
@@ -196,16 +183,7 @@ class EnvyRepair:
         return _violations(excess)
 
     def _incoming(self, customer: int) -> Array:
-        m = self.source.m
-        stride = 8_192
-        excess = np.empty(m)
-        row = self.lists.products[customer]
-
-        def check(first: int) -> None:
-            _excess_over(self.source, row, self.own, self.best, (first, min(first + stride, m)), excess)
-
-        in_threads(check, range(0, m, stride))
-        return _violations(excess)
+        return _violations(excess_over(self.source, self.lists.products[customer], self.own, self.best))
 
     def _moves(self, envious: int, rival: int, excess: float, values: Array, effort: Effort) -> Iterator[Move]:
         """Yield moves that improve the envious customer's list or spoil the rival's, the most promising first."""
