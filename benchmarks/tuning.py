@@ -114,10 +114,11 @@ def _held(spark: SparkSession, rows: pd.DataFrame, date: pd.Timestamp, days: int
     later = rows[rows.time.between(date, date + pd.Timedelta(days=days), "left")][PAIR].drop_duplicates()
     held = {"best sellers": int(_best_sellers(rows[rows.time < date], later).sum())}
     top_k = {"method": "top-k"}
-    kinds = {"top-k, plain ALS": top_k | FIXED, "fair, plain ALS": FIXED, "top-k": top_k, "fair": {}}
+    kinds: dict[str, Any] = {"top-k, plain ALS": top_k | FIXED, "fair, plain ALS": FIXED, "top-k": top_k, "fair": {}}
     with tempfile.TemporaryDirectory(prefix="fairrec-bench-") as scratch:
         folder = Path(scratch)
-        night = _inputs(rows, date, days, folder) | {"catalog": folder / "catalog.parquet", "out": folder / "out"}
+        night = _inputs(rows, date, days, folder)
+        night.update(catalog=folder / "catalog.parquet", out=folder / "out")
         for name, own in kinds.items():
             run = FairRec(**night, **own).publish(spark=spark)
             lists: pd.DataFrame = run.recommendations.toPandas()

@@ -90,7 +90,7 @@ def allocate(
 ) -> Allocation:
     """Give each customer k products, and each product at least floor(alpha * m * k / n) customers.
 
-    Customers take turns in row order. docs/rules.md explains the rules.
+    Customers take turns in row order. docs/reference/rules.md explains the rules.
 
     Args:
         scores: An m x n array, or `Factors`. Higher is better.

@@ -177,8 +177,16 @@ def sales_rows(found: Measured) -> list[tuple[Any, ...]]:
         cells = {label: [(getattr(each, field) or {}).get(key) for each in both] for key, label in labels.items()}
         return [(f"  {label}", *row) for label, row in cells.items() if any(row)]
 
+    def if_mailed(row: tuple[Any, ...]) -> tuple[Any, ...]:
+        return (*row[:-1], None) if found.has_control else row
+
+    of_lists = [
+        *((METRICS[name], *(getattr(each, name) for each in both)) for name in listed),
+        *parts("list_purchases_by_source", SOURCES),
+        *parts("list_purchases_by_reason", REASONS),
+    ]
     return [
-        ("Mails", *(len(each.nights) for each in both)),
+        if_mailed(("Mails", *(len(each.nights) for each in both))),
         ("Customers", *(each.customers for each in both)),
         ("Buyers", *(each.buyers for each in both)),
         *(
@@ -188,9 +196,7 @@ def sales_rows(found: Measured) -> list[tuple[Any, ...]]:
         ),
         ("Purchases", *(each.purchases for each in both)),
         *parts("purchases_by_product", KINDS),
-        *((METRICS[name], *(getattr(each, name) for each in both)) for name in listed),
-        *parts("list_purchases_by_source", SOURCES),
-        *parts("list_purchases_by_reason", REASONS),
+        *map(if_mailed, of_lists),
     ]
 
 

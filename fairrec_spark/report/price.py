@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from fairrec_spark.record import WITHIN_RULES, Accuracy, Interval, Record
-from fairrec_spark.words import count
+from fairrec_spark.words import count, money
 
 USUAL_ALPHA = 0.5
 
@@ -66,5 +66,5 @@ def of_sweep(record: Record) -> str | None:
     held = _beside_top_k(point["hits"], Interval(estimate=estimate, low=low, high=high), noun)
     text = f"{_when(record.accuracy)}, lists with a floor of {point['floor']:,} (alpha {point['alpha']:g}) held {held}."
     if "revenue" in point:
-        text += f" Those brought in {point['revenue']:,.0f}, against {point['top_k_revenue']:,.0f}."
+        text += f" Those brought in {money(point['revenue'])}, against {money(point['top_k_revenue'])}."
     return text + (_repeats(point["repeat_hits"], point["top_k_repeat_hits"]) if "repeat_hits" in point else "")

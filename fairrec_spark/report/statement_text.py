@@ -44,6 +44,8 @@ def sales(found: SellerTotals) -> str | None:
         if found.is_incomplete
         else ""
     )
+    if not totals["list_purchases"]:
+        return f"Nothing was bought in the {count(found.days, 'day')} after it was on the buyer's list.{partly}"
     return (
         f"In {count(totals['list_purchases'], 'case')}, a customer bought a product in the {count(found.days, 'day')} "
         f"after it was on their list{revenue}. {NO_EFFECT}{partly}"
@@ -73,12 +75,13 @@ def beside_others(found: SellerTotals) -> str | None:
 def summary(found: SellerTotals) -> str:
     totals = found.totals
     whose = f" of producer {found.producer!r}" if found.producer else ""
+    by_top_k = f", where plain top-k would have given {totals['top_k_exposure']:,}" if found.producer else ""
+    products = count(len(found.products), "product") + whose
     lines = [
         f"Campaign {found.campaign!r} {period(found)}: {count(len(found.nights), 'night')}."
         + text.left_out(found.nights_left_out),
         text.paragraph(
-            f"{count(len(found.products), 'product')}{whose} got {count(totals['exposure'], 'recommendation')}, where "
-            f"plain top-k would have given {totals['top_k_exposure']:,}. "
+            f"{products} got {count(totals['exposure'], 'recommendation')}{by_top_k}. "
             + " ".join(filter(None, (promise(found), sales(found), opens(found), beside_others(found))))
         ),
     ]

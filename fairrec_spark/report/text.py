@@ -9,7 +9,7 @@ from typing import Any
 from fairrec_spark.record import Recheck, Record
 from fairrec_spark.report import price, verdict
 from fairrec_spark.report.inputs import figures_header, figures_rows, input_notes
-from fairrec_spark.words import count, money, printed
+from fairrec_spark.words import count, money, percent, printed
 
 MARKS = {"passed": "ok", "partly": "note", "failed": "FAILED", "skipped": "none", "pending": "note"}
 MISSED_SHOWN = 20
@@ -257,7 +257,7 @@ def explanation(found: dict[str, Any]) -> str:
             segments = f"{reach['segments']:,} of {count(reach['all_segments'], 'segment')}"
             lines += ["", f"  Its reach: {customers} may see it, in {segments}."]
         lift = found.get("lift")
-        if lift:
+        if lift and round(lift, 2) != 1:
             effect = f"Under --trend {found['trend']:g} its scores are multiplied by {lift ** found['trend']:.2f}."
             lines += ["", f"  Its lift is {lift:.2f}, where 1 is selling as usual. {effect}"]
         if "has_floor" in found:
@@ -270,9 +270,7 @@ def explanation(found: dict[str, Any]) -> str:
             ]
         lines += ["", f"  {FACTORS_FROM[found['factors_from']]}"] if found["factors_from"] else []
     if found["popularity"]:
-        lines.append(
-            f"  Under --popularity {found['popularity']:g}, that share of each score is what sells to everyone."
-        )
+        lines.append(f"  {percent(found['popularity'])} of each score is what sells to everyone.")
     return "\n".join(lines)
 
 
@@ -282,9 +280,11 @@ def _why(entry: dict[str, Any]) -> str:
 
 def pruning(done: dict[str, Any]) -> str:
     verb = "Would delete" if done["dry_run"] else "Deleted"
-    lines = [f"{verb} {count(stages, 'stored stage')} {KINDS[name]}." for name, stages in done["stages"].items()]
-    nights = f"{verb} the published lists of {', '.join(done['nights'])}."
-    lines.append(nights if done["nights"] else "No published lists are touched.")
+    lines = [
+        f"{verb} {count(stages, 'stored stage')} {KINDS[name]}." for name, stages in done["stages"].items() if stages
+    ]
+    lines += [f"{verb} the published lists of {', '.join(done['nights'])}."] if done["nights"] else []
+    lines = lines or ["Nothing is old enough to delete."]
     hours = done["hours_in_flight"]
     if hours:
         lines.append(
@@ -327,7 +327,8 @@ def erasure(done: dict[str, Any]) -> str:
     verb = "Would remove" if done["dry_run"] else "Removed"
     found = f"{done['found']:,} of the {count(done['named'], 'id')} given"
     lines = [f"{verb} {found} from {done['out']}.", ""]
-    lines += table(["Table", "Rows"], [*done["rows"].items(), ("runs (records that name them)", done["records"])])
+    rows = [each for each in (*done["rows"].items(), ("runs (records that name them)", done["records"])) if each[1]]
+    lines += table(["Table", "Rows"], rows) if rows else []
     freed = (
         "" if done["dry_run"] else "The files that held them are freed, and with them the tables' earlier versions. "
     )

@@ -47,5 +47,7 @@ def test_the_guides(spark, tmp_path, monkeypatch):
             if kind == "sh":
                 printed = without_figures(perform(lines))
             else:
-                missing += [line for line in lines.splitlines() if line != "..." and without_figures(line) not in printed]
+                missing += [
+                    line for line in lines.splitlines() if line != "..." and without_figures(line) not in printed
+                ]
     assert missing == []

@@ -105,8 +105,8 @@ def share_of_new_taste(rows, kinds):
     return np.mean([p.startswith(kinds[(int(u[1:]) + 1) % 3]) for u, row in lists_of(rows).items() for p in row])
 
 
-def test_without_the_options_old_tastes_rule_and_the_summary_suggests_words(spark, drift):
-    run = FairRec(**drift[0], seen_days=100).recommend()
+def test_without_a_half_life_old_tastes_rule_and_the_summary_suggests_words(spark, drift):
+    run = FairRec(**drift[0], seen_days=100, half_life_days=None).recommend()
     assert share_of_new_taste(run.recommendations, drift[1]) < 0.4
     assert "--text-cols" in run.report() and run.record["factors_from"] == {"history": 60, "prior": 4}
     again = run.recommendations.toPandas().merge(pd.read_csv(drift[0]["interactions"]))

@@ -1,7 +1,6 @@
 """What must still be right once the inputs have changed: kept models, arms, exports, and `measure`."""
 
 import re
-import shlex
 import tarfile
 
 import pandas as pd
@@ -135,7 +134,8 @@ def measured(arms, file, *flags):
     ("file", "revenue"), [("later_repeated_total.csv", "order_total"), ("later_sent_twice.csv", "line_total")]
 )
 def test_an_order_counts_once(arms, file, revenue):
-    assert measured(arms, file, "--order-col", "order_id", "--revenue-col", revenue)[1:] == (159, pytest.approx(1_590))
+    flags = ["--order-col", "order_id", "--revenue-col", revenue, "--days", 8]
+    assert measured(arms, file, *flags)[1:] == (159, pytest.approx(1_590))
 
 
 def test_the_window_opens_with_the_run_date_or_at_the_hour_of_sending(arms, tmp_path):

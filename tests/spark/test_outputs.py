@@ -76,7 +76,11 @@ def test_a_failed_export_leaves_the_old_file(spark, published, tmp_path):
     rows = spark.read.format("delta").load(str(published[0] / "recommendations")).where("rank = 9")
     with pytest.raises(export.InputError):
         export.export(
-            rows, export.Details(rows, None, rows), Record(**published[1]), ExportSettings(export=tmp_path / "out.csv")
+            None,
+            rows,
+            export.Details(rows, None, rows),
+            Record(**published[1]),
+            ExportSettings(export=tmp_path / "out.csv"),
         )
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
 

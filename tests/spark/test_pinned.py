@@ -98,9 +98,8 @@ def test_a_night_has_the_lists_of_the_dense_scores_and_tells_where_each_comes_fr
     assert "a repeat that is due" in fairrec("explain", *night, "--customer", repeats.customer_id.iloc[0]).out
     later = pd.concat([repeats[:7], lists.query("source == 'model'")[:3]])[["customer_id", "product_id"]]
     measuring = FairRec(out=tmp_path / "out", time_col="at")
-    assert "3 listed products sold for the first time and 7 again" in (
-        measuring.measure(spark.createDataFrame(later.assign(at="2026-03-03"))).headline
-    )
+    sold = measuring.measure(spark.createDataFrame(later.assign(at="2026-03-03"))).campaigns.iloc[0]
+    assert (sold.list_first_purchases, sold.list_repeat_purchases) == (3, 7)
 
 
 def test_a_sweep_counts_purchases_at_every_point_and_repeats_apart(spark, tmp_path):

@@ -47,7 +47,7 @@ def test_an_independent_client_reads_the_tables(first_night):
     assert metrics.query("method == 'fairrec'").set_index("metric").value.to_dict() == measured
     assert runs[["run_id", "status"]].to_numpy().tolist() == [[record["run_id"], "published"]]
     assert json.loads(runs.audit[0])["envy_check"] == "full"
-    assert DeltaTable(out / "recommendations").metadata().configuration["fairrec.format"] == "2"
+    assert DeltaTable(out / "recommendations").metadata().configuration["fairrec.format"] == "3"
 
 
 @by_either_writer

@@ -28,7 +28,7 @@ def test_the_solve_gives_sparks_own_customer_factors(spark, shop, options):
     settings, caches = TrainingSettings(rank=4, iterations=2, **options), Caches()
     rows = read(spark, shop.folder / "purchases.csv")
     pairs = caches.keep(training_pairs(rows.frame, settings, 2))
-    model = download(train(pairs, rows, settings, 2).source)
+    model = download(train(pairs, rows, settings, 2, caches).source)
     fixed = fixed_side(model.select(["product_id", "features"]).drop_null(), settings)
     ours = download(solved(pairs.repartition(3), "customer", fixed, settings, 2))
     caches.release()

@@ -1,6 +1,6 @@
 """An upper bound on what any list of a group can be worth to a customer, where there are no limits or caps.
 
-The best list that fits the group's slots is found greedily. docs/guarantees.md has the argument.
+The best list that fits the group's slots is found greedily. docs/background/guarantees.md has the argument.
 """
 
 from __future__ import annotations

@@ -1,4 +1,4 @@
-"""The lists in groups, and what each slot of a group can hold. docs/guarantees.md has the argument.
+"""The lists in groups, and what each slot of a group can hold. docs/background/guarantees.md has the argument.
 
 Products fall into epochs by the turn on which they sold out. Sort each list by epoch: a group's slot i then only ever
 holds a product of some epoch or later. Under caps, products sell out again in the top-up. Each of the two phases

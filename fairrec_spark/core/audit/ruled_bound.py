@@ -1,4 +1,4 @@
-"""The bound under limits and caps. docs/guarantees.md has the argument.
+"""The bound under limits and caps. docs/background/guarantees.md has the argument.
 
 Put any charge of 0 or more on each producer and category. A list within the limits pays at most the limit times each
 charge, so it is worth at most that fee plus the best list by worth less charge. The charges are raised where that list

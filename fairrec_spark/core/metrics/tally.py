@@ -24,7 +24,7 @@ OF_RULES = ("position_weighted_utility", "lists_over_limit", "products_over_cap"
 
 @dataclass(frozen=True)
 class Metrics:
-    """What `evaluate` measures of one set of lists. None means not measured; docs/guarantees.md has the formulas.
+    """What `evaluate` measures of one set of lists. None means not measured. The guarantees have the formulas.
 
     A list's utility is its worth over that of the customer's best k. A product's exposure is the number of its lists.
 

@@ -1,13 +1,11 @@
 """A newcomer's way: `init` and then `run` on shops' exports."""
 
 import re
-import shlex
-import subprocess
 from pathlib import Path
 
 import pytest
 
-from tests.helpers import EXPORTS, ROOT, SHOPS, fairrec, record_of
+from tests.helpers import EXPORTS, SHOPS, fairrec, record_of
 
 
 @pytest.fixture(autouse=True)
