@@ -31,7 +31,7 @@ plugins:
             heading_level: 2
 
 nav:
-  - index.md
+  - Home: index.md
   - Guides:
       - guides/first-mail.md
       - guides/unattended.md

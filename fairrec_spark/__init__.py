@@ -27,7 +27,7 @@ if TYPE_CHECKING:
         Tuning,
         Withdrawal,
     )
-    from fairrec_spark.arrays import Allocation, Factors, allocate, evaluate
+    from fairrec_spark.arrays import Allocation, Audit, Factors, Metrics, allocate, evaluate
 
 __version__ = "0.5.0"
 __all__ = [

@@ -39,8 +39,9 @@ class Factors(NamedTuple):
         customers: An m x rank array.
         products: An n x rank array. If both are float32 they stay so; anything else is read as float64.
 
-    >>> allocate(Factors([[1, 0], [0, 1]], [[3, 1], [1, 2]]), k=1, alpha=1).products.tolist()
-    [[0], [1]]
+    Examples:
+        >>> allocate(Factors([[1, 0], [0, 1]], [[3, 1], [1, 2]]), k=1, alpha=1).products.tolist()
+        [[0], [1]]
     """
 
     customers: Any
@@ -56,9 +57,10 @@ class Allocation:
         floor: The common floor that alpha gives.
         audit: What the lists were found to deliver. None for a baseline, and with `repair=False`.
 
-    >>> result = allocate([[3, 1], [3, 2]], k=1, alpha=1)
-    >>> result.products.tolist(), result.floor, result.audit.passed
-    ([[0], [1]], 1, True)
+    Examples:
+        >>> result = allocate([[3, 1], [3, 2]], k=1, alpha=1)
+        >>> result.products.tolist(), result.floor, result.audit.passed
+        ([[0], [1]], 1, True)
     """
 
     products: Array
@@ -119,8 +121,9 @@ def allocate(
     Raises:
         InputError: An argument is not valid, or the rules cannot all be met.
 
-    >>> allocate([[3, 2, 1], [3, 2, 1], [3, 1, 2]], k=1, alpha=1).products.tolist()
-    [[0], [1], [2]]
+    Examples:
+        >>> allocate([[3, 2, 1], [3, 2, 1], [3, 1, 2]], k=1, alpha=1).products.tolist()
+        [[0], [1], [2]]
     """
     _check_choice("method", method, METHODS)
     _check_choice("audit", audit, AUDITS)
@@ -195,14 +198,15 @@ def evaluate(
         alpha: Sets the floor that the lists are held to.
         exclude: The pairs that are worth nothing, as two index arrays: (customers, products).
         envy: Whether to measure envy, which compares every pair of customers.
-        position_weights, min_exposure, max_exposure, producers, categories, floor_by, max_per_producer,
-            max_per_category, segments, eligible, preferred: As for `allocate`. Breaches are counted, and not refused.
+
+    The other keywords are the rules of `allocate`. Breaches are counted, and not refused.
 
     Raises:
         InputError: An argument is not valid, or a list holds a product twice.
 
-    >>> evaluate([[4, 2], [4, 3]], [[0], [1]], alpha=1).mean_utility
-    0.875
+    Examples:
+        >>> evaluate([[4, 2], [4, 3]], [[0], [1]], alpha=1).mean_utility
+        0.875
     """
     source = _preferring(_in_segments(_source(scores, exclude), segments, eligible), preferred)
     chosen = _indices("products", products, source.n + 1)

@@ -71,20 +71,19 @@ class NamedInputs(TypedDict, total=False):
 class FairRec:
     """Fair recommendations on Spark DataFrames.
 
-    Here both customers like the mug best, and the floor gives the lamp to the one whose turn is second:
-
-    >>> scores = spark.createDataFrame(
-    ...     [("a", "mug", 3), ("a", "lamp", 1), ("b", "mug", 3), ("b", "lamp", 2)],
-    ...     ["customer_id", "product_id", "score"],
-    ... )
-    >>> lists = FairRec(k=1, alpha=1, order="id").recommend(scores).recommendations
-    >>> sorted((row.customer_id, row.product_id) for row in lists.collect())
-    [('a', 'mug'), ('b', 'lamp')]
-
     The keywords are the options of the command line, with underscores. `k` is the length of a list, and `alpha`
     (0.5 unless given) the floor, as a share of an even split of all slots. A bad value raises `InputError` at once.
 
-    Args:
+    Examples:
+        Both customers like the mug best, and the floor gives the lamp to the one whose turn is second:
+
+        >>> scores = spark.createDataFrame(
+        ...     [("a", "mug", 3), ("a", "lamp", 1), ("b", "mug", 3), ("b", "lamp", 2)],
+        ...     ["customer_id", "product_id", "score"],
+        ... )
+        >>> lists = FairRec(k=1, alpha=1, order="id").recommend(scores).recommendations
+        >>> sorted((row.customer_id, row.product_id) for row in lists.collect())
+        [('a', 'mug'), ('b', 'lamp')]
     """
 
     def __init__(
@@ -317,9 +316,11 @@ class FairRec:
 
         The arguments are those of `recommend`.
 
-        >>> scores = spark.createDataFrame([(1, 1, 4), (2, 1, 4), (2, 2, 2)], ["customer_id", "product_id", "score"])
-        >>> FairRec(k=1, alphas=[0, 1], methods=["fairrec"], order="id").sweep(scores).table.mean_utility.tolist()
-        [1.0, 0.75]
+        Examples:
+            >>> rows = [(1, 1, 4), (2, 1, 4), (2, 2, 2)]
+            >>> scores = spark.createDataFrame(rows, ["customer_id", "product_id", "score"])
+            >>> FairRec(k=1, alphas=[0, 1], methods=["fairrec"], order="id").sweep(scores).table.mean_utility.tolist()
+            [1.0, 0.75]
         """
         return self._perform(runs.sweep, "sweep", spark, _named(data, inputs, self._values))
 
@@ -577,7 +578,7 @@ def _keyword_lines() -> Iterator[str]:
             yield f"\n        {name}: {when}{as_keywords(str(option.field.description))}"
 
 
-FairRec.__doc__ = (FairRec.__doc__ or "").rstrip() + "".join(_keyword_lines())
+FairRec.__doc__ = (FairRec.__doc__ or "").rstrip() + "\n\n    Args:" + "".join(_keyword_lines())
 
 
 def _session_of(sources: Sequence[Any], otherwise: SparkSession | None) -> SparkSession | None:

@@ -10,7 +10,6 @@ from pydantic import model_validator
 
 from fairrec_spark.settings.kinds import Date, Days, Events, Names, Slots, Text, Weights, Whole, Zone, date_of
 from fairrec_spark.settings.option import (
-    A_NIGHT,
     CONDITIONS,
     FACTORS,
     INTERACTIONS,
@@ -47,11 +46,9 @@ class NightSettings(Seeded):
     time_zone: Zone | None = option(
         None, "like Europe/Paris: where days end, and what times without a zone mean", A_CLOCK, group="history"
     )
-    no_repeat_days: Whole = option(
-        0, "bar what the campaign published in these last days", A_NIGHT, group="history", ge=0, le=36_500
-    )
+    no_repeat_days: Whole = option(0, "bar what the campaign sent in these last days", group="history", ge=0, le=36_500)
     no_repeat_campaigns: Names | None = option(
-        None, "also bar what these campaigns published in those days, and tonight", A_NIGHT, group="history"
+        None, "also bar what these campaigns sent in those days, and tonight", group="history"
     )
 
     order: Literal["shuffled", "id"] = option("shuffled", "the order of turns", group="allocation")

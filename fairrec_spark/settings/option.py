@@ -65,7 +65,6 @@ ALS = Need("ALS, which trains only if --interactions is the one source of scores
 FACTORS = Need(
     "trained or given factors as the source of scores", lambda run: run.trains or run.value("customer_factors")
 )
-A_NIGHT = Need("a run, as tune knows no earlier nights", lambda run: run.command != "tune")
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,6 @@ from fairrec_spark.limits import MAX_RANK
 from fairrec_spark.settings.history import ValueSettings
 from fairrec_spark.settings.kinds import Days, Number, Share, Whole
 from fairrec_spark.settings.option import (
-    A_NIGHT,
     ALS,
     FACTORS,
     INTERACTIONS,
@@ -76,7 +75,7 @@ class ScoreSettings(Concern):
         "none", "sigmoid for logits, exp for logarithms", group="scores"
     )
 
-    retrain_days: Days | None = option(None, "keep the product factors for this many days", required(ONLY_ALS), A_NIGHT)
+    retrain_days: Days | None = option(None, "keep the product factors for this many days", required(ONLY_ALS))
 
     holdout: Number = option(
         0.0, "also measure recall and NDCG on this share of the pairs", required(ONLY_ALS), ge=0, lt=1

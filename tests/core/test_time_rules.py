@@ -4,12 +4,15 @@ import datetime
 import random
 import re
 
+import pyarrow as pa
 import pytest
 
 from fairrec_spark import InputError
 from fairrec_spark.inputs.cells import zones
 from fairrec_spark.inputs.cells.date_order import find_order
 from fairrec_spark.inputs.cells.time_layouts import FIELDS, pattern_layout, usual_layout
+from fairrec_spark.settings import NightSettings
+from fairrec_spark.stages.prepare.selling import days_since
 
 
 def fields_of(layout, text):
@@ -114,3 +117,11 @@ def test_patterns(pattern, text, fields):
 def test_a_pattern_that_cannot_give_the_date_is_refused(pattern):
     with pytest.raises(InputError, match=r"time_format is .* Give --time-format"):
         pattern_layout(pattern)
+
+
+@pytest.mark.parametrize("place", [150, 300])
+def test_a_product_that_never_sold_has_no_age_wherever_it_stands(place):
+    """pandas finds a null of whole numbers by a place of 8 bits, once many values repeat."""
+    ages = [*range(place), None, *[1] * 5_000]
+    seconds = pa.chunked_array([[None if age is None else (1_000 - age) * 86_400.0 for age in ages]])
+    assert days_since(seconds, NightSettings(run_date="1972-09-27")).to_pylist() == ages

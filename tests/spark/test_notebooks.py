@@ -34,10 +34,8 @@ def own_main_module(monkeypatch):
 
 
 def test_the_nightly_notebook_tunes_publishes_and_measures(spark, tmp_path, monkeypatch):
-    monkeypatch.setattr(tune, "POWERS", (1,))
-    monkeypatch.setattr(tune, "HALF_LIVES", (1,))
+    monkeypatch.setattr(tune, "TRENDS", (1,))
     monkeypatch.setattr(tune, "POPULARITIES", ())
-    monkeypatch.setattr(tune, "_other_ranks", lambda *_: [])
     sold = orders(taking_off)
     next_week = sold[:500].assign(at=END + pd.Timedelta(days=7))
     spark.createDataFrame(pd.concat([sold, next_week])).createOrReplaceTempView("sold")
@@ -47,12 +45,9 @@ def test_the_nightly_notebook_tunes_publishes_and_measures(spark, tmp_path, monk
     monkeypatch.setitem(sys.modules, "databricks.sdk.runtime", SimpleNamespace(dbutils=dbutils, spark=spark))
     names, (tuning, night, experiment) = execute("nightly.ipynb")
     assert len(lists := table(tmp_path, "recommendations")) == 2_400 and set(lists.campaign) == {"fair", "plain"}
-    assert (
-        names["tuned"].settings == {"half_life_days": 10, "trend": 1, "popularity": 0, "rank": 2}
-        and names["fair"].record["rising"]
-    )
+    assert names["fair"].record["settings"].items() >= names["tuned"].settings.items()
     assert "What the lists would have sold" in tuning and "Every product is recommended at least" in night
-    assert "In the 7 days after sending" in experiment
+    assert "Week by week" in experiment
 
 
 def test_the_experiments_notebook_runs_both_sets_on_both_kinds_of_score(spark, shop, tmp_path, monkeypatch):

@@ -18,7 +18,7 @@ from fairrec_spark.inputs import (
 )
 from fairrec_spark.io.transfer import download
 from fairrec_spark.limits import DAY
-from fairrec_spark.settings import Settings, TrainingSettings
+from fairrec_spark.settings import NightSettings, Settings, TrainingSettings
 from fairrec_spark.sources.base import Scores
 from fairrec_spark.stages.prepare.matching import aligned
 
@@ -72,16 +72,17 @@ class ProductSales:
         if not self.inputs.history or self._is_sale is None:
             return None
         sold = self._totals.take(pc.index_in(self.ids, self._totals["product"].cast(self.ids.type)))
-        cells = self._days_since(sold["last"]), self._days_since(sold["first"]), sold["buyers"].fill_null(0)
+        night = self.settings.night
+        cells = days_since(sold["last"], night), days_since(sold["first"], night), sold["buyers"].fill_null(0)
         return pa.table(dict(zip(HISTORY, cells, strict=True)))
 
-    def _days_since(self, seconds: pa.ChunkedArray) -> pa.Array:
-        night = self.settings.night
-        # Floats with NaN among them make pandas overflow now and then, so it gets whole numbers.
-        whole = (seconds.to_pandas() // 1).astype("Int64")
-        moments = pd.to_datetime(whole, unit="s", utc=True, errors="coerce")
-        dates = moments.dt.tz_convert(night.time_zone or "UTC").dt.tz_localize(None).dt.normalize()
-        return pa.array((pd.Timestamp(night.date) - dates).dt.days, pa.int64(), from_pandas=True)
+
+def days_since(seconds: pa.ChunkedArray, night: NightSettings) -> pa.Array:
+    """Count the days from each time to the run date, in the night's zone. A null stays null."""
+    whole = pc.floor(seconds.cast(pa.float64())).cast(pa.int64())
+    moments = whole.cast(pa.timestamp("s", "UTC")).to_pandas()
+    dates = moments.dt.tz_convert(night.time_zone or "UTC").dt.tz_localize(None).dt.normalize()
+    return pa.array((pd.Timestamp(night.date) - dates).dt.days, pa.int64(), from_pandas=True)
 
 
 def by_product(ids: pa.Array, table: pa.Table, column: str, missing: float) -> Array:
