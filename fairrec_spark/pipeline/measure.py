@@ -20,7 +20,7 @@ from fairrec_spark.pipeline.backtest import history_of
 from fairrec_spark.pipeline.counting import Counting, in_zone_of
 from fairrec_spark.progress.log import Progress
 from fairrec_spark.published.experiment import Arm, Window, arms_of, period_of, split_of, window_of
-from fairrec_spark.report import measuring
+from fairrec_spark.report import measuring, redact
 from fairrec_spark.settings import Settings
 from fairrec_spark.settings.history import days_from
 from fairrec_spark.stages import sales
@@ -67,7 +67,7 @@ def measure(output: Output, settings: Settings, openers: Mapping[str, Opener], p
         revenue_cap=cap,
         is_random=bool(arms[1:]) and not doubt,
         corrections=corrections,
-        inputs=inputs,
+        inputs=redact.without_unlisted(inputs),
         warnings=progress.warnings,
         **by_week._asdict(),
     )

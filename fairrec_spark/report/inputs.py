@@ -73,13 +73,13 @@ def figures_header(record: Record) -> list[str]:
 
 
 def figures_rows(record: Record) -> list[Row]:
-    """List the figures that tonight has. A record of an earlier release has none."""
+    """List tonight's figures, but for those that are and were 0. A record of an earlier release has none."""
     tonight = record.vitals or InputStats()
     before = record.last_night.vitals if record.last_night else InputStats()
     found = []
     for name, label in LABELS.items():
         change = Change(name, getattr(before, name), getattr(tonight, name))
-        if change.now is None:
+        if change.now is None or not (change.now or change.before):
             continue
         cells = label.capitalize(), written(name, change.now)
         if change.before is None:

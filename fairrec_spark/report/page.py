@@ -190,7 +190,7 @@ def measure_page(found: Measured) -> str:
         differences=measuring.difference_rows(found),
         method=measuring.method(found),
         sales=measuring.sales_rows(found),
-        input_notes=[*input_notes(without_unlisted(found.inputs)), *measuring.corrections(found)],
+        input_notes=[*input_notes(found.inputs), *measuring.corrections(found)],
     )
 
 

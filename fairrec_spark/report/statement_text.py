@@ -29,7 +29,8 @@ def promise(found: SellerTotals) -> str:
         return "No minimum was promised on these nights."
     unit = ", where a high place on a list counts for more than a low one" if found.counts_attention else ""
     missed = totals["missed"]
-    outcome = f"Of those {totals['floors']:,} minimums, {missed:,} {'was' if missed == 1 else 'were'} missed"
+    were = "was" if missed == 1 else "were"
+    outcome = f"That is {count(totals['floors'], 'single minimum')}, of which {missed:,} {were} missed"
     promised = f"The minimums that were promised for each mail add up to {totals['floor']:,}{unit}."
     return f"{promised} {outcome if missed else 'Each was met'}."
 
