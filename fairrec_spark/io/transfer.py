@@ -5,7 +5,9 @@ from __future__ import annotations
 import itertools
 import math
 import pickle
+import secrets
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial, reduce
 from typing import Any, NamedTuple
 
@@ -232,3 +234,14 @@ def spark_workers(spark: SparkSession, tasks: int) -> Workers:
         return [results[number] for number in range(len(pieces))]
 
     return Workers(apply, WAVE)
+
+
+@contextmanager
+def as_view(rows: DataFrame) -> Iterator[str]:
+    """Lend some rows a name in their session."""
+    name = f"fairrec_{secrets.token_hex(8)}"
+    rows.createOrReplaceTempView(name)
+    try:
+        yield name
+    finally:
+        rows.sparkSession.catalog.dropTempView(name)

@@ -112,8 +112,24 @@ def an_experiment():
     for name, part in (("fair", "0-50"), ("plain", "50-100")):
         FairRec(**night, campaign=name, slice=part, half_life_days=7, trend=0.5).publish(orders)
     found = FairRec(**shop, campaign="fair", against="plain", revenue_col="value").measure(orders)
-    later = rows[(rows["at"] > DATE) & rows.customer_id.isin(table(folder / "out", "recommendations").customer_id)]
-    assert found.campaigns.purchases.sum() == len(later) and "revenue" in found.differences.index
+    in_window = rows["at"].between(DATE, "2026-03-08", "left")
+    later = rows[in_window & rows.customer_id.isin(table(folder / "out", "recommendations").customer_id)]
+    assert found.campaigns.purchases.sum() == len(later)
+    assert "revenue" in found.differences.index
+
+
+def a_mail_table_and_its_week():
+    rows = Shop(folder).purchases.drop_duplicates(["customer_id", "product_id"])
+    orders = spark.createDataFrame(rows.assign(at=pd.Timestamp(DATE) - pd.to_timedelta(rows.index % 28 - 6, "D")))
+    shop = FairRec(time_col="at", run_date=DATE, out=folder / "out", k=3, iterations=1, partitions=2, control=0.2)
+    mailed = shop.publish(orders).record["customers"]
+    shop.export(folder / "mail.delta", interactions=orders)
+    people = table(folder, "mail.delta")[["customer_id"]]
+    assert len(people) == mailed
+    log = spark.createDataFrame(people[:5].assign(time=f"{DATE} 09:00", event="opened"))
+    found = shop.measure(orders, mail_events=log)
+    assert found.weeks[["customers_mailed", "opened"]].to_numpy().tolist() == [[mailed, 5]]
+    assert found.campaigns.customers.sum() == 300
 
 
 def from_two_tables_to_erasure():

@@ -12,7 +12,15 @@ from tests.slow.conftest import environment, succeeds, wait_for
 
 @pytest.mark.skipif(pyspark.__version__ < "4", reason="Spark 3.5 ships no Connect server, and has no ALS over Connect")
 @pytest.mark.parametrize(
-    "check", ["whole_runs", "a_shops_exports", "an_experiment", "from_two_tables_to_erasure", "a_kept_model"]
+    "check",
+    [
+        "whole_runs",
+        "a_shops_exports",
+        "an_experiment",
+        "a_mail_table_and_its_week",
+        "from_two_tables_to_erasure",
+        "a_kept_model",
+    ],
 )
 def test_spark_connect_under_serverless_rules(tmp_path, start, jars, check):
     port = free_port()

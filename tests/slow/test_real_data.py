@@ -96,5 +96,6 @@ def test_the_readmes_steps_mail_no_fee_and_nobody_who_left(spark, reference, tmp
     mail = pd.read_csv("mail.csv", dtype={"product_id": str})
     assert set(mail.customer_id) == set(ids[(ids % 5 > 0) & (ids % 7 > 0)])
     assert not set(mail.product_id) & {"POST", "DOT", "C2", "M", "BANK CHARGES", "AMAZONFEE", "S", "B", "D"}
-    assert set(mail.product_id) >= set(products.StockCode[products.Description.str.contains("WRAP")].astype(str))
+    offered = set(table("lists", "exposure").product_id)
+    assert offered >= set(products.StockCode[products.Description.str.contains("WRAP")].astype(str))
     assert record["audit"]["passed"]

@@ -37,7 +37,7 @@ def test_the_nightly_notebook_tunes_publishes_and_measures(spark, tmp_path, monk
     monkeypatch.setattr(tune, "TRENDS", (1,))
     monkeypatch.setattr(tune, "POPULARITIES", ())
     sold = orders(taking_off)
-    next_week = sold[:500].assign(at=END + pd.Timedelta(days=7))
+    next_week = sold[:500].assign(at=END + pd.Timedelta(days=5)).drop_duplicates()
     spark.createDataFrame(pd.concat([sold, next_week])).createOrReplaceTempView("sold")
     values = {"orders": "sold", "time_col": "at", "out": str(tmp_path), "k": "4", "run_date": DATE}
     values |= {"alpha": "0.2", "rank": "2", "iterations": "2", "holdout_days": "10"}

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-import secrets
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -26,7 +25,7 @@ from fairrec_spark.io.tables.table import (
     TableLayout,
     retrying,
 )
-from fairrec_spark.io.transfer import Rows, download
+from fairrec_spark.io.transfer import Rows, as_view, download
 
 _MISSING = (
     "DELTA_MISSING_DELTA_TABLE",
@@ -218,12 +217,8 @@ class SparkTable(Table):
 
     def merge(self, rows: DataFrame, clauses: str) -> None:
         """Merge in one commit. The `clauses` follow ON, and call the table `ours` and the rows `theirs`."""
-        view = f"fairrec_{secrets.token_hex(8)}"
-        rows.createOrReplaceTempView(view)
-        try:
+        with as_view(rows) as view:
             self._commit(f"MERGE INTO {self.sql_name} ours USING {view} theirs ON {clauses}")
-        finally:
-            self.spark.catalog.dropTempView(view)
 
     def update(self, assignments: str, condition: str) -> None:
         self._commit(f"UPDATE {self.sql_name} SET {assignments} WHERE {condition}")

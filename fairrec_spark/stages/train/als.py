@@ -16,7 +16,7 @@ from fairrec_spark.inputs import SIDES, Validated
 from fairrec_spark.io.caches import Caches
 from fairrec_spark.io.session.kinds import classic_context
 from fairrec_spark.io.storage import remove_folder
-from fairrec_spark.io.transfer import Rows, download, upload
+from fairrec_spark.io.transfer import Rows, as_view, download, upload
 from fairrec_spark.limits import DAY
 from fairrec_spark.settings import TrainingSettings
 from fairrec_spark.stages.train.refresh import confidence, factor_rows, fixed_side, solved
@@ -109,7 +109,9 @@ def _fit(pairs: DataFrame, rows: Validated, settings: TrainingSettings, caches: 
     )
     try:
         # ALS adds up in the order of its input, so fix that order.
-        model = als.fit(ratings.repartition(blocks, "user").sortWithinPartitions("user", "item"))
+        in_order = ratings.repartition(blocks, "user").sortWithinPartitions("user", "item")
+        with as_view(in_order) as view:  # Over Spark Connect, fit takes no plan of over some 50 steps.
+            model = als.fit(pairs.sparkSession.table(view))
         of_users = model.userFactors
         of_items = model.itemFactors
     except Exception as error:
