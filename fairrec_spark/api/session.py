@@ -17,6 +17,7 @@ from fairrec_spark.settings import SessionSettings, Settings, TrainingSettings
 
 SMALL_BYTES = 2_000_000  # of text; the compiler starts to pay at about 3 MB
 PLAIN_TEXT = (".csv", ".tsv", ".txt", ".dat", ".json", ".jsonl", ".ndjson")
+MEASURING = {"spark.driver.memory": "2500m"}  # Only totals reach the driver, but Java fills any heap.
 PACKING = 5  # about how much more any other file holds for its size
 
 
@@ -40,14 +41,15 @@ def is_small(settings: Settings) -> bool:
 
 def sized(settings: Settings) -> SessionSettings:
     """Choose the settings of a local session. For a small run, Java's optimising compiler would not pay."""
-    options = {JVM: SHORT_JOB[JVM]} if is_small(settings) else {}
+    options = MEASURING if settings.command == "measure" else {JVM: SHORT_JOB[JVM]} if is_small(settings) else {}
     return settings.replace(spark_conf=options | settings.session.spark_conf).session
 
 
 @contextmanager
 def own_session(settings: Settings, progress: Progress, for_run: bool) -> Iterator[SparkSession]:
     """Start a session, unless one is active."""
-    chosen = sized(settings) if for_run and launches_here(settings.session) else settings.session
+    is_sized = for_run or settings.command == "measure"
+    chosen = sized(settings) if is_sized and launches_here(settings.session) else settings.session
     with ExitStack() as stack:
         with progress.step("start", "Starting Spark"):
             spark = stack.enter_context(

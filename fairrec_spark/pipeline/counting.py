@@ -16,7 +16,6 @@ from pyspark.sql import functions as F
 
 from fairrec_spark.errors import InputError
 from fairrec_spark.inputs import (
-    SIDES,
     IdPolicy,
     Inputs,
     Opener,
@@ -41,6 +40,8 @@ from fairrec_spark.stages import mail_events, sales
 from fairrec_spark.stages.purchases import Purchases, purchases_of
 
 NEVER = datetime.date(9000, 1, 1)  # as a run date, after which no row lies
+A_MONDAY = datetime.date(1900, 1, 1)
+WEEKS_IN_A_STRETCH = 63  # the bits of a number
 OF_THE_LOG = ("mail_events", "audience")
 
 
@@ -147,9 +148,15 @@ class Counting:
         return sent.lists_of(self.output, list({each.mail.date: each.mail for each in windows}.values()))
 
     def mailed(self, windows: Sequence[Window]) -> DataFrame:
-        """Make a row for each `customer_id` and `week` with a list, with when its first window `opens`."""
+        """Make rows of each `customer_id` with a list, with when their first window `opens`.
+
+        A bit of `weeks` stands for each week of a `stretch` in which they had one. A row for each week would be many.
+        """
         firsts = self.lists(windows).where(F.col("rank") == 1).join(self.nights_of(windows), "run_date")
-        return self.caches.keep(firsts.groupBy("customer_id", "week").agg(F.min("opens").alias("opens")))
+        week = f"(datediff(week, DATE'{A_MONDAY}') DIV 7)"
+        stretch = F.expr(f"{week} DIV {WEEKS_IN_A_STRETCH}").alias("stretch")
+        weeks = F.expr(f"bit_or(shiftleft(1L, int({week} % {WEEKS_IN_A_STRETCH})))").alias("weeks")
+        return self.caches.keep(firsts.groupBy("customer_id", stretch).agg(F.min("opens").alias("opens"), weeks))
 
     def spellings(self, rows: DataFrame, side: str) -> DataFrame:
         """Pair each distinct `customer_id` or `product_id` with its key, in the column of the side's name."""
@@ -162,14 +169,20 @@ class Counting:
     def hits(self, windows: Sequence[Window], mailed: DataFrame) -> DataFrame:
         """Find the listed pairs that were bought in a window. Only those get their keys, as they are few."""
         purchases = self.purchases.rows
+        customers = self.caches.keep(self.spellings(mailed, "customer"))
+        products = F.broadcast(self.caches.keep(self.spellings(self._exposure(windows), "product")))
         recent = purchases.where(F.col("time").between(min(e.opens for e in windows), max(e.closes for e in windows)))
-        spelt = recent.join(self.spellings(mailed, "customer"), "customer")
-        spelt = spelt.join(self.spellings(self._exposure(windows), "product"), "product")
-        pairs = self.caches.keep(spelt.select("customer_id", "product_id", *SIDES).distinct())
-        pairs = F.broadcast(pairs) if pairs.count() <= sales.MOST_BROADCAST else pairs
-        listed = (
-            self.lists(windows).join(pairs, ["customer_id", "product_id"]).join(self.nights_of(windows), "run_date")
-        )
+        spelt = recent.join(products, "product").join(customers, "customer")
+        bought = self.caches.keep(spelt.select("customer_id", "product_id", "time").toDF("buyer", "item", "time"))
+        baskets = bought.groupBy("buyer").agg(F.collect_set("item").alias("items"))
+        if bought.count() <= sales.MOST_BROADCAST:
+            bought, baskets = F.broadcast(bought), F.broadcast(baskets)
+        # A list's slots lie together, so its one basket sifts them much faster than a lookup of each pair.
+        is_bought = F.expr("customer_id = buyer AND array_contains(items, product_id)")
+        slots = self.lists(windows).join(baskets, is_bought, "semi")
+        is_hit = F.expr("customer_id = buyer AND product_id = item AND time >= opens AND time < closes")
+        slots = slots.join(self.nights_of(windows), "run_date").join(bought, is_hit, "semi")
+        listed = slots.join(products, "product_id").join(customers, "customer_id")
         return self.caches.keep(sales.hits_of(listed, purchases))
 
     def sold(self, hits: DataFrame) -> pa.Table:
@@ -255,3 +268,11 @@ def monday_of(date: datetime.date) -> datetime.date:
 def in_zone_of(mails: Sequence[Mail], settings: Settings) -> Settings:
     """Let days end where they did for the runs, unless a zone is given."""
     return settings if settings.night.time_zone else settings.replace(time_zone=mails[-1].run.options.time_zone)
+
+
+def customers_by_week(mailed: DataFrame) -> dict[datetime.date, int]:
+    """Count the rows of `Counting.mailed` by the Monday of each week."""
+    bits = mailed.withColumn("bit", F.explode(F.sequence(F.lit(0), F.lit(WEEKS_IN_A_STRETCH - 1))))
+    week = F.col("stretch") * WEEKS_IN_A_STRETCH + F.col("bit")
+    counts = bits.where("bit_get(weeks, bit) = 1").groupBy(week).count().collect()
+    return {A_MONDAY + datetime.timedelta(weeks=week): customers for week, customers in counts}

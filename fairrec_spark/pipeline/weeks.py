@@ -8,10 +8,10 @@ from itertools import groupby
 from typing import NamedTuple
 
 import pandas as pd
-from pyspark.sql import DataFrame
+from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from fairrec_spark.pipeline.counting import Counting, monday_of
+from fairrec_spark.pipeline.counting import Counting, customers_by_week, monday_of
 from fairrec_spark.published.experiment import Window
 from fairrec_spark.published.exposure_totals import draw_up
 from fairrec_spark.stages.mail_events import FLAGS
@@ -42,7 +42,7 @@ class ByWeek(NamedTuple):
 
 def by_week(counting: Counting, windows: Sequence[Window], mailed: DataFrame, hits: DataFrame) -> ByWeek:
     sold = counting.sold(hits)
-    customers = dict(map(tuple, mailed.groupBy("week").count().collect()))
+    customers = customers_by_week(mailed)
     opened = counting.opened(windows).by_night if "mail_events" in counting.openers else None
     has_sellers = any(window.mail.run.producers for window in windows)
     weeks = []
@@ -62,7 +62,8 @@ def by_week(counting: Counting, windows: Sequence[Window], mailed: DataFrame, hi
             else pd.concat([shown, rows]).groupby(level=0).agg(dict.fromkeys(SUMS, "sum") | {"name": "last"})
         )
     assert shown is not None
-    return ByWeek(with_changes(weeks), *_by_slot(counting, windows, hits), _sellers(shown, has_sellers))
+    slots = _slots_by_place(counting.lists(windows))
+    return ByWeek(with_changes(weeks), *_by_slot(counting, slots, hits), _sellers(shown, has_sellers))
 
 
 def _week(monday: datetime.date, totals: SellerTotals, customers: int, has_sellers: bool, is_open: bool) -> Week:
@@ -127,16 +128,19 @@ def _sellers(rows: pd.DataFrame, has_sellers: bool) -> Sellers:
     )
 
 
-def _by_slot(counting: Counting, windows: Sequence[Window], hits: DataFrame) -> tuple[list[SlotSales], list[SlotSales]]:
-    """Count the slots that were sent and those that sold: by their place, and by whether they served a floor."""
-    is_floor = F.col("reason").isin(*FOR_FLOORS).alias("is_floor")
-    sent = (
-        counting.lists(windows)
-        .groupBy("rank")
-        .agg(F.count("*").alias("sent"), F.count_if(is_floor).alias("for_floors"))
-    )
-    sold = hits.groupBy("rank", is_floor).agg(F.count("*").alias("purchases"), F.sum("revenue").alias("revenue"))
-    slots = pd.DataFrame(sent.collect(), columns=sent.columns).set_index("rank").sort_index()
+def _slots_by_place(lists: DataFrame) -> pd.DataFrame:
+    """Count the slots that were `sent` at each rank, and those `for_floors`."""
+    sent = lists.groupBy("rank").agg(F.count("*").alias("sent"), F.count_if(_is_floor()).alias("for_floors"))
+    return pd.DataFrame(sent.collect(), columns=sent.columns).set_index("rank").sort_index()
+
+
+def _is_floor() -> Column:
+    return F.col("reason").isin(*FOR_FLOORS).alias("is_floor")
+
+
+def _by_slot(counting: Counting, slots: pd.DataFrame, hits: DataFrame) -> tuple[list[SlotSales], list[SlotSales]]:
+    """Set the slots that sold beside those that were sent: by their place, and by whether they served a floor."""
+    sold = hits.groupBy("rank", _is_floor()).agg(F.count("*").alias("purchases"), F.sum("revenue").alias("revenue"))
     bought = pd.DataFrame(sold.collect(), columns=sold.columns)
     has_revenue = bool(counting.settings.request.revenue_col)
 

@@ -15,7 +15,7 @@ from fairrec_spark.stats.measured import PRODUCT_KINDS
 
 Period = tuple[float, float]  # when a window opens and closes, in seconds since 1970
 
-MOST_BROADCAST = 3_000_000  # bought pairs. Up to this many, the lists are only scanned, and never shuffled.
+MOST_BROADCAST = 3_000_000  # purchases. Up to this many, the lists are only scanned, and never shuffled.
 
 
 def for_parents(purchases: DataFrame, variants: DataFrame) -> DataFrame:
