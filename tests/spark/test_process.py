@@ -1,11 +1,13 @@
 """The command in a process of its own, where it starts its own JVM."""
 
+import logging.config
 import re
 import subprocess
 import sys
 
 import pyspark
 import pytest
+from pyspark.errors import AnalysisException
 
 
 @pytest.mark.slow
@@ -47,3 +49,10 @@ with call.output(call.settings, for_run=True) as output:
     run = [sys.executable, "-c", script, shop.folder / "purchases.csv", shop.folder / "unused"]
     java, module = subprocess.run(run, capture_output=True, text=True, check=True).stdout.splitlines()
     assert "emulated-client" in java and module == pyspark.__file__
+
+
+def test_a_failed_query_raises_its_own_error_after_logging_is_set_up_again(spark, capfd):
+    logging.config.dictConfig({"version": 1, "disable_existing_loggers": False})  # as importing MLflow does
+    with pytest.raises(AnalysisException):
+        spark.sql("SELECT nothing")
+    assert not capfd.readouterr().err

@@ -8,7 +8,7 @@ import re
 import sys
 import tempfile
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from pyspark.sql import SparkSession
@@ -93,9 +93,7 @@ def session(
     if SparkSession.getActiveSession() or on_databricks():
         yield SparkSession.getActiveSession() or SparkSession.builder.getOrCreate()
         return
-    # PySpark prints a JSON stack trace for each failed query, even one that only asks whether a table exists.
-    for name in ("SQLQueryContextLogger", "DataFrameQueryContextLogger"):
-        logging.getLogger(name).disabled = True
+    silence_failed_queries()
     given = {
         key: str(value).lower() if isinstance(value, bool) else str(value) for key, value in settings.spark_conf.items()
     }
@@ -118,6 +116,16 @@ def session(
             yield spark
         finally:
             spark.stop()
+
+
+def silence_failed_queries() -> None:
+    """PySpark 4 prints a JSON stack trace for each failed query, even one that only asks whether a table exists."""
+    with suppress(ImportError):
+        from pyspark.logger import PySparkLogger
+
+        for name in ("SQLQueryContextLogger", "DataFrameQueryContextLogger"):
+            # A level outlasts another library's `dictConfig`, which enables every logger again.
+            PySparkLogger.getLogger(name).setLevel(logging.CRITICAL)
 
 
 def _check_catalog(spark: SparkSession, out: str) -> None:
