@@ -28,7 +28,7 @@ def prepare(context: RunContext, scores: Scores, inputs: Inputs) -> Dataset:
     progress = context.progress
     past = context.past
     with progress.step("prepare", "Collecting the products"):
-        inputs, unmatched, warnings = match_side_files(scores, inputs, must_match=not past.is_backtest)
+        inputs, unmatched, warnings = match_side_files(scores, inputs, past.is_backtest)
         progress.warn(*warnings)
         arms = past.arms() if may_change_arms(settings, inputs) else None
         recipients = find_recipients(scores, inputs, settings.slicing, arms)

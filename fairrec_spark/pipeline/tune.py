@@ -5,7 +5,7 @@ from __future__ import annotations
 import datetime
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import pandas as pd
@@ -13,7 +13,6 @@ import pandas as pd
 from fairrec_spark.core.native.compiled import Array
 from fairrec_spark.core.native.progress import tracking
 from fairrec_spark.errors import InputError
-from fairrec_spark.io.caches import Caches
 from fairrec_spark.pipeline import backtest, describe
 from fairrec_spark.pipeline.context import RunContext
 from fairrec_spark.pipeline.stages import allocate, evaluate, read, shortlist
@@ -28,7 +27,8 @@ from fairrec_spark.stats.choice import choose, gain
 
 TRENDS = (0, 0.25, 0.75, 1)
 POPULARITIES = (0, 0.4, 0.7, 1)
-EARLIER = 2  # windows that choose; each costs three trainings
+EARLIER = 2  # windows that choose
+CHOOSING_ITERATIONS = 5  # of ALS at most. Later ones hardly change which setting sells best.
 
 
 Advance = Callable[[int], object]
@@ -60,6 +60,9 @@ class Backtest:
         self.findable = backtest.findable_pairs(dataset, self.split)
         self.customers = pd.Index(dataset.customers.ids.filter(self.findable.first.counts > 0).to_pandas())
 
+    def prefers(self, tried: Setting, best: Setting) -> bool:
+        return any(sold[tried].first.sum() > sold[best].first.sum() for sold in (self.fair, self.top_k))
+
     def sold(self, lists: Array) -> Sold:
         assert self.findable
         first, repeats = self.findable
@@ -73,17 +76,20 @@ def tune(context: RunContext) -> None:
     days = context.settings.scoring.holdout_days
     assert days
     inputs = read(context)
+    context.caches.keep(backtest.history_of(inputs).frame)
     choose_settings(context, inputs)
     settings = context.settings.replace(spares=0)
     start = Setting(**{name: settings.value(name) for name in AUTOMATIC})
-    last, *earlier = (Backtest(backtest.by_days(inputs, settings, days, back)) for back in range(EARLIER + 1))
+    choosing = settings.replace(iterations=min(settings.training.iterations, CHOOSING_ITERATIONS))
+    last = Backtest(backtest.by_days(inputs, settings, days))
+    earlier = [Backtest(backtest.by_days(inputs, choosing, days, back)) for back in range(EARLIER, 0, -1)]
     too_few = InputError(
         f"{backtest.history_of(inputs).where} has no purchases in its last {days:,} days that lists made "
         "before them could have held. Give a longer history, or change --holdout-days."
     )
     if not last.split.has_history:
         raise too_few
-    earlier = [window for window in earlier[::-1] if window.split.has_history]
+    earlier = [window for window in earlier if window.split.has_history]
 
     most_trials = 3 + len(TRENDS) + len(POPULARITIES)
     with tracking("Tuning", most_trials * len(earlier) + 3) as advance:
@@ -138,12 +144,23 @@ def _search(context: RunContext, windows: list[Backtest], start: Setting, advanc
     sold = _by_customer(windows, lambda window: window.fair)
     top_trend = max(sold, key=lambda setting: sold[setting].sum()).trend
     days = context.settings.scoring.holdout_days or 0
-    windows = _try_on(context, windows, [_other_half_life(best(), top_trend, days)], advance)
+    windows = _try_model(context, windows, _other_half_life(best(), top_trend, days), best(), advance)
     windows = _try_on(context, windows, [_with(best(), popularity=weight) for weight in POPULARITIES], advance)
     for window in windows:
         window.models.clear()
     rank = context.settings.training.rank
-    return _try_on(context, windows, [_with(best(), rank=rank // 4 if rank >= 16 else 2 * rank)], advance)
+    return _try_model(context, windows, _with(best(), rank=rank // 4 if rank >= 16 else 2 * rank), best(), advance)
+
+
+def _try_model(
+    context: RunContext, windows: list[Backtest], tried: Setting, best: Setting, advance: Advance
+) -> list[Backtest]:
+    """Try a setting that takes a training. The older windows follow only if it beats the best in the latest one."""
+    latest = _try_on(context, windows[-1:], [tried], advance)
+    if latest and not latest[0].prefers(tried, best):
+        advance(len(windows) - 1)
+        return windows
+    return _try_on(context, windows[:-1], [tried], advance) + latest
 
 
 def _with(setting: Setting, **changes: object) -> Setting:
@@ -198,7 +215,7 @@ def _judge_on(context: RunContext, window: Backtest, tried: list[Setting], chose
 @contextmanager
 def _second_model(context: RunContext, window: Backtest, doing: str) -> Iterator[RunContext]:
     """Lend the context for a window's models. They say nothing, and their time counts as tuning."""
-    second = replace(context.for_backtest("tuning", window.split.settings), caches=Caches())
+    second = context.for_backtest("tuning", window.split.settings)
     title = f"{doing} on the {context.settings.scoring.holdout_days:,} days from {window.since}"
     with context.progress.step("tune", title), second.progress.step("tune", quiet_within=True):
         yield second
@@ -209,10 +226,7 @@ def _model(context: RunContext, second: RunContext, window: Backtest, setting: S
     shape = setting.half_life_days, setting.rank
     if shape not in window.models:
         settings = window.split.settings.replace(half_life_days=setting.half_life_days, rank=setting.rank)
-        try:
-            window.models[shape] = backtest.begin(second.using(settings), window.split, context.progress)
-        finally:
-            second.caches.release()
+        window.models[shape] = backtest.begin(second.using(settings), window.split, context.progress)
     if not window.findable:
         window.find_buyers(window.models[shape])
     return window.models[shape]
@@ -241,11 +255,12 @@ def _counted(
 
 
 def _by_customer(windows: Sequence[Backtest], kind: Callable[[Backtest], dict[Setting, Sold]]) -> dict[Setting, Array]:
-    """Add up each customer's purchases over the windows, since one customer's windows are not independent."""
+    """Add up each customer's purchases under the settings that every window tried. A customer's are not independent."""
     return {
         setting: pd.concat(pd.Series(kind(each)[setting].first, each.customers) for each in windows)
         .groupby(level=0)
         .sum()
         .to_numpy()
         for setting in (kind(windows[0]) if windows else ())
+        if all(setting in kind(each) for each in windows)
     }

@@ -76,8 +76,7 @@ SHORT_JOB = {
 
 def spare_heap(spark: SparkSession) -> int:
     """How many bytes may pass through the driver's JVM in one piece, which it copies several times. 0 on Connect."""
-    context = classic_context(spark)
-    return _bytes_in(context.getConf().get("spark.driver.memory", "1g")) // 10 if context else 0
+    return _bytes_in(spark.conf.get("spark.driver.memory", None) or "1g") // 10 if classic_context(spark) else 0
 
 
 def _bytes_in(memory: str) -> int:

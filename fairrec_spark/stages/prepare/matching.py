@@ -37,13 +37,15 @@ class Matched(NamedTuple):
     warnings: list[str | None]
 
 
-def match_side_files(scores: Scores, inputs: Inputs, must_match: bool) -> Matched:
-    """Count the rows that match nothing, and apply near misses. With `must_match`, refuse a file of nothing else."""
+def match_side_files(scores: Scores, inputs: Inputs, is_backtest: bool) -> Matched:
+    """Count the rows that match nothing, and apply near misses. Tonight's run refuses a file of nothing else."""
     unmatched = {}
     warnings = []
     side_files = inputs.where(lambda kind: (kind.master_of or kind.bars or kind.prefers) and not kind.is_derived)
     history = [inputs.history] if inputs.history and not scores.is_trained else []
     for each in [*side_files, *history]:
+        if is_backtest and each.kind.master_of == "product":  # Its count would only be reported.
+            continue
         known = _known(scores, inputs, with_master_lists=not each.kind.master_of)
         found, misfit = _unmatched(each, scores, known)
         # A person's number may be known both with and without its plus, though every row matches.
@@ -54,7 +56,7 @@ def match_side_files(scores: Scores, inputs: Inputs, must_match: bool) -> Matche
             warnings.append(warning)
         if each.kind.prefers and found.rows and found.rows == each.rows:  # Tonight's few may all be new.
             warnings.append(f"No pair of {each.where} is known to the scores, so none is preferred. Check its ids.")
-        elif must_match:
+        elif not is_backtest:
             _refuse_unmatched(each, found, misfit, known)
         unmatched[each.kind.name] = found
     return Matched(inputs, unmatched, warnings)
