@@ -50,10 +50,15 @@ def test_a_floor_of_zero_names_the_k_and_alpha_that_give_one():
     assert allocate(ONES, k=3, alpha=0.5).floor == allocate(ONES, k=2, alpha=0.63).floor == 1
 
 
-def test_short_lists_are_padded_and_counted():
+def test_a_short_list_is_padded():
     exclude = ([0] * 4, [0, 1, 2, 3])
     lists = allocate(ONES, k=3, alpha=0, exclude=exclude).products
     assert lists[0].tolist() == [4, 5, 5]
+
+
+def test_a_short_list_is_counted():
+    exclude = ([0] * 4, [0, 1, 2, 3])
+    lists = allocate(ONES, k=3, alpha=0, exclude=exclude).products
     assert evaluate(ONES, lists, exclude=exclude).short_lists == 1
 
 

@@ -74,7 +74,7 @@ def test_missing_java_gets_one_message(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
-def test_the_settings_file_survives_marks_and_crlf_and_flags_win(tmp_path, encoding):
+def test_a_settings_file_from_windows_is_read_under_the_flags(tmp_path, encoding):
     path = tmp_path / "settings.toml"
     path.write_bytes(
         'k = 5\r\nmin-utility = 0.9\r\nno_repair = true\r\ncampaign = "夏"\r\nrun_date = 2026-03-01'.encode(encoding)
@@ -105,17 +105,25 @@ def test_every_setting_has_a_flag():
 
 
 @pytest.mark.parametrize("name", COMMANDS)
-def test_the_help_opens_with_an_example_that_parses_and_the_most_used_options(name):
+def test_the_helps_example_parses(name):
     opening = fairrec(name, "--help").out
     example = re.search(r"^  fairrec (.*)", opening, re.M)[1].split()
     assert make_parser().parse_args(example).command == name
+
+
+@pytest.mark.parametrize("name", COMMANDS)
+def test_the_help_shows_only_the_most_used_options(name):
+    opening = fairrec(name, "--help").out
     assert len(re.findall("^  --", opening, re.M)) <= 20 + len(["--config", "--verbose", "--help-all"])
     assert ("  --out OUT" in opening) == (name not in ("init", "tune", "setup", "jars"))
 
 
-def test_the_wheel_task_returns_on_success_and_raises_on_failure(monkeypatch):
+def test_the_wheel_task_returns_on_success(monkeypatch):
     monkeypatch.setattr("sys.argv", ["fairrec-task", "--version"])
     assert cli.task() is None
+
+
+def test_the_wheel_task_raises_on_failure(monkeypatch):
     monkeypatch.setattr("sys.argv", ["fairrec-task", "run", "--k=0"])
     with pytest.raises(FairRecError, match="exit status 2"):
         cli.task()

@@ -106,7 +106,7 @@ def test_the_customers_needed_show_a_difference_of_5_percent_four_times_in_five(
     assert 0.7 < np.mean([experiment(needed, 0.05).is_shown for _ in range(300)]) < 0.9  # The first count is noisy.
 
 
-def test_slices_share_out_exactly_the_stock_and_keep_each_minimum_within_its_cap():
+def test_slices_share_out_exactly_the_stock():
     random = np.random.default_rng(0)
     ids, caps = pa.array(range(5_000)), random.integers(8, size=5_000).astype(float)
     minimums = np.floor(caps * random.random(5_000))
@@ -115,8 +115,18 @@ def test_slices_share_out_exactly_the_stock_and_keep_each_minimum_within_its_cap
         [shared_out(ids, minimums, caps, SliceSettings(slice=each)) for each in ("0-33.33", "33.33-90", "90-100")]
     )
     np.testing.assert_array_equal(parts.sum(axis=0), [minimums, caps])
-    assert not (parts[:, 0] > parts[:, 1]).any()
     assert np.nansum(parts[2, 1]) / np.nansum(caps) == pytest.approx(0.1, abs=0.01)  # Rounding up would give 0.25.
+
+
+def test_each_slice_keeps_a_minimum_within_its_cap():
+    random = np.random.default_rng(0)
+    ids, caps = pa.array(range(5_000)), random.integers(8, size=5_000).astype(float)
+    minimums = np.floor(caps * random.random(5_000))
+    caps[:9], minimums[5:15] = np.nan, np.nan
+    parts = np.array(
+        [shared_out(ids, minimums, caps, SliceSettings(slice=each)) for each in ("0-33.33", "33.33-90", "90-100")]
+    )
+    assert not (parts[:, 0] > parts[:, 1]).any()
 
 
 @pytest.mark.parametrize("text", ["90", "50-50", "60-40", "0-101", "0-0.001", "-5-10", "a-b"])

@@ -29,7 +29,7 @@ def test_no_file_of_another_night_stays(tmp_path, before, now):
     assert contents(tmp_path) == dict.fromkeys(names(now), "new")
 
 
-def test_hidden_leftovers_and_stray_parts_go_and_other_files_stay(tmp_path):
+def test_an_export_removes_only_its_own_leftovers(tmp_path):
     others = ["m[1].jsonl", "m1.csv", "m[1]-part-a.csv", "am[1].csv", ".other.csv.7.partial"]
     for name in [*others, "m[1]-part-009.csv", ".m[1]-part-002.csv.7.partial", ".m[1].csv.7.partial"]:
         (tmp_path / name).write_text("old")
@@ -38,7 +38,7 @@ def test_hidden_leftovers_and_stray_parts_go_and_other_files_stay(tmp_path):
 
 
 @pytest.mark.parametrize("steps_done", range(6))
-def test_a_kill_leaves_one_night_and_a_first_part_only_in_a_whole_export(tmp_path, monkeypatch, steps_done):
+def test_a_kill_never_leaves_an_export_that_passes_for_whole(tmp_path, monkeypatch, steps_done):
     export(tmp_path, "old", 3)
     steps = iter(range(steps_done))
 

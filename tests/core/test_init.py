@@ -131,13 +131,20 @@ def test_two_nameless_columns_of_ids_are_the_one_choice_left(tmp_path):
     assert '# customer_col = "1"\n# customer_col = "2"' in (tmp_path / "fairrec.toml").read_text()
 
 
-def test_ids_that_do_not_match_are_named_and_a_lost_suppression_is_not_passed_over():
+def test_a_catalog_whose_ids_do_not_match_is_named():
     ORDERS.to_csv("orders.csv", index=False)
     pd.DataFrame({"sku": ["A1", "A2"]}).to_csv("products.csv", index=False)
+    found = init(".")
+    assert chosen(found, "catalog") == (None,)
+    assert "'A1'" in found["unsure"][0]
+
+
+def test_a_suppression_list_whose_ids_do_not_match_is_a_question():
+    ORDERS.to_csv("orders.csv", index=False)
     pd.DataFrame({"email": ["a@example.com"]}).to_csv("unsubscribed.csv", index=False)
     found = init(".")
-    assert chosen(found, "catalog", "suppress") == (None, None)
-    assert "'A1'" in found["unsure"][0] and "'a@example.com'" in found["to_choose"][0]
+    assert chosen(found, "suppress") == (None,)
+    assert "'a@example.com'" in found["to_choose"][0]
 
 
 @pytest.mark.parametrize(
@@ -164,7 +171,7 @@ def test_the_next_commands_suit_the_end_of_a_large_file(monkeypatch, name):
     assert "--run-date 2026-05-06" in fairrec("init", name).out
 
 
-def test_only_the_start_of_a_large_file_is_read_and_that_is_said(tmp_path, monkeypatch):
+def test_only_the_start_of_a_large_file_is_read(tmp_path, monkeypatch):
     monkeypatch.setattr(previews, "BUDGET", previews.LEAST)
     text = pd.concat([ORDERS.assign(note="two\nlines")] * 50).to_csv(index=False).encode()
     (tmp_path / "orders.csv.gz").write_bytes(gzip.compress(text)[:-100])  # Reading to the end would fail.

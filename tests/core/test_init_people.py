@@ -34,7 +34,7 @@ def test_a_doubt_about_people_or_products_is_a_question(init, name, files, named
 
 
 @pytest.mark.parametrize("command", ["run", "train", "publish", "export"])
-def test_an_open_question_stops_the_night_and_is_quoted(init, command):
+def test_the_refusal_quotes_an_open_question(init, command):
     init("bad_addresses_file", "orders.csv", "invalid_emails.csv")
     assert 'suppress = "invalid_emails.csv"' in fairrec(command, "--config", "fairrec.toml", status=2).err
 

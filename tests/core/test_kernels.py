@@ -56,7 +56,7 @@ def test_the_folder_follows_every_source_of_the_core(monkeypatch):
 
 
 @pytest.mark.parametrize("flavour", FLAVOURS)
-def test_the_spot_check_accepts_the_true_top_k_and_no_worse_one(flavour):
+def test_the_spot_check_accepts_only_the_true_top_k(flavour):
     for seed in range(10):
         source, scores, allowed = random_problem(np.random.default_rng(seed), flavour, 12, 30)
         top = plain.fairrec(scores, 4, 0, allowed).astype(np.int32)
@@ -78,7 +78,7 @@ def test_the_spot_check_accepts_the_true_top_k_and_no_worse_one(flavour):
     ],
     ids=["repaired", "unrepaired", "no envy check", "evaluate"],
 )
-def test_a_run_on_wrong_kernels_stops_and_names_the_remedy(run, monkeypatch):
+def test_a_run_on_wrong_kernels_stops_with_the_remedy(run, monkeypatch):
     listing = arrays.list_and_settle
     monkeypatch.setattr(arrays, "list_and_settle", lambda source, plan: (source, listing(source, plan)[1][::-1].copy()))
     with pytest.raises(FairRecError, match=r"disagree on the top 10.*Delete the cache.*kernels"):

@@ -85,7 +85,7 @@ def test_poorest_k_has_the_papers_entropy(reference, dataset, m, n):
 
 
 @pytest.mark.parametrize("flavour", ["normal", "pairs"])
-def test_baselines_respect_eligibility_and_poorest_k_is_greedy(flavour):
+def test_drawn_lists_respect_eligibility(flavour):
     for seed in range(30):
         source, scores, allowed = random_problem(np.random.default_rng(seed), flavour, 20, 15)
         top = plain.fairrec(scores, 5, 0, allowed).astype(np.int32)
@@ -94,6 +94,13 @@ def test_baselines_respect_eligibility_and_poorest_k_is_greedy(flavour):
             total = tally(source, lists, top)
             assert (total.repeating, total.ineligible, total.unfilled) == (0, 0, 0)
             assert (lists[:, :kept] == top[:, :kept]).all()
+
+
+@pytest.mark.parametrize("flavour", ["normal", "pairs"])
+def test_poorest_k_is_greedy(flavour):
+    for seed in range(30):
+        source, scores, allowed = random_problem(np.random.default_rng(seed), flavour, 20, 15)
+        top = plain.fairrec(scores, 5, 0, allowed).astype(np.int32)
         expected, shown = np.full((20, 5), 15), np.zeros(15)
         for slot, customer in np.ndindex(5, 20):
             if options := [p for p in np.flatnonzero(allowed[customer]) if p not in expected[customer]]:
@@ -103,11 +110,20 @@ def test_baselines_respect_eligibility_and_poorest_k_is_greedy(flavour):
         assert lists.tolist() == expected.tolist()
 
 
-def test_random_k_is_seeded_and_uniform_and_mixed_k_keeps_the_better_half():
+def test_random_k_is_seeded():
     scores = np.tile(np.arange(20.0), (4_000, 1))
     first, again, other = (allocate(scores, k=5, method="random-k", seed=seed).products for seed in (1, 1, 2))
     assert (first == again).all() and (first != other).any()
+
+
+def test_random_k_is_uniform():
+    scores = np.tile(np.arange(20.0), (4_000, 1))
+    first = allocate(scores, k=5, method="random-k", seed=1).products
     # Each exposure is binomial with a standard deviation of 27, so this allows over four of those.
     assert np.abs(plain.exposure(first, 20) - 1_000).max() < 120
+
+
+def test_mixed_k_keeps_the_better_half():
+    scores = np.tile(np.arange(20.0), (4_000, 1))
     mixed = allocate(scores, k=5, method="mixed-k").products
     assert (mixed[:, :3] == [19, 18, 17]).all() and len(np.unique(mixed[:, 3:])) == 17

@@ -78,7 +78,7 @@ def test_under_a_transform_the_formula_takes_the_transformed_scores():
     assert everything(settled) == pytest.approx(plain.with_pinned(model, True, *preferred))
 
 
-def test_own_scores_of_any_sign_or_size_keep_their_order_ahead_of_repeats_and_the_model():
+def test_own_scores_of_any_sign_or_size_lead_the_list_in_their_order():
     source = score_model.from_factors(np.ones((2, 1)), np.arange(6.0)[:, None])
     preferred = Pairs(
         np.array([0, 0, 0, 1, 1, 1]), np.array([0, 1, 1, 0, 1, 2]), np.array([-3, 0, -9, 1e-30, 1e-20, 1])
@@ -96,7 +96,7 @@ def test_bad_own_pairs_are_refused(preferred):
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-def test_popularity_is_one_more_factor_and_a_boost_multiplies_the_mix(dtype):
+def test_a_boost_multiplies_the_mix_with_popularity(dtype):
     customers, products = (side.astype(dtype) for side in skewed_factors(M, N))
     selling, boosts = np.arange(N) % 17.0, 1.0 + np.arange(N) % 3
     source = score_model.boosted(score_model.from_factors(customers, products), boosts)

@@ -26,10 +26,14 @@ JOBS = {
 
 
 @pytest.mark.parametrize("commands", JOBS)
-def test_databricks_takes_the_job_and_we_take_its_tasks(commands):
+def test_databricks_takes_the_job(commands):
     job = Job.from_dict(JOBS[commands])
     assert job.timeout_seconds
     assert all(task.disable_auto_optimization and not task.max_retries for task in job.tasks)
+
+
+@pytest.mark.parametrize("commands", JOBS)
+def test_our_parser_takes_the_jobs_tasks(commands):
     found = []
     for task in JOBS[commands]["tasks"]:
         words = [re.sub(r"\{\{.*\}\}", "2026-03-01", each) for each in task["python_wheel_task"]["parameters"]]
@@ -48,8 +52,11 @@ def test_a_deployment_uploads_no_folder_of_the_checkout():
     assert all((ROOT / "conf" / path).is_file() for path in BUNDLE["sync"]["paths"])
 
 
-def test_a_deployment_runs_its_own_code_and_leaves_the_job_running():
+def test_a_deployment_runs_its_own_code():
     assert BUNDLE["artifacts"]["wheel"]["dynamic_version"] is True
+
+
+def test_a_deployment_leaves_the_job_running():
     assert not any(Job.from_dict(job).schedule.pause_status for job in JOBS.values())
 
 

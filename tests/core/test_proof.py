@@ -64,7 +64,7 @@ def faults(flavour, seeds):
 
 
 @pytest.mark.parametrize("flavour", [*FLAVOURS, "skewed"])
-def test_the_bound_holds_and_the_count_is_exact(flavour, monkeypatch):
+def test_the_proof_counts_exactly_the_violations(flavour, monkeypatch):
     monkeypatch.setattr(envy, "SHARD_BYTES", 700)
     wrong, violations, cleared = faults(flavour, range(30))
     assert wrong == 0 and cleared > 0
@@ -96,7 +96,7 @@ def test_a_bound_that_forgets_what_a_band_hides_is_caught(monkeypatch):
 
 
 @pytest.mark.parametrize("rounds", [certify.TRADING_ROUNDS, 0], ids=["trades", "one by one"])
-def test_a_large_audience_is_proved_and_mended(monkeypatch, rounds):
+def test_a_large_audience_ends_free_of_envy(monkeypatch, rounds):
     monkeypatch.setattr(certify, "ALL_PAIRS_LIMIT", 100)
     monkeypatch.setattr(certify, "SAMPLE", 50)
     monkeypatch.setattr(certify, "TRADING_ROUNDS", rounds)

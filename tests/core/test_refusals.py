@@ -74,9 +74,14 @@ def test_an_audience_takes_in_nobody_who_left(tmp_path, left, as_zip):
 
 
 @pytest.mark.parametrize("as_zip", [False, True])
-def test_plain_parts_are_read_and_a_stray_file_is_named(tmp_path, as_zip):
+def test_plain_parts_are_read(tmp_path, as_zip):
     parts = {"cleaned_1.csv": PAIRS, "cleaned_2.csv": PAIRS, "manifest": b'{\n"entries": []}'}
     check(saved(tmp_path, parts, as_zip), "audience")
+
+
+@pytest.mark.parametrize("as_zip", [False, True])
+def test_a_stray_file_among_parts_is_named(tmp_path, as_zip):
+    parts = {"cleaned_1.csv": PAIRS, "cleaned_2.csv": PAIRS, "manifest": b'{\n"entries": []}'}
     source = saved(tmp_path, parts | {"totals.csv": b"day,total\n1,2\n"}, as_zip)
     with pytest.raises(InputError, match=r"totals\.csv has no column .* one of 3 files; .* pattern"):
         check(source)

@@ -111,7 +111,7 @@ def test_floors_get_all_that_exclusions_allow(flavour):
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_floors_that_regions_cannot_meet_take_few_searches_and_are_named(seed, monkeypatch):
+def test_floors_that_regions_cannot_meet_are_found_in_few_searches(seed, monkeypatch):
     searches, measure = [], chains.measure_distances
     monkeypatch.setattr(chains, "measure_distances", lambda *arguments: searches.append(1) or measure(*arguments))
     (m, n), allowed = (600, 120), np.ones((600, 120), bool)
@@ -125,7 +125,7 @@ def test_floors_that_regions_cannot_meet_take_few_searches_and_are_named(seed, m
     assert len(searches) < len(result.audit.shortfalls) / 2  # One for each short product would be the slow way.
 
 
-def test_envy_that_the_rules_force_is_given_up_and_counted(monkeypatch, caplog):
+def test_envy_that_the_rules_force_is_counted(monkeypatch, caplog):
     monkeypatch.setattr(envy, "MOST_FAILURES", 10)
     scores, exclude = Factors(*skewed_factors(600, 120)), regional_exclusions(600, 120)
     with pytest.warns(FairRecWarning, match="break EF1.*--eligible-where"), caplog.at_level("INFO", "fairrec_spark"):

@@ -112,7 +112,7 @@ def test_a_weakened_bound_is_caught(weaken, rules):
 
 
 @pytest.mark.parametrize("rules", RULES)
-def test_a_large_audience_is_proved_and_mended_under_rules(rules, monkeypatch):
+def test_a_large_audience_ends_free_of_envy_under_rules(rules, monkeypatch):
     monkeypatch.setattr(certify, "ALL_PAIRS_LIMIT", 100)
     monkeypatch.setattr(certify, "SAMPLE", 50)
     monkeypatch.setattr(ruled_bound, "BANDS", 40)

@@ -184,7 +184,7 @@ def test_rules_that_cannot_be_met_are_refused_with_numbers(rules, message):
         allocate(np.ones((10, 6)), 3, **rules)
 
 
-def test_any_nights_in_a_row_add_up_to_the_floor_and_cost_the_same():
+def test_any_nights_in_a_row_share_the_floor_evenly():
     random = np.random.default_rng(0)
     for nights, floor, count in random.integers(1, 12, (50, 3)).tolist():
         place = random.permutation(count)

@@ -27,12 +27,12 @@ from tests.helpers import fairrec
         ("suppressed", 10, 6, True),
     ],
 )
-def test_counts_move_by_shares_and_shares_by_points(name, before, now, is_large):
+def test_a_change_is_measured_in_the_unit_of_its_figure(name, before, now, is_large):
     assert Change(name, before, now).exceeds(0.3) == is_large
 
 
 @pytest.mark.parametrize("seed", range(20))
-def test_refilled_lists_keep_every_rule_and_leave_nothing_that_fits(seed):
+def test_lists_are_refilled_as_far_as_the_rules_allow(seed):
     random, n = np.random.default_rng(seed), 12
     offered = np.array([random.permutation(n)[:7] for _ in range(15)])
     offered[random.random(offered.shape) < 0.2] = n
@@ -48,7 +48,7 @@ def test_refilled_lists_keep_every_rule_and_leave_nothing_that_fits(seed):
         assert len(held) == most or not fitting
 
 
-def test_a_record_loses_every_mention_of_the_erased_and_nothing_else():
+def test_a_record_loses_exactly_the_mentions_of_the_erased():
     rows = ['{"file":"a.csv","customer":"ANN@shop.example ","product":""}', '{"customer":"bob","product":"17"}']
     record = {
         "inputs": {

@@ -80,8 +80,11 @@ def test_mypy_checks_the_front_door(tmp_path):
     assert set(re.findall(r"user.py:(\d+): error", found)) == {"2", "3", "4", "5"}, found
 
 
-def test_the_public_names_are_listed_and_documented():
+def test_the_public_names_are_listed():
     assert {"FairRec", "Recommendations", "Sweep", "Allocation", "Audit", "Metrics"} <= set(dir(fairrec_spark))
+
+
+def test_the_public_names_are_documented():
     assert all(getattr(fairrec_spark, name).__doc__ for name in fairrec_spark.__all__)
 
 
@@ -100,13 +103,19 @@ def test_flags_become_keywords(message, expected):
     assert as_keywords(message) == expected
 
 
-def test_days_end_in_the_zone_and_follow_its_daylight_saving():
+def test_days_follow_the_zones_daylight_saving():
     night = NightSettings(run_date="2026-03-08", time_zone="america/los_angeles")  # The clocks go forward.
     assert night.midnight(0) - NightSettings(run_date="2026-03-08").midnight(0) == 8 * 3_600
     assert night.midnight(1) - night.midnight(0) == 23 * 3_600
     assert HistorySettings(seen_days=1).since(night) == night.midnight(0) - 86_400
+
+
+def test_today_is_that_of_the_zone():
     east, west = (NightSettings(time_zone=zone).date for zone in ("Pacific/Kiritimati", "Pacific/Pago_Pago"))
     assert east > west  # They are 25 hours apart.
+
+
+def test_a_misspelt_zone_is_refused():
     with pytest.raises(InputError, match="like Europe/Paris"):
         make_settings({"time_zone": "Europe/Pariss"})
 

@@ -43,7 +43,7 @@ def test_lists_that_fill_every_category_get_a_spare_of_each():
 
 
 @pytest.mark.parametrize("groupings", [0, 1, 2])
-def test_spares_are_eligible_new_to_the_list_and_below_their_cap(groupings):
+def test_spares_are_products_that_the_list_could_take(groupings):
     for case in (random_case(seed, groupings) for seed in range(60)):
         n = case.source.n
         lists = case.assign().lists.products

@@ -8,9 +8,12 @@ from fairrec_spark.io.ids.spelling import case_warning, normalize_ids, published
 from tests.files import APART, TWINS
 
 
-def test_twins_share_a_fixed_form_and_other_ids_are_their_own():
+def test_twins_share_a_normal_form():
     for fixed, twins in TWINS.items():
         assert set(normalize_ids(pa.array([fixed, *twins])).to_pylist()) == {fixed}
+
+
+def test_other_ids_are_their_own_normal_form():
     assert normalize_ids(pa.array(APART)).to_pylist() == APART
 
 
@@ -34,7 +37,10 @@ def test_the_published_spelling(rows, listed, earlier, published):
     assert forms == [published] * (len(kind) - 1) + ["other"]
 
 
-def test_labels_are_merged_like_ids_and_case_is_only_counted():
+def test_labels_are_merged_like_ids():
     assert tidy_labels(pa.array(["7", "7.0", "8.0", "NULL", None])).to_pylist() == ["7", "7", "8.0", None, None]
+
+
+def test_ids_that_differ_in_case_are_only_counted():
     assert case_warning("product", pa.array(APART)).startswith("2 product ids, in 1 groups, differ only in letter case")
     assert case_warning("product", pa.array(["Ab", "cD"])) is None

@@ -40,12 +40,18 @@ def test_the_round_robin_the_proof_and_the_repairs_report_progress(monkeypatch):
     assert "Mending envy" in steps
 
 
-def test_every_input_has_a_kind_and_every_given_source_a_class():
+def test_every_input_has_a_kind():
     assert {name for name, kind in KINDS.items() if not kind.is_derived} == {
         *SOURCES,
         *("customers", "mail_events"),  # which `forget` and `measure` read
     }
+
+
+def test_every_given_source_has_a_class():
     assert sorted(map(sorted, GIVEN_SCORES)) == sorted(sorted(source.inputs) for source in GIVEN)
+
+
+def test_every_input_is_read_by_a_stage():
     assert all(
         (kind.read_by or kind.lends_to or kind.is_derived or kind.name in ("customers", "mail_events"))
         and set(kind.read_by) <= {"scores", "catalog", "customers"}
@@ -53,7 +59,7 @@ def test_every_input_has_a_kind_and_every_given_source_a_class():
     )
 
 
-def test_a_key_tells_long_arrays_apart_and_refuses_what_it_cannot_hash():
+def test_a_key_tells_long_arrays_apart():
     first = np.arange(100_000)
     second = np.where(first == 50_000, 0, first)
     for wrap in (
@@ -63,6 +69,10 @@ def test_a_key_tells_long_arrays_apart_and_refuses_what_it_cannot_hash():
         lambda values: pa.table({"a": values}),
     ):
         assert key_of("lists", wrap(first)) == key_of("lists", wrap(first.copy())) != key_of("lists", wrap(second))
+
+
+def test_a_key_refuses_what_it_cannot_hash():
+    first = np.arange(100_000)
     for value in (pd.Series(first), first.astype(object), object(), {1, 2}):
         with pytest.raises(TypeError, match="cannot be part of a key"):
             key_of("lists", value)

@@ -22,10 +22,15 @@ def test_a_catalogue_that_wavers_changes_the_window_once():
     assert lengths_over([499, 501] * 4) == [1, *[2] * 7]
 
 
-def test_a_catalogue_that_doubles_slowly_starts_few_windows_and_never_has_a_floor_of_0():
+def test_a_catalogue_that_doubles_slowly_starts_few_windows():
     products = range(10_000, 20_000, 25)
     lengths = lengths_over(products)
     assert len(set(lengths)) <= 4
+
+
+def test_a_growing_catalogue_never_has_a_floor_of_0():
+    products = range(10_000, 20_000, 25)
+    lengths = lengths_over(products)
     assert all(500 * length >= n for length, n in zip(lengths, products, strict=True))
 
 

@@ -40,7 +40,7 @@ def airflow(tmp_path_factory):
     return run
 
 
-def test_a_night_is_published_and_exported(airflow, shop, tmp_path):
+def test_the_dag_runs_a_whole_night(airflow, shop, tmp_path):
     config = tmp_path / "shop.toml"
     config.write_text(
         f"customer_factors = '{shop.flags[1]}'\nproduct_factors = '{shop.flags[3]}'\nout = '{tmp_path}/out'\nk = 3\n"

@@ -94,7 +94,7 @@ def submit(hdfs, tmp_path, start, wheel):
     return submit, lambda: executors(f"127.0.0.1:{driver_port}")
 
 
-def test_the_documented_command_publishes_to_hdfs_and_survives_lost_executors(shop, hdfs, submit):
+def test_the_documented_command_survives_lost_executors_on_hdfs(shop, hdfs, submit):
     submit, alive = submit
     assert "All 40 products reached the floor" in succeeds(submit(), 900)
 

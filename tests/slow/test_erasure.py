@@ -23,7 +23,7 @@ def kill_after(start, arguments, line, seconds):
     return victim.wait()
 
 
-def test_a_killed_erasure_harms_nobody_else_and_can_be_repeated(spark, shop, tmp_path, start):
+def test_a_killed_erasure_can_be_repeated_without_harm(spark, shop, tmp_path, start):
     out = tmp_path / "out"
     for seed in (1, 2):  # The first lists stay in an earlier version.
         run = ["run", *shop.training, "--out", f"file:{out}", "--run-date", DATE, "--spares", 2, "--slice", "0-100"]

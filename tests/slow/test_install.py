@@ -9,7 +9,7 @@ from tests.helpers import ROOT, table
 from tests.slow.conftest import environment, succeeds
 
 
-def test_a_wheel_without_spark_then_a_git_url_and_a_wheel_with_it(tmp_path, start, wheel, jars):
+def test_each_way_of_installing_works(tmp_path, start, wheel, jars):
     succeeds(start([sys.executable, "-m", "venv", tmp_path / "venv"]))
     pip, python, fairrec = (tmp_path / "venv/bin" / name for name in ("pip", "python", "fairrec"))
     succeeds(start([pip, "install", wheel]))

@@ -78,7 +78,7 @@ def test_init_and_then_run_publish_with_no_edit(spark, reference, tmp_path, monk
     assert (record["status"], record["customers"], record["products"]) == ("published", customers, products)
 
 
-def test_the_readmes_steps_mail_no_fee_and_nobody_who_left(spark, reference, tmp_path, monkeypatch):
+def test_the_readmes_steps_mail_only_products_to_those_who_consent(spark, reference, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     orders = pd.concat(map(pd.read_csv, sorted((reference / "data/online-retail").glob("*.gz"))))
     orders.to_csv("orders.csv", index=False)

@@ -7,6 +7,15 @@ import pytest
 from tests.helpers import CASES, DATE, record_of
 
 
+@pytest.fixture(autouse=True)
+def no_cached_rows(request):
+    """Spark compares each later plan with every one that a test has left in its cache."""
+    spark = request.getfixturevalue("spark") if "spark" in request.fixturenames else None
+    yield
+    if spark:
+        spark.catalog.clearCache()
+
+
 @pytest.fixture(scope="session")
 def first_night(spark, shop, tmp_path_factory):
     out = tmp_path_factory.mktemp("first")

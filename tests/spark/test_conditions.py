@@ -48,13 +48,12 @@ def test_one_column_is_text_in_one_place_and_a_number_in_another(spark):
 
 
 @pytest.mark.usefixtures("ansi")
-def test_a_stray_among_numbers_is_counted_and_passes_neither_a_test_nor_its_opposite(spark):
+def test_a_stray_among_numbers_passes_neither_a_test_nor_its_opposite(spark):
     columns = {"stock": ["9", "100", "N/A", "5", "NULL"], "held": ["10", "2", "1", "many", "1"]}
     found = catalog(spark, "stock > held OR NOT stock > held", **columns)
     assert_keeps(found, "ab")
-    assert ["'N/A'" in found.warnings[0], "1 of 5 cells" in found.warnings[0], "'many'" in found.warnings[1]] == [
-        True
-    ] * 3
+    stock, held = found.warnings
+    assert "'N/A'" in stock and "1 of 5 cells" in stock and "'many'" in held
 
 
 VERSIONS, KEYS = ["9", "10", "2"], ["007", "007", "7"]
@@ -115,6 +114,8 @@ CASES = {
 @pytest.mark.parametrize("case", CASES)
 def test_what_a_condition_keeps(spark, case):
     condition, columns, kept = CASES[case]
+    if case.startswith("pairs") and spark.version < "4":
+        pytest.skip("Spark 3.5 compares no records whose fields differ in name")
     opened = open_input("catalog", table(spark, columns), make_settings({"catalog_where": condition}))(spark)
     assert_keeps(replace(opened, frame=opened.frame.where(MEETS)), kept)
 

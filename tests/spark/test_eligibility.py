@@ -35,7 +35,7 @@ def market(shop, tmp_path_factory):
     return [*shop.flags, *flags, "--k", 4, "--order", "id"], allowed, is_near
 
 
-def test_a_run_gives_the_lists_of_the_arrays_and_tells_who_may_see_what(spark, shop, market, tmp_path):
+def test_a_run_under_a_condition_equals_the_array_path(spark, shop, market, tmp_path):
     (flags, allowed, is_near), out = market, tmp_path / "out"
     record = record_of("run", *flags, "--out", out, "--report", tmp_path / "r.html")
     expected = allocate(Factors(shop.customers, shop.products), 4, segments=np.arange(300), eligible=allowed)
@@ -80,7 +80,7 @@ def test_a_budget_and_a_sweep_agree_on_utility(spark, market, tmp_path):
 
 
 @pytest.mark.slow
-def test_arrays_variants_and_the_holdout(spark, shop):
+def test_a_product_is_eligible_through_its_variants_on_offer(spark, shop):
     """Each product has a size in store 0, which is sold out, and one in the store of its own parity."""
     sizes = [(f"p{p:02}" + "x" * i, f"p{p:02}", [(p % 2 + 1) * i, 9], i) for p in range(40) for i in (0, 1)]
     sizes += [("p00y", "p00", [2], 1)]

@@ -41,7 +41,7 @@ def history_of_the_erased(inputs):
     return [row.product for row in inputs.history.frame.where(f"customer = '{ERASED}'").collect()]
 
 
-def test_the_next_night_stores_and_exports_nothing_of_an_erased_customer(erased):
+def test_the_next_night_holds_nothing_of_an_erased_customer(erased):
     add_order("2026-03-09")  # A row that is set aside would be the record's example.
     orders = ["--interactions", "orders.csv", "--time-col", "date", "--rank", 2, "--iterations", 1, "--k", 5]
     record = record_of(

@@ -29,7 +29,7 @@ def bucket(identity):
     return int(hashlib.sha256(f":{identity}".encode()).hexdigest()[:8], 16) % 10_000
 
 
-def test_the_buckets_never_change_and_the_docs_sql_gives_them(spark):
+def test_the_docs_sql_gives_the_frozen_buckets(spark):
     (documented,) = re.findall(r"^SELECT (.*sha2.*) FROM", (ROOT / "docs/reference/measuring.md").read_text(), re.M)
     for salt, identity, expected in VECTORS:
         row = spark.createDataFrame([(identity,)], ["customer_id"])
@@ -100,23 +100,35 @@ def measure(sent, *flags):
     ]
 
 
-def test_slices_split_the_customers_and_the_stock_and_share_one_model(sent):
-    folder, history, run, records = sent
+def test_slices_split_the_customers(sent):
+    folder, history, _run, records = sent
     lists, everyone = table(folder / "out", "recommendations"), set(history.customer_id)
     first = {each for each in everyone if bucket(each) < 7_000}
     assert lists.groupby("campaign").customer_id.agg(set).to_dict() == {"fair": first, "plain": everyone - first}
     assert records[NIGHTS[0], "fair"]["floor"] == len(first) * 3 // 60
+
+
+def test_slices_split_the_stock(sent):
+    folder = sent[0]
     assert set(map(tuple, table(folder / "out", "exposure")[["campaign", "cap"]].to_numpy())) == {
         ("fair", 840),
         ("plain", 360),
     }
+
+
+def test_slices_share_one_model(sent):
+    _, _, run, records = sent
     assert "factors" in records[NIGHTS[0], "plain"]["reused"] and "factors" in records[NIGHTS[1], "plain"]["reused"]
     late = record_of(*run, "--slice", "70-80", "--campaign", "late", "--run-date", NIGHTS[1], "--dry-run")
     assert late["model"] == records[NIGHTS[1], "fair"]["model"] and late["model"]["age_days"] == 2
+
+
+def test_an_empty_slice_is_refused(sent):
+    run = sent[2]
     assert "No customer falls into --slice" in fairrec(*run, "--slice", "0-0.01", "--campaign", "none", status=2).err
 
 
-def test_the_counts_equal_plain_pandas_and_the_planted_effect_is_recovered(sent, orders):
+def test_the_measure_equals_the_planted_truth(sent, orders):
     (lists, later, planted), page = orders, sent[0] / "measure.html"
     found = record_of(*measure(sent, "fair", "--against", "plain", "--report", page))
     bought, fans = later.query("event == 'buy'"), sent[1].groupby(sent[1].product_id.str[:-2]).customer_id.nunique()
@@ -151,7 +163,7 @@ def test_the_counts_equal_plain_pandas_and_the_planted_effect_is_recovered(sent,
     assert "more revenue per customer than &#39;plain&#39;" in page.read_text()
 
 
-def test_one_campaign_alone_shows_no_cause_and_an_open_window_is_named(spark, sent, orders):
+def test_one_campaign_alone_shows_no_cause(spark, sent, orders):
     rows = spark.read.csv(str(sent[0] / "orders.csv"), header=True)
     shop = FairRec(out=sent[0] / "out", campaign="plain", time_col="at", first_date=NIGHTS[1], days=30)
     found = shop.measure(rows)

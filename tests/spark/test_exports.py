@@ -121,11 +121,14 @@ def test_sparks_quick_tests_miss_no_odd_spelling_and_no_rounding(spark):
     assert spelling.rounded(pa.array([row.id for row in rows.collect()])) == rounded
 
 
-def test_exact_ids_stay_apart_and_floats_follow_the_output(spark):
+def test_exact_ids_stay_apart(spark):
     assert (
         inputs_of(spark, "days", **RETAIL, ids="exact")["interactions"].frame.select("customer").distinct().count()
         == 80
     )
+
+
+def test_float_ids_follow_the_output(spark):
     for held, first in (("double", 17e6), ("string", "17000000"), (None, 17e6)):
         rows = inputs_of(spark, "double_ids.parquet", {"customer_id": held}, **RETAIL)["interactions"].frame
         assert (rows.dtypes[0][1], rows.agg(F.min("customer")).first()[0]) == (held or "double", first)
@@ -278,7 +281,7 @@ def test_a_later_export_has_that_nights_columns_in_parts_for_a_mail_tool(night, 
     assert "no column 'image'" in fairrec(*export, "--export-cols", "image", status=2).err
 
 
-def test_float_ids_are_exported_whole_and_short_lists_are_filled(spark, tmp_path):
+def test_float_ids_are_exported_whole(spark, tmp_path):
     scores = pa.table(
         {"customer_id": [17000001.0, 17000001.0, 5.0], "product_id": ["007", "b", "b"], "score": [2, 1, 1]}
     )

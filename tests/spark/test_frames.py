@@ -58,7 +58,7 @@ def test_lists_and_metrics_equal_the_array_path(spark, shop, monkeypatch, partit
 
 
 @pytest.mark.parametrize("method", ["top-k", "mixed-k", "poorest-k"])
-def test_baselines_equal_the_array_path_and_pass_the_gate(spark, shop, method):
+def test_baselines_equal_the_array_path(spark, shop, method):
     run = FairRec(k=8, alpha=1, order="id", method=method, seed=3).recommend(shop.frames(spark))
     expected = allocate(Factors(shop.customers, shop.products), 8, 1, method, seed=3)
     assert lists_of(run.recommendations) == as_lists(expected.products, 40)
@@ -132,7 +132,7 @@ def test_locations_score_mean_rating_over_distance(spark):
     assert scores == pytest.approx({"here": 1.5 / 0.5, "east": 4 / degree, "unrated": 2.75 / (2 * degree)})
 
 
-def test_catalog_and_audience_with_newcomers_and_own_minimums(spark, shop):
+def test_newcomers_take_part_as_on_arrays(spark, shop):
     catalog = [(str(p), f"maker {p % 3}", 50 if p == 5 else None) for p in [*range(20), 99]]
     run = FairRec(k=5, alpha=0.5, order="id", repair=False).recommend(
         shop.frames(spark),

@@ -49,7 +49,7 @@ def test_a_suppression_list_that_is_no_longer_given_stops_the_night():
     assert "--suppress" in assert_stopped(*RUN, NEXT)
 
 
-def test_stale_orders_stop_the_night_and_name_a_date_that_suits_them():
+def test_stale_orders_stop_the_night_with_a_date_that_suits_them():
     assert f"--run-date {DATE}" in assert_stopped(*RUN, "2026-03-15")
 
 

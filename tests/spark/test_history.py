@@ -66,19 +66,34 @@ def test_day_and_month_are_never_guessed(spark):
         seconds(texts(spark, "x"), "%Q")
 
 
-def test_event_types_weigh_rows_and_choose_what_is_seen(spark):
-    path, rows = EXPORTS / "personalize.csv", pd.read_csv(EXPORTS / "personalize.csv")
+def test_event_types_need_weights(spark):
+    path, _rows = EXPORTS / "personalize.csv", pd.read_csv(EXPORTS / "personalize.csv")
     columns = {"customer_col": "USER_ID", "product_col": "ITEM_ID", "value_col": "EVENT_VALUE"}
     with pytest.raises(InputError, match=r"200 of 240 rows .* are blank.*--event-col and --event-weights"):
         read(spark, path, **columns)
     with pytest.raises(InputError, match=r"no weight: 'click' \(200 rows\)"):
         read(spark, path, **columns, event_col="event_type", event_weights="purchase=10")
+
+
+def test_event_types_weigh_rows(spark):
+    path, rows = EXPORTS / "personalize.csv", pd.read_csv(EXPORTS / "personalize.csv")
+    columns = {"customer_col": "USER_ID", "product_col": "ITEM_ID", "value_col": "EVENT_VALUE"}
     options = columns | {"event_col": "event_type", "event_weights": "Click=2,purchase=10", "seen_events": "purchase"}
     frame, settings = read(spark, path, **options).frame, make_settings(options)
     assert events.weighted(frame, settings.values).toPandas().value.sum() == 2 * 200 + 10 * rows.EVENT_VALUE.sum()
-    assert events.seen(frame, settings.history, None).count() == 40
     ignoring = read(spark, path, **options | {"event_weights": "click=0,purchase=1"})
     assert (ignoring.rows, ignoring.summary.rejected["event type of weight 0"].rows) == (40, 200)
+
+
+def test_only_the_named_events_count_as_seen(spark):
+    path = EXPORTS / "personalize.csv"
+    columns = {"customer_col": "USER_ID", "product_col": "ITEM_ID", "value_col": "EVENT_VALUE"}
+    options = columns | {"event_col": "event_type", "event_weights": "Click=2,purchase=10", "seen_events": "purchase"}
+    frame, settings = read(spark, path, **options).frame, make_settings(options)
+    assert events.seen(frame, settings.history, None).count() == 40
+
+
+def test_words_are_refused_as_values(spark):
     with pytest.raises(InputError, match=r"are words: ('\w+' \(\d+ rows\),? ?){4}\. .*--event-weights"):
         read(spark, EXPORTS / "events.csv", customer_col="user_id", value_col="event_type")
 
@@ -105,7 +120,7 @@ def share_of_new_taste(rows, kinds):
     return np.mean([p.startswith(kinds[(int(u[1:]) + 1) % 3]) for u, row in lists_of(rows).items() for p in row])
 
 
-def test_without_a_half_life_old_tastes_rule_and_the_summary_suggests_words(spark, drift):
+def test_without_a_half_life_old_tastes_rule(spark, drift):
     run = FairRec(**drift[0], seen_days=100, half_life_days=None).recommend()
     assert share_of_new_taste(run.recommendations, drift[1]) < 0.4
     assert "--text-cols" in run.report() and run.record["factors_from"] == {"history": 60, "prior": 4}
@@ -113,7 +128,7 @@ def test_without_a_half_life_old_tastes_rule_and_the_summary_suggests_words(spar
     assert len(again) > 50 and again["at"].max() < "2025-06"
 
 
-def test_a_half_life_follows_the_new_taste_and_words_place_new_products(spark, drift, tmp_path):
+def test_a_half_life_follows_the_new_taste_even_to_new_products(spark, drift, tmp_path):
     flags = [part for name, value in drift[0].items() for part in (f"--{name.replace('_', '-')}", value)]
     flags += ["--half-life-days", 30, "--text-cols", "title", "--holdout-days", 3, "--out", tmp_path]
     record, rows = record_of("run", *flags), table(tmp_path, "recommendations")

@@ -62,7 +62,7 @@ def test_a_customer_stays_in_the_arm_of_their_first_list_also_from_an_earlier_re
     assert not arms.spelling.str.lower().duplicated().any()
 
 
-def test_an_export_leaves_out_those_who_have_left_since_and_explain_says_what_the_run_knows(tmp_path):
+def test_explain_knows_who_was_suppressed(tmp_path):
     (tmp_path / "left.csv").write_text("customer_id\n+447700900001\n")
     (tmp_path / "f.toml").write_text(
         f"scores = '{CASES}/pitfalls/phones/scores.csv'\nsuppress = 'left.csv'\nk = 2\nout = 'out'"
@@ -75,6 +75,13 @@ def test_an_export_leaves_out_those_who_have_left_since_and_explain_says_what_th
     refusal = fairrec("explain", "--out", "out", "--customer", "+447700900001", status=2).err
     assert "has no list for customer" in refusal and "--suppress left out 1 customer" in refusal
 
+
+def test_an_export_leaves_out_those_who_have_left_since(tmp_path):
+    (tmp_path / "left.csv").write_text("customer_id\n+447700900001\n")
+    (tmp_path / "f.toml").write_text(
+        f"scores = '{CASES}/pitfalls/phones/scores.csv'\nsuppress = 'left.csv'\nk = 2\nout = 'out'"
+    )
+    fairrec("run", "--config", "f.toml")
     (tmp_path / "left.csv").write_text("customer_id\n+447700900001\n447700900002\n")
     printed = fairrec("export", "--config", "f.toml", "--export", "again.csv").out
     assert set(pd.read_csv("again.csv", dtype=str).customer_id) == {"+447700900003"} and ": 1 customer." in printed
@@ -150,7 +157,7 @@ def test_the_window_opens_with_the_run_date_or_at_the_hour_of_sending(arms, tmp_
 
 
 @pytest.mark.slow
-def test_a_later_first_date_changes_neither_the_past_nor_the_arms_and_a_rare_double_is_left_out(arms, tmp_path):
+def test_the_arms_hold_whatever_the_first_date(arms, tmp_path):
     out, flags = arms
     sent = table(out, "recommendations").groupby("campaign").customer_id.min()
     sent.to_csv(tmp_path / "both.csv", index=False)

@@ -152,16 +152,25 @@ def test_a_working_table_that_starts_afresh_keeps_its_retention(spark, tmp_path)
     assert DeltaTable(tmp_path / "work_lists").metadata().configuration["delta.logRetentionDuration"] == "99 days"
 
 
-def test_a_write_opens_its_table_once_and_syncs_the_data_before_the_commit(spark, tmp_path, monkeypatch):
+def test_a_write_opens_its_table_once(spark, tmp_path, monkeypatch):
     replace(output := open_output(spark, str(tmp_path)), "a", "first")
-    folder, synced, opened = tmp_path / "recommendations", [], []
-    commit, fsync, load = folder / f"_delta_log/{2:020}.json", os.fsync, DeltaTable.__init__
-    monkeypatch.setattr(
-        os, "fsync", lambda file: synced.append((os.fstat(file).st_ino, commit.exists())) or fsync(file)
-    )
+    opened = []
+    load = DeltaTable.__init__
     monkeypatch.setattr(DeltaTable, "__init__", lambda *given: opened.append(given) or load(*given))
     replace(output, "a", "second")
     assert len(opened) == 1
+
+
+def test_a_write_syncs_the_data_before_the_commit(spark, tmp_path, monkeypatch):
+    replace(output := open_output(spark, str(tmp_path)), "a", "first")
+    folder = tmp_path / "recommendations"
+    synced = []
+    commit = folder / f"_delta_log/{2:020}.json"
+    fsync = os.fsync
+    monkeypatch.setattr(
+        os, "fsync", lambda file: synced.append((os.fstat(file).st_ino, commit.exists())) or fsync(file)
+    )
+    replace(output, "a", "second")
     (data,) = map(Path, DeltaTable(folder).file_uris())
     in_order = [(data, False), (data.parent, False), (folder, False), (commit, True), (commit.parent, True)]
     assert synced == [(path.stat().st_ino, is_committed) for path, is_committed in in_order]
@@ -200,7 +209,7 @@ def test_a_table_with_deletion_vectors_is_left_to_spark(spark, shop, first_night
 @pytest.mark.parametrize(
     "command", [["status"], ["report"], ["explain", "--customer", "7"], ["explain", "--product", "3.0"]], ids=" ".join
 )
-def test_lookups_need_no_spark_and_give_its_answers(first_night, tmp_path, monkeypatch, command):
+def test_lookups_without_spark_give_its_answers(first_night, tmp_path, monkeypatch, command):
     monkeypatch.chdir(tmp_path)
     code = "import sys; sys.modules['pyspark'] = None; from fairrec_spark.cli import main; sys.exit(main())"
     command = [*command, "--run-date", DATE]

@@ -16,12 +16,15 @@ def config(first_night, tmp_path):
     return path
 
 
-def test_keywords_win_over_the_file_and_none_unsets_a_key(spark, config):
+def test_keywords_win_over_the_file(spark, config):
     scores = spark.createDataFrame([(1, 1, 4), (2, 1, 4), (2, 2, 2)], ["customer_id", "product_id", "score"])
     shop = FairRec.from_config(config, k=1, min_utility=0.9, floor_nights=1, export_layout=None)
     record = shop.recommend(scores).record
     assert (record["run_date"], record["settings"]["min_utility"], record["floor"]) == (DATE, 0.9, 0)
     assert not any("does nothing" in warning for warning in record["warnings"])
+
+
+def test_a_misspelt_keyword_is_refused(spark, config):
     with pytest.raises(InputError, match="did you mean alpha"):
         FairRec.from_config(config, alpah=1)
 
@@ -47,9 +50,13 @@ def test_an_export_takes_a_dataframe_of_those_who_left(spark, config, tmp_path):
     assert set(range(300)) - set(pd.read_csv(done.files[0]).customer_id) == {1, 2}
 
 
-def test_a_report_shows_in_a_cell_and_a_dry_prune_counts(config, tmp_path):
+def test_a_report_shows_in_a_cell(config, tmp_path):
     shop = FairRec.from_config(config)
     shown = shop.report(tmp_path / "report.html")
     assert shown.report() == (tmp_path / "report.html").read_text() and "<iframe" in shown._repr_html_()
+
+
+def test_a_dry_prune_counts(config):
+    shop = FairRec.from_config(config)
     pruned = shop.prune(keep_days=0, published_before="2026-03-02", dry_run=True)
     assert (pruned.stages, pruned.nights) == ({"candidates": 1}, [DATE]) and "Would delete" in str(pruned)

@@ -33,7 +33,7 @@ def own_main_module(monkeypatch):
     monkeypatch.setitem(sys.modules, "__main__", sys.modules["__main__"])  # IPython replaces it.
 
 
-def test_the_nightly_notebook_tunes_publishes_and_measures(spark, tmp_path, monkeypatch):
+def test_the_nightly_notebook_runs_to_its_end(spark, tmp_path, monkeypatch):
     monkeypatch.setattr(tune, "TRENDS", (1,))
     monkeypatch.setattr(tune, "POPULARITIES", ())
     sold = orders(taking_off)

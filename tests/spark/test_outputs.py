@@ -58,7 +58,7 @@ def test_text_ids_come_back_unchanged(published):
     assert sorted(latest_lists(published[0])) == sorted(CUSTOMERS)
 
 
-def test_exports_hold_the_lists_and_no_formula(published):
+def test_exports_hold_the_lists_with_formulas_as_text(published):
     folder, _ = published
     fairrec("export", "--out", folder, "--run-date", DATE, "--export", folder / "wide.csv", "--export-layout", "wide")
     long, wide = (list(csv.DictReader((folder / name).read_text().splitlines())) for name in ("long.csv", "wide.csv"))
@@ -85,15 +85,27 @@ def test_a_failed_export_leaves_the_old_file(spark, published, tmp_path):
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
 
 
-def test_explain_a_customer_a_product_and_a_producer(published):
+def test_explain_gives_a_customers_list(published):
     folder, _ = published
     found = record_of("explain", "--out", folder, "--customer", "007")
     scores = pd.read_csv(folder / "scores.csv", dtype={"customer_id": str}).query("customer_id == '007'")
     assert [entry["product_id"] for entry in found["list"]] == latest_lists(folder)["007"]
     assert [product["product_id"] for product in found["top_k"]] == scores.nlargest(3, "score").product_id.tolist()
+
+
+def test_explain_gives_a_products_exposure(published):
+    folder, _ = published
     product = record_of("explain", "--out", folder, "--product", "@SUM(A1)")
     assert (product["name"], product["floor"], product["exposure"]) == (SCRIPT, 5, 5)
+
+
+def test_explain_knows_a_producer(published):
+    folder, _ = published
     assert "its products" in fairrec("explain", "--out", folder, "--producer", "x").out
+
+
+def test_a_lookup_of_what_was_not_published_is_refused(published):
+    folder, _ = published
     assert "has no list for customer" in fairrec("explain", "--out", folder, "--customer", "' OR 1=1 --", status=2).err
     assert "'default' on 2026-03-01" in fairrec("report", "--out", folder, "--campaign", "other", status=2).err
 

@@ -193,7 +193,7 @@ def test_an_address_gets_one_mail_with_nothing_bought_under_any_of_its_ids(spark
     assert not any(bought[address[customer]] & set(products) for customer, products in lists.items())
 
 
-def test_blank_addresses_never_merge_and_a_placeholder_gets_no_list(spark, tmp_path):
+def test_only_a_real_address_is_a_mailbox(spark, tmp_path):
     rows = ["a,", "b,", "c,[redacted]", "d,d@shop.example", *(f"t{n},till@shop.example" for n in range(11))]
     (tmp_path / "people.csv").write_text("\n".join(["customer_id,email", *rows]))
     audience = str(tmp_path / "people.csv")

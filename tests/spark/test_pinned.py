@@ -53,7 +53,7 @@ def test_only_what_surely_is_a_purchase_counts_as_one(spark, seen, weights, boug
     assert_rows(rows.where(events.is_barring(rows, ValueSettings(event_weights=weights))), [("refund",)])
 
 
-def test_a_night_has_the_lists_of_the_dense_scores_and_tells_where_each_comes_from(spark, shop, tmp_path):
+def test_a_night_with_pinned_products_equals_its_dense_scores(spark, shop, tmp_path):
     rows = purchases(1_500, 300, 40)
     due = plain_due(rows, 7)
     returned, excluded = due[:20], due[20:40]
@@ -102,7 +102,7 @@ def test_a_night_has_the_lists_of_the_dense_scores_and_tells_where_each_comes_fr
     assert (sold.list_first_purchases, sold.list_repeat_purchases) == (3, 7)
 
 
-def test_a_sweep_counts_purchases_at_every_point_and_repeats_apart(spark, tmp_path):
+def test_a_sweep_counts_first_purchases_at_every_point(spark, tmp_path):
     orders(taking_off, best_sellers=8).assign(total=2.5).to_parquet(tmp_path / "orders.parquet")
     options = {"time_col": "at", "rank": 2, "iterations": 2, "k": 4, "run_date": DATE, "holdout_days": 10}
     options |= {"buy_again": 1, "revenue_col": "total", "alphas": "0,0.5,1", "out": tmp_path / "out"}

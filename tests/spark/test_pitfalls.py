@@ -28,7 +28,7 @@ def read_as_init_says(spark, name, *files):
     return read(spark, settings[name], name, **settings, run_date="2026-03-15")
 
 
-def test_a_child_gets_no_wine_and_an_unknown_age_nothing(spark):
+def test_only_a_known_adult_gets_wine(spark):
     ages = PITFALLS / "ages"
     inputs = {"scores": ages / "scores.csv", "audience": ages / "customers.csv", "catalog": ages / "products.csv"}
     conditions = {"eligible_where": "customer.age >= product.min_age", "catalog_where": "stock > reserved"}
@@ -86,7 +86,7 @@ def test_parents_in_two_unicode_forms_are_one_product(spark):
     assert_df_equality(found["interactions"].frame, expected, ignore_row_order=True, ignore_nullable=True)
 
 
-def test_dislikes_and_returns_are_not_learnt_from_and_never_offered(spark):
+def test_disliked_or_returned_products_are_never_offered(spark):
     fairrec("init", PITFALLS / "events/events.csv")
     flags = ["--rank", 2, "--iterations", 1, "--seen-days", 1, "--holdout-days", 3, "--run-date", "2026-03-15"]
     record = record_of("run", "--config", "fairrec.toml", *flags)
@@ -96,7 +96,7 @@ def test_dislikes_and_returns_are_not_learnt_from_and_never_offered(spark):
     assert table("lists", "recommendations").merge(refused).empty
 
 
-def test_a_returned_order_bars_its_products_and_a_cancelled_one_nothing(spark):
+def test_only_a_returned_order_bars_its_products(spark):
     rows = pd.read_csv(PITFALLS / "returned/orders.csv", dtype=str)
     late = rows[:1].assign(product_id="late", ordered_at="2026-03-16 10:00:00")
     pd.concat([rows, rows[:1].assign(product_id="undone", status="Cancelled"), late]).to_csv("orders.csv", index=False)

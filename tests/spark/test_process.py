@@ -35,7 +35,7 @@ def test_a_catalog_that_ends_with_the_process_is_refused(shop, tmp_path):
 
 
 @pytest.mark.slow
-def test_a_small_run_has_quick_java_and_workers_on_the_installed_pyspark(shop):
+def test_a_small_run_gets_the_quick_session(shop):
     script = """
 import sys
 from fairrec_spark.api.call import Call

@@ -51,7 +51,7 @@ def test_an_independent_client_reads_the_tables(first_night):
 
 
 @by_either_writer
-def test_a_rerun_replaces_only_its_own_night_and_a_backfill_leaves_it_alone(spark, shop, out):
+def test_a_run_replaces_only_its_own_night(spark, shop, out):
     run = ["run", *shop.flags, "--out", out, "--k", 8]
     before = nights(spark, out)["default", DATE]
     backfill = record_of(*run, "--run-date", "2026-02-01")
@@ -149,7 +149,7 @@ def test_newer_and_foreign_tables_are_refused_untouched(spark, shop, out, kind):
     assert files_of(out) == before
 
 
-def test_prune_frees_working_data_and_spares_the_lists(spark, out):
+def test_prune_frees_working_data_alone(spark, out):
     before, working = files_of(out / "recommendations"), set(out.glob("candidates/*/*.parquet"))
     assert record_of("prune", "--out", out)["stages"] == {"candidates": 0}
     assert "Would delete 1 stored stage" in fairrec("prune", "--out", out, "--keep-days", 0, "--dry-run").out
@@ -157,6 +157,9 @@ def test_prune_frees_working_data_and_spares_the_lists(spark, out):
     fairrec("prune", "--out", out, "--keep-days", 0)
     assert not list(out.glob("candidates/??/*.parquet")) and files_of(out / "recommendations") == before
     assert "working data was pruned" in fairrec("explain", "--out", out, "--customer", 7).out
+
+
+def test_prune_deletes_nights_only_when_asked(spark, out):
     assert record_of("prune", "--out", out, "--published-before", "2026-03-02")["nights"] == [DATE]
     assert nights(spark, out) == {}
 

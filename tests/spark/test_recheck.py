@@ -117,16 +117,20 @@ def test_repeats_and_preferred_pairs_go_only_for_a_row_that_the_run_did_not_read
     assert pairs(lists) - pairs(sent(tmp_path / "m.csv")) == {(0, 0), (3, 0), (1, 1)}
 
 
-def test_a_dataframe_of_people_must_be_passed_again_and_others_get_a_note(regulars, tmp_path):
-    job, _, audience, lists, _ = regulars
+def test_a_dataframe_of_people_must_be_passed_again(regulars, tmp_path):
+    job = regulars[0]
     with pytest.raises(InputError, match="audience"):
         job.export(tmp_path / "m.csv")
+
+
+def test_other_dataframes_that_are_not_passed_again_get_a_note(regulars, tmp_path):
+    job, _, audience, lists, _ = regulars
     with pytest.warns(FairRecWarning, match="interactions"):
         job.export(tmp_path / "m.csv", audience=audience)
     assert sent(tmp_path / "m.csv") == lists
 
 
-def test_a_dislike_since_the_run_and_an_old_view_are_told_apart(spark, shop, tmp_path, monkeypatch):
+def test_a_dislike_since_the_run_bars_what_a_view_does_not(spark, shop, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     Path("events.csv").write_text("customer_id,product_id,event\n0,0,buy\n1,0,view\n")
     reading = ["--interactions", "events.csv", "--event-col", "event", "--seen-events", "buy"]

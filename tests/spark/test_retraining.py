@@ -104,7 +104,7 @@ def test_a_rerun_of_the_night_that_trained_trains_again(spark, shop, tmp_path):
 
 
 @pytest.mark.slow
-def test_the_holdout_measures_a_model_of_the_kept_age_and_refuses_no_valid_night(spark, shop, tmp_path):
+def test_the_holdout_measures_a_model_of_the_kept_age(spark, shop, tmp_path):
     # Customers from c200 on came in the last days, so the second model has a third fewer slots than the minimums need.
     days = np.where(shop.purchases.customer_id >= "c200", 28, np.arange(3_000) % 28 + 1)
     shop.purchases.assign(at=[f"2026-02-{day:02}" for day in days]).to_csv(tmp_path / "in.csv", index=False)

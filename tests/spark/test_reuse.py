@@ -162,7 +162,7 @@ def run(values, stage):
 
 
 class Made(BaseException):
-    """Ends a run at the first stage that it would store."""
+    """Ends a run at the first stage that it cannot reuse."""
 
 
 @pytest.fixture(scope="module")
@@ -191,8 +191,13 @@ def folder(spark, tmp_path_factory):
 
 @pytest.fixture
 def first_made(folder, monkeypatch):
-    def put(store, stage, *_):
-        raise Made(stage)
+    find = DeltaStore.find
+
+    def find_or_stop(store, stage, key):
+        stored = find(store, stage, key)
+        if not stored:
+            raise Made(stage)
+        return stored
 
     def first_made(values):
         try:
@@ -201,7 +206,7 @@ def first_made(folder, monkeypatch):
             return made.args[0]
 
     monkeypatch.chdir(folder)
-    monkeypatch.setattr(DeltaStore, "put", put)
+    monkeypatch.setattr(DeltaStore, "find", find_or_stop)
     return first_made
 
 

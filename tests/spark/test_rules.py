@@ -24,7 +24,7 @@ def catalog(shop):
     return rows
 
 
-def test_all_rules_give_the_array_interfaces_lists_and_are_counted_from_the_rows(spark, shop, catalog, tmp_path):
+def test_all_rules_give_the_array_interfaces_lists(spark, shop, catalog, tmp_path):
     run = [
         *shop.flags,
         "--catalog",
@@ -72,7 +72,7 @@ def test_all_rules_give_the_array_interfaces_lists_and_are_counted_from_the_rows
     )
 
 
-def test_a_floor_over_nights_holds_across_a_missed_night_its_backfill_and_a_newcomer(spark, shop, tmp_path):
+def test_a_floor_over_nights_holds_whatever_the_nights_bring(spark, shop, tmp_path):
     pd.DataFrame({"id": range(8)}).to_csv(tmp_path / "audience.csv", index=False)
     pd.DataFrame({"id": range(41)}).to_csv(tmp_path / "catalog.csv", index=False)
     run = [
@@ -114,7 +114,7 @@ def test_top_k_within_a_limit_is_kept_apart_from_the_plain_one(spark, shop):
     assert "Top-k within the rules" in run.report()
 
 
-def test_a_failed_audit_names_a_remedy_that_works_and_the_worst_off_segment(spark, shop, tmp_path, monkeypatch):
+def test_a_failed_audit_names_remedies_that_work(spark, shop, tmp_path, monkeypatch):
     monkeypatch.setattr(EnvyRepair, "_satisfy", lambda *_: False)  # a repair that finds no move
     ids = np.arange(300)
     pd.DataFrame({"id": ids, "zone": ids % 2}).to_csv(tmp_path / "people.csv", index=False)

@@ -46,7 +46,7 @@ def published(folder, name):
     return rows[rows.run_id.isin(table(folder / "out", "recommendations").run_id)]
 
 
-def test_the_report_names_the_dear_floors_and_suggests_the_condition(month):
+def test_the_report_names_the_dear_floors(month):
     folder, _, plain, _ = month
     costs = plain["view"]["costs"]
     dearest = int(costs["dearest"][0]["label"].split()[1])
@@ -54,11 +54,15 @@ def test_the_report_names_the_dear_floors_and_suggests_the_condition(month):
     assert costs["idle_products"] == 15 and "To promise those nothing" in (folder / "plain.html").read_text()
 
 
-def test_floors_go_to_what_still_sells_and_hold_by_the_boosted_scores(month, shop):
+def test_floors_go_to_what_still_sells(month):
     folder, _, plain, ruled = month
     exposure = published(folder, "exposure").query("run_id == @ruled['run_id']").sort_values("product_id")
     assert exposure.floor.tolist() == (plain["floor"] * IS_LIVE).tolist()
     assert (ruled["floors"], ruled["floored"], ruled["boosted"]) == (25, {"products": 25, "undecided": 0}, 20)
+
+
+def test_floors_hold_by_the_boosted_scores(month, shop):
+    folder, _, plain, _ruled = month
     boosted = Factors(shop.customers, (shop.products * np.tile([3, 1, 0.5, 1], 10)[:, None]).astype(np.float32))
     expected = allocate(boosted, 4, 0, min_exposure=plain["floor"] * IS_LIVE).products
     assert lists_of(published(folder, "recommendations").query("run_id == @ruled['run_id']")) == as_lists(expected, 40)
@@ -95,7 +99,7 @@ def test_the_statement_is_the_sum_of_the_published_nights(month, monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore::fairrec_spark.FairRecWarning")
-def test_a_sellers_page_has_their_sales_and_nothing_of_anyone_else(month, spark):
+def test_a_sellers_page_has_their_sales_alone(month, spark):
     folder = month[0]
     listed = (
         published(folder, "recommendations").query("customer_id < 50")[["customer_id", "product_id"]].drop_duplicates()
@@ -117,7 +121,7 @@ def test_a_push_does_not_repeat_the_mornings_mail(shop, out):
     assert [each for each in push["warnings"] if "names 'typo'" in each] == push["warnings"] != []
 
 
-def test_boosts_multiply_scored_pairs_and_a_variant_on_offer_gives_its_product_a_floor(spark):
+def test_a_product_takes_its_rules_from_its_variants(spark):
     scores = spark.createDataFrame(
         [(u, p, 2.0 + (p == "a")) for u in "wxyz" for p in "ab"], ["customer_id", "product_id", "score"]
     )

@@ -74,7 +74,7 @@ def test_later_lines_take_the_first_lines_cells_within_their_file(spark, tmp_pat
     }
 
 
-def test_a_table_fills_by_the_orders_value_and_says_so(spark):
+def test_a_table_fills_by_the_orders_value(spark):
     rows = spark.createDataFrame(LINES[:-1].astype(object).where(LINES.notna(), None).to_numpy().tolist(), [*LINES])
     settings = make_settings(BY_ORDER)
     found = validate(
@@ -114,7 +114,7 @@ def test_the_expression_that_the_refusal_shows_splits_the_baskets(spark):
     assert (found.rows, found.frame.select("product").distinct().count()) == (358, 24)
 
 
-def test_cells_are_text_or_numbers_as_the_sql_uses_them_and_are_never_run(spark, tmp_path):
+def test_cells_are_text_or_numbers_as_the_sql_uses_them(spark, tmp_path):
     lines = ["who;items;counts;price;note;=who", "A;1,2;3,4;10,5;;real", "B;1.10;5;9;;x' OR 1=1 --", "C;7;1;0,5;;c"]
     (tmp_path / "in.csv").write_text("\n".join(lines))
     options = {"product_col": "=split(items, ',')", "value_col": "=array(price * 2, 1)"}
@@ -123,7 +123,7 @@ def test_cells_are_text_or_numbers_as_the_sql_uses_them_and_are_never_run(spark,
     assert_rows(found.frame, [("real", "1", 21.0), ("real", "2", 1.0), ("x' OR 1=1 --", "1.10", 18.0)])
 
 
-def test_whole_numbers_are_compared_exactly_with_a_fraction_and_truths_stand_alone(spark, tmp_path):
+def test_whole_numbers_are_compared_exactly_with_a_fraction(spark, tmp_path):
     (tmp_path / "in.csv").write_text("id,price,live\na,20,Yes\nb,19,yes\nc,20,no\n")
     assert [
         row.product

@@ -142,7 +142,7 @@ def test_ids_that_variants_and_products_share(spark, tmp_path):
     ]
 
 
-def test_given_scores_name_parents_and_keep_their_type(spark):
+def test_given_scores_name_parents_in_their_own_type(spark):
     scores = spark.createDataFrame(
         [(u, p, 1.0 / p) for u in (1, 2, 3) for p in (1, 2)], ["customer_id", "product_id", "score"]
     )

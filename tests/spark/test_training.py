@@ -15,7 +15,7 @@ QUICK = {"rank": 2, "iterations": 1}
 
 
 @pytest.mark.slow
-def test_the_same_rows_in_another_order_give_the_same_lists_and_leave_no_checkpoints(spark, shop, tmp_path):
+def test_the_same_rows_in_another_order_give_the_same_lists(spark, shop, tmp_path):
     settings = FairRec(k=5, rank=4, iterations=4, run_date="2026-03-01", checkpoint_dir=tmp_path / "checkpoints")
     first = settings.recommend(spark.createDataFrame(shop.purchases))
     second = settings.recommend(spark.createDataFrame(shop.purchases.sample(frac=1, random_state=1)).repartition(5))
@@ -34,7 +34,7 @@ def test_300_000_text_ids_get_distinct_indices(spark):
     assert ids.select(train._index("customer")).distinct().count() == 300_000
 
 
-def test_a_customer_who_has_everything_and_a_product_allowed_for_one(spark):
+def test_a_floor_that_nobody_can_fill_is_reported_as_unreachable(spark):
     rows = [("all", p, 0.0) for p in "abc"] + [(u, "c", 0.0) for u in "uvwx"] + [("y", "a", 0.0)]
     run = FairRec(k=1, alpha=1, **QUICK).recommend(spark.createDataFrame(rows, COLUMNS))
     assert set(lists_of(run.recommendations)) == set("uvwxy")
@@ -72,7 +72,7 @@ def test_a_sweep_says_which_lists_its_accuracy_is_of(spark, shop):
 
 
 @pytest.mark.parametrize(("rule", "expected"), [("sum", (3.0, 7.0)), ("mean", (1.0, 7 / 3)), ("max", (1.0, 4.0))])
-def test_repeated_pairs_are_combined_with_values_and_without(spark, rule, expected):
+def test_repeated_pairs_are_combined_by_their_rule(spark, rule, expected):
     rows = spark.createDataFrame([("u", "a", value) for value in (2.0, 4.0, 1.0)], ["customer", "product", "value"])
     for given, value in zip((rows.drop("value"), rows), expected, strict=True):
         pair = spark.createDataFrame([("u", "a", value)], rows.schema)

@@ -63,15 +63,20 @@ def test_nested_items_give_a_row_for_each(given):
     assert_rows(found.frame, [("ann", "mug", 2.0), ("ann", "pot", 3.0)])
 
 
-def test_every_spelling_gets_one_fixed_form_and_exact_ids_stay_apart(frame):
+def test_every_spelling_gets_one_normal_form(frame):
     ids = frame("id string", "17.0", "Ann@Example.com", "Mug", None)
     expected = [("17.0", "17"), ("Ann@Example.com", "ann@example.com"), ("Mug", "Mug"), (None, None)]
     assert_rows(with_normalized_id(ids, "id"), expected)
     assert_rows(TidyIds().with_keys(ids, ["id"]), [(fixed,) for _, fixed in expected])
+
+
+def test_exact_ids_keep_their_spelling(frame):
+    ids = frame("id string", "17.0", "Ann@Example.com", "Mug", None)
+    expected = [("17.0", "17"), ("Ann@Example.com", "ann@example.com"), ("Mug", "Mug"), (None, None)]
     assert_rows(IdPolicy().with_keys(ids, ["id"]), [(written,) for written, _ in expected])
 
 
-def test_ids_are_replaced_and_one_may_become_two(frame):
+def test_a_replaced_id_may_become_two(frame):
     changes = pa.table({"old": ["a", "b", "b"], "new": ["x", "y", "z"]})
     found = with_replaced(frame("n int, id string", (1, "a"), (2, "b"), (3, "c")), "id", changes)
     assert_rows(found, [(1, "x"), (2, "y"), (2, "z"), (3, "c")])
@@ -83,7 +88,7 @@ def test_an_id_that_would_change_in_the_scores_type_becomes_null(frame):
     )
 
 
-def test_the_audiences_spelling_is_published_and_floats_become_its_text(given):
+def test_ids_take_the_form_of_the_side_files(given):
     bought = given("interactions", "customer_id string, product_id double", ("ANN@example.com", 7.0), ("bob", 8.0))
     audience = given("audience", "id string", "Ann@example.com")
     found = reconcile(Inputs.of(bought, audience, given("catalog", "id string", "7")), {"product_id": "string"})
@@ -140,7 +145,7 @@ def test_a_lift_compares_recent_sales_with_the_usual_ones(given):
     assert all(map(math.isclose, lifts, [3 / expected, 1.75 / expected, 1]))
 
 
-def test_an_earlier_date_cuts_the_history_and_drops_tonights_exclusions(given):
+def test_an_earlier_date_sees_only_what_was_known_then(given):
     rows = [("ann", "mug", "2026-02-01"), ("ann", "pot", "2026-02-02")]
     bought = given("interactions", f"{PAIRS}, at string", *rows, time_col="at", seen_where="true")
     inputs = Inputs.of(

@@ -55,7 +55,7 @@ def test_the_lists_follow_the_lifts_of_the_formula_also_with_a_kept_model(spark,
 
 
 @pytest.mark.slow
-def test_tune_finds_products_that_take_off_and_saves_the_setting(spark, tmp_path):
+def test_tune_saves_the_trend_of_products_that_take_off(spark, tmp_path):
     orders(taking_off).to_csv(tmp_path / "orders.csv", index=False)
     (config := tmp_path / "fairrec.toml").write_text(f"# Ours\nout = '{tmp_path}/out'\n")
     files = ["--config", config, "--save", config, "--report", tmp_path / "tune.html"]

@@ -70,7 +70,7 @@ def first(good_night, tmp_path, monkeypatch):
     return good_night[1]
 
 
-def test_the_record_has_the_nights_figures_and_nobody_who_must_not_be_written_to(first):
+def test_the_record_has_the_nights_figures(first):
     assert first["vitals"] == {
         "customers": 30,
         "products": 16,
@@ -82,6 +82,9 @@ def test_the_record_has_the_nights_figures_and_nobody_who_must_not_be_written_to
         "suppressed": 1,
         "newest_interaction": f"{DATE}T00:00:00Z",
     }
+
+
+def test_the_record_names_nobody_who_must_not_be_written_to(first):
     stored = table("out", "runs").to_json().lower()
     assert "buyer10@" not in stored and "buyer11@" not in stored and "buyer41@" in stored and "name12" not in stored
 
@@ -191,7 +194,7 @@ def test_a_withdrawal_that_dies_is_whole_or_not_at_all(spark, out, monkeypatch, 
     assert "no published lists" in fairrec("withdraw", "--out", out, "--run-date", NEXT, status=2).err
 
 
-def test_forgotten_customers_are_in_no_file_and_the_others_stay(first):
+def test_forget_removes_exactly_the_named_customers(first):
     erased = first["view"]["samples"][0]["customer"]
     pd.DataFrame({"customer_id": [f" {erased.upper()}", "nobody"]}).to_csv("erased.csv", index=False)
     before = {name: table("out", name) for name in ("recommendations", "spares", "factors", "candidates", "exposure")}

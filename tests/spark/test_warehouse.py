@@ -46,7 +46,6 @@ def test_what_init_writes_reads_the_live_rows(spark, tmp_path, monkeypatch, case
     inputs, warnings = inputs_of(spark, read_config("fairrec.toml"))
     sides = ("customer", "product")
     counts = [(inputs.master_list(side) or inputs.history).frame.select(side).distinct().count() for side in sides]
-    spark.catalog.clearCache()
     assert (inputs.history.summary.used, *counts, warnings) == (lines, customers, products, [])
 
 
@@ -133,11 +132,14 @@ def test_a_column_of_versions_that_no_input_has_is_refused(spark, csv):
         inputs_of(spark, {"interactions": csv("a.csv", "customer_id,product_id", "a,b"), "version_col": "updated"})
 
 
-def test_lines_that_were_sent_twice_count_once_and_those_without_an_id_are_kept(spark, csv):
+def test_only_lines_with_one_id_count_once(spark, csv):
     lines = csv("lines.csv", "id,customer_id,product_id,v", "1,a,x,1", "1,a,x,2", "2,a,x,1", ",b,y,1", ",b,y,1")
     found = read(spark, lines, line_id_col="id")
     assert_rows(found.frame, [("a", "x"), ("a", "x"), ("b", "y"), ("b", "y")])
     assert set_aside(found.summary) == {"sent twice": 1} and "2 rows" in found.warnings[0]
+
+
+def test_a_line_id_of_two_customers_is_refused(spark, csv):
     with pytest.raises(InputError, match="another customer's line"):
         read(spark, csv("b.csv", "n,customer_id,product_id,v", "1,a,x,1", "1,b,y,2"), line_id_col="n", version_col="v")
 

@@ -65,7 +65,7 @@ def test_rows_are_read_with_their_stamp(output):
     assert list(map(tuple, output.read(LISTS, equals(campaign=ODD)).collect())) == [(ODD, OLD, "odd", "Cy")]
 
 
-def test_a_night_with_no_rows_is_empty_and_has_the_columns(output):
+def test_a_night_with_no_rows_has_the_columns(output):
     rows = output.read(LISTS, equals(campaign="none"))
     assert rows.dtypes == output.columns(LISTS) and rows.isEmpty()
     assert output.table(LISTS, equals(campaign="none"), ["customer_id"]).shape == (0, 2)
@@ -142,7 +142,7 @@ def test_a_table_is_made_over_what_a_killed_run_left(open_at, tmp_path):
     assert table(tmp_path, LISTS).run_id.tolist() == ["run"]
 
 
-def test_a_withdrawn_night_goes_and_the_others_stay(open_at, tmp_path):
+def test_only_the_withdrawn_night_goes(open_at, tmp_path):
     output = open_at(tmp_path)
     publish(output, "mail", OLD, "stays")
     publish(output, "mail", NEW, "goes")
