@@ -19,7 +19,10 @@ def no_cached_rows(request):
 @pytest.fixture(scope="session")
 def first_night(spark, shop, tmp_path_factory):
     out = tmp_path_factory.mktemp("first")
-    return out, record_of("run", *shop.flags, "--out", out, "--run-date", DATE, "--k", 8)
+    record = record_of("run", *shop.flags, "--out", out, "--run-date", DATE, "--k", 8)
+    tables = set(out.iterdir())
+    yield out, record
+    assert set(out.iterdir()) == tables, "A test that exports or publishes must take the copy `out`."
 
 
 @pytest.fixture

@@ -10,9 +10,9 @@ from tests.helpers import DATE, fairrec, record_of
 
 
 @pytest.fixture
-def config(first_night, tmp_path):
+def config(out, tmp_path):
     path = tmp_path / "fairrec.toml"
-    path.write_text(f"out = '{first_night[0]}'\nrun-date = {DATE}\nalpha = 1\njson = true\nexport_layout = 'wide'")
+    path.write_text(f"out = '{out}'\nrun-date = {DATE}\nalpha = 1\njson = true\nexport_layout = 'wide'")
     return path
 
 

@@ -110,15 +110,15 @@ def test_status_passes_only_a_published_night(first_night):
     assert record_of("status", "--out", folder / "nowhere", status=1)["published"] is False
 
 
-def test_files_go_to_a_uri(first_night, tmp_path):
-    (tmp_path / "report.html").write_text("old")
+def test_files_go_to_a_uri(out, tmp_path):
+    folder = tmp_path / "files"
+    folder.mkdir()
+    (folder / "report.html").write_text("old")
     for command, name in (("export", "new folder/lists.csv"), ("report", "report.html")):
-        fairrec(command, "--out", first_night[0], "--run-date", DATE, f"--{command}", f"file:{tmp_path}/{name}")
-    assert {path.name for path in files_of(tmp_path)} == {"lists.csv", "report.html"}
-    assert (
-        len(pd.read_csv(tmp_path / "new folder/lists.csv")) == 2_400
-        and "<svg" in (tmp_path / "report.html").read_text()
-    )
+        fairrec(command, "--out", out, "--run-date", DATE, f"--{command}", f"file:{folder}/{name}")
+    assert {path.name for path in files_of(folder)} == {"lists.csv", "report.html"}
+    assert len(pd.read_csv(folder / "new folder/lists.csv")) == 2_400
+    assert "<svg" in (folder / "report.html").read_text()
 
 
 def test_ratings_under_other_event_weights_are_scored_again(spark, tmp_path):
