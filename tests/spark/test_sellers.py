@@ -62,10 +62,11 @@ def test_floors_go_to_what_still_sells(month):
 
 
 def test_floors_hold_by_the_boosted_scores(month, shop):
-    folder, _, plain, _ruled = month
+    folder, _, plain, ruled = month
     boosted = Factors(shop.customers, (shop.products * np.tile([3, 1, 0.5, 1], 10)[:, None]).astype(np.float32))
     expected = allocate(boosted, 4, 0, min_exposure=plain["floor"] * IS_LIVE).products
-    assert lists_of(published(folder, "recommendations").query("run_id == @ruled['run_id']")) == as_lists(expected, 40)
+    rows = published(folder, "recommendations")
+    assert lists_of(rows[rows.run_id == ruled["run_id"]]) == as_lists(expected, 40)
     explained = fairrec("explain", "--out", folder / "out", "--run-date", DATE, "--product", 24).out
     assert "has no common floor" in explained and "boost of 3" in explained
 
