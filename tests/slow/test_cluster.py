@@ -101,7 +101,8 @@ def test_the_documented_command_survives_lost_executors_on_hdfs(shop, hdfs, subm
     eager = "".join(
         f"--conf spark.speculation{each} " for each in ("=true", ".quantile=0.1", ".minTaskRuntime=0", ".multiplier=1")
     )
-    job = submit(f"{eager}jobs/publish.py", "--run-date 2026-03-02 --k 5 --order id --memory-budget 0 --partitions 4")
+    night = "--run-date 2026-03-02 --k 5 --order id --popularity 0 --memory-budget 0 --partitions 4"
+    job = submit(f"{eager}jobs/publish.py", night)
     for step in ("Scoring", "Publishing"):
         wait_for(lambda step=step: step in job.log.read_text() or job.poll() is not None, 600)
         assert alive(), job.log.read_text()[-5_000:]
