@@ -28,7 +28,6 @@ from fairrec_spark.stats.choice import choose, gain
 TRENDS = (0, 0.25, 0.75, 1)
 POPULARITIES = (0, 0.4, 0.7, 1)
 EARLIER = 2  # windows that choose
-CHOOSING_ITERATIONS = 5  # of ALS at most. Later ones hardly change which setting sells best.
 
 
 Advance = Callable[[int], object]
@@ -80,9 +79,8 @@ def tune(context: RunContext) -> None:
     choose_settings(context, inputs)
     settings = context.settings.replace(spares=0)
     start = Setting(**{name: settings.value(name) for name in AUTOMATIC})
-    choosing = settings.replace(iterations=min(settings.training.iterations, CHOOSING_ITERATIONS))
     last = Backtest(backtest.by_days(inputs, settings, days))
-    earlier = [Backtest(backtest.by_days(inputs, choosing, days, back)) for back in range(EARLIER, 0, -1)]
+    earlier = [Backtest(backtest.by_days(inputs, settings, days, back)) for back in range(EARLIER, 0, -1)]
     too_few = InputError(
         f"{backtest.history_of(inputs).where} has no purchases in its last {days:,} days that lists made "
         "before them could have held. Give a longer history, or change --holdout-days."

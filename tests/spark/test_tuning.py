@@ -6,6 +6,7 @@ import pytest
 
 from fairrec_spark import Factors, FairRec, allocate
 from fairrec_spark.pipeline import tune
+from fairrec_spark.record import Setting
 from fairrec_spark.settings import read_config
 from tests.helpers import DATE, as_lists, fairrec, lists_of, record_of, table
 from tests.problems import END, PRODUCTS, orders, spiking, taking_off
@@ -126,3 +127,21 @@ def test_a_campaign_keeps_the_settings_that_it_chose(spark, tmp_path):
     chosen = {"rank": 4, "half_life_days": max(round(ages.median() / 2), 14), "trend": 0.5, "popularity": 0.15}
     assert first["auto"] == second["auto"] == chosen == {name: second["settings"][name] for name in chosen}
     assert second["model"]["age_days"] == 9
+
+
+@pytest.mark.parametrize(("sold", "trainings"), [(9, ["newer"]), (11, ["newer", "older"])])
+def test_a_model_goes_on_to_the_older_window_only_if_it_wins_in_the_newer(monkeypatch, sold, trainings):
+    best, tried = (Setting(half_life_days=None, trend=0, rank=rank) for rank in (32, 8))
+    before = {best: tune.Sold(np.array([10]), None)}
+    windows = [tune.Backtest(name, fair=dict(before), top_k=dict(before)) for name in ("older", "newer")]
+    trained = []
+
+    def try_on(context, windows, settings, advance):
+        for window in windows:
+            trained.append(window.split)
+            window.fair[tried] = window.top_k[tried] = tune.Sold(np.array([sold]), None)
+        return windows
+
+    monkeypatch.setattr(tune, "_try_on", try_on)
+    assert tune._try_model(None, windows, tried, best, advance=int) == windows
+    assert trained == trainings
