@@ -129,7 +129,8 @@ def _from_parts(listing: Listing, request: Request) -> Reader:
         read = _from_parquet(source, listing.parts, request)
     else:
         texts = TextFiles(listing.parts, request)
-        read = text.from_text(source, texts.layouts, texts.held, request)
+        sizes = {part.file: part.size for part in listing.parts}
+        read = text.from_text(source, texts.layouts, texts.held, sizes, request)
         warnings += texts.warnings[:3]
     if listing.skipped:
         warnings.append(f"Skipped as no data: {first_few(listing.skipped, 10)}.")

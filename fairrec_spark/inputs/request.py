@@ -49,6 +49,13 @@ class Request(NamedTuple):
         return not is_joined and any(wanted.role in ("order", "parent") for wanted in self.roles)
 
     @property
+    def keeps_row_order(self) -> bool:
+        """Whether the rows must stay in their file's order, for their places or for SQL that numbers them."""
+        pieces = (wanted.sql.text.lower() for wanted in self.roles if wanted.sql)
+        is_numbered = any("monotonically_increasing_id" in text for text in pieces)
+        return is_numbered or self.needs_places or self.kind.is_matrix
+
+    @property
     def traits(self) -> list[str]:
         """The columns of this input on which eligibility depends."""
         return self.eligibility.fields_of(str(self.kind.master_of)) if self.eligibility else []

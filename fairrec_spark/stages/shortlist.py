@@ -17,7 +17,7 @@ from fairrec_spark.core.scores.model import ScoreModel, starts_of
 from fairrec_spark.core.scores.popularity import with_sizes
 from fairrec_spark.inputs import Inputs
 from fairrec_spark.io.packing import index_type, pack, unpack
-from fairrec_spark.io.session.kinds import classic_context
+from fairrec_spark.io.session.kinds import cores_of
 from fairrec_spark.io.stored import Stored
 from fairrec_spark.io.transfer import Batches, Rows, columns_of, sliced
 from fairrec_spark.stages.prepare.customers import CELLS, Customers, PartitionStarts, source_of
@@ -26,7 +26,6 @@ from fairrec_spark.stages.prepare.dataset import Dataset
 TASK_BYTES = 64 << 20
 MOST_TASK_BYTES = 256 << 20  # whatever is asked for, since a task's blocks may travel as one batch of Arrow
 LEAST_CUSTOMERS = 500  # of a task that is not large by its bytes
-CONNECT_CORES = 8  # stands in for their number, which a Spark Connect client cannot ask for
 
 
 class Candidates(NamedTuple):
@@ -100,8 +99,7 @@ def count_tasks(spark: SparkSession, inputs: Inputs, rank: int, k: int, asked: i
     size = customer_bytes * customers + 12 * sum(each.rows for each in inputs.values())
     if asked:
         return max(asked, math.ceil(size / MOST_TASK_BYTES))
-    context = classic_context(spark)
-    cores = context.defaultParallelism if context else CONNECT_CORES
+    cores = cores_of(spark)
     waves = math.ceil(size / (cores * TASK_BYTES))
     worth_having = max(customers // LEAST_CUSTOMERS, size // TASK_BYTES)
     return max(1, min(cores * waves, worth_having))

@@ -9,9 +9,10 @@ from pyspark.sql import functions as F
 
 from fairrec_spark.errors import InputError
 from fairrec_spark.inputs import open_input
+from fairrec_spark.inputs.formats import text
 from fairrec_spark.settings import make_settings
 from tests.files import HEADER, ROWS, VARIANTS, assert_clean, written
-from tests.reading import read
+from tests.reading import assert_rows, read
 
 
 @pytest.fixture(scope="module")
@@ -39,6 +40,32 @@ def test_the_files_of_an_input_may_mix_dialects(spark, tmp_path):
     (tmp_path / "empty.csv").touch()
     assert_clean(spark, read(spark, tmp_path), copies=2)
     assert_clean(spark, read(spark, tmp_path / "*.gz"))
+
+
+@pytest.fixture
+def every_file_is_large(monkeypatch):
+    monkeypatch.setattr(text, "checking_tasks", lambda sizes, cores: 3)
+
+
+@pytest.mark.parametrize("variant", ["clean", "cp1252, decimal commas", "json lines"])
+def test_the_rows_of_a_large_file_are_checked_in_several_tasks(spark, tmp_path, every_file_is_large, variant):
+    (tmp_path / "orders").write_bytes(VARIANTS[variant][0])
+    validated = read(spark, tmp_path / "orders", **VARIANTS[variant][1])
+    assert validated.frame.rdd.getNumPartitions() == 3
+    assert_clean(spark, validated)
+
+
+def test_a_large_file_is_filled_from_the_line_above(spark, tmp_path, every_file_is_large):
+    lines = "".join(f"o{n},c{n},a\n,,b{n}\n" for n in range(20))
+    (tmp_path / "orders.csv").write_text(f"order,customer_id,product_id\n{lines}")
+    rows = read(spark, tmp_path / "orders.csv", order_col="order").frame.where("product != 'a'")
+    assert_rows(rows.select("customer", "product"), [(f"c{n}", f"b{n}") for n in range(20)])
+
+
+def test_sql_numbers_the_rows_of_a_large_file_in_its_order(spark, tmp_path, every_file_is_large):
+    (tmp_path / "orders.csv").write_text("customer_id,product_id\n" + "".join(f"c{n},a\n" for n in range(20)))
+    rows = read(spark, tmp_path / "orders.csv", value_col="=MONOTONICALLY_INCREASING_ID()").frame
+    assert_rows(rows.select("customer", "value"), [(f"c{n}", float(n)) for n in range(20)])
 
 
 def test_a_uri_is_sampled_through_spark(spark, tmp_path):

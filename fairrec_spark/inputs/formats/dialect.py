@@ -29,6 +29,7 @@ class Dialect(NamedTuple):
     has_places: bool = False  # whether each row's place in its file is read too
     keys: tuple[str, ...] = ()  # of its folders: the columns that follow its own, as far as any is read
     escapes: str = ""  # what a backslash escapes: "quotes" within quotes, or "all" where no cell is quoted
+    tasks: int = 0  # among which the parsed rows are shared out. With 0, each stays in the task that parsed its file.
 
     @property
     def is_matrix(self) -> bool:

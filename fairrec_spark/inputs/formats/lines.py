@@ -72,6 +72,8 @@ def spark_cells(spark: SparkSession, files: Sequence[str], dialect: Dialect, sch
     if dialect.has_places:
         line = F.monotonically_increasing_id().alias("line")
         rows = rows.withColumn(PLACE, F.struct(F.col("_metadata.file_path").alias("path"), line))
+    if dialect.tasks:  # By their cells, since a round robin would first sort them.
+        rows = rows.repartition(dialect.tasks, *rows.columns[: rows.columns.index("file")])
     return rows if dialect.encoding in UNICODE else rows.mapInArrow(partial(_decoded, dialect.encoding), rows.schema)
 
 

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import reduce
 from typing import NamedTuple
@@ -26,7 +27,10 @@ from fairrec_spark.inputs.formats.json_lines import JSON_START
 from fairrec_spark.inputs.formats.lines import Files, Held, lines_of
 from fairrec_spark.inputs.opened import Input, Marks, Reader
 from fairrec_spark.inputs.request import Request
+from fairrec_spark.io.session.kinds import cores_of
 from fairrec_spark.settings import FileSettings
+
+TASK_BYTES = 64 << 20  # of text, for a task that checks it
 
 Layouts = Sequence[tuple[Sniffed | None, list[str]]]  # of each group of files; None where they are blank
 
@@ -39,7 +43,7 @@ class Alike(NamedTuple):
     is_held: bool  # by the driver
 
 
-def from_text(source: str, layouts: Layouts, held: Held, request: Request) -> Reader:
+def from_text(source: str, layouts: Layouts, held: Held, sizes: Mapping[str, int], request: Request) -> Reader:
     """Open the files in `layouts`. Spark reads them, except those whose content the driver has `held`."""
     count = sum(len(group) for _, group in layouts)
     sniffed = [(how, group) for how, group in layouts if how]
@@ -59,7 +63,11 @@ def from_text(source: str, layouts: Layouts, held: Held, request: Request) -> Re
     has_semicolons = any(alike.dialect.delimiter == ";" for alike in groups)
 
     def open_input(spark: SparkSession) -> Input:
-        frames = [_read(spark, source, alike, group, held) for alike, group in groups.items()]
+        frames = []
+        for alike, group in groups.items():
+            stays = alike.is_held or request.keeps_row_order
+            tasks = 0 if stays else checking_tasks([sizes[file] for file in group], cores_of(spark))
+            frames.append(_read(spark, source, alike, group, held, tasks))
         opened = Input(
             source,
             _united(source, frames),
@@ -69,7 +77,7 @@ def from_text(source: str, layouts: Layouts, held: Held, request: Request) -> Re
             warnings=_encoding_notes(sniffed, request),
             is_text=True,
             begins_with_iso_times=all(are_iso(how.times) for how, _ in sniffed),
-            is_in_order=not any(alike.is_held for alike in groups),
+            is_in_order=request.keeps_row_order and not any(alike.is_held for alike in groups),
         )
         orders = max((how.orders for how, _ in sniffed if how.orders), key=lambda each: each.loses_rows, default=None)
         if not orders or not request.kind.is_history or request.needs_places or request.has_orders:
@@ -79,6 +87,19 @@ def from_text(source: str, layouts: Layouts, held: Held, request: Request) -> Re
         return replace(opened, hint=orders.advice(source))
 
     return open_input
+
+
+def checking_tasks(sizes: Sequence[int], cores: int) -> int:
+    """Choose whole waves of tasks, or 0 if the files keep the cores busy as they are.
+
+    Parsing is a fifth of the work on a row, so the rest is worth a shuffle where one file leaves cores idle.
+
+    >>> [checking_tasks(sizes, cores=4) for sizes in ([30 << 20], [400 << 20], [400 << 20] * 4)]
+    [0, 8, 0]
+    """
+    share = sum(sizes) / cores
+    is_uneven = max(sizes) > max(1.5 * share, TASK_BYTES)
+    return cores * math.ceil(share / TASK_BYTES) if is_uneven else 0
 
 
 def _shared_roles(dialect: Dialect, request: Request) -> tuple[str, ...]:
@@ -98,14 +119,15 @@ def _encoding_notes(sniffed: Sequence[tuple[Sniffed, list[str]]], request: Reque
     ]
 
 
-def _read(spark: SparkSession, source: str, alike: Alike, group: list[str], held: Held) -> DataFrame:
+def _read(spark: SparkSession, source: str, alike: Alike, group: list[str], held: Held, tasks: int) -> DataFrame:
     if alike.dialect.is_matrix:
         return _matrix_frame(spark, group, alike.dialect, alike.decimal)
     chosen: Files = {file: held[file] for file in group} if alike.is_held else group
-    if alike.dialect.delimiter:
-        rows = delimited.frame(spark, chosen, alike.dialect)
+    dialect = alike.dialect._replace(tasks=tasks)
+    if dialect.delimiter:
+        rows = delimited.frame(spark, chosen, dialect)
     else:
-        rows = json_lines.frame(spark, chosen, alike.dialect, source)
+        rows = json_lines.frame(spark, chosen, dialect, source)
     return computed_once(with_numbers(rows, alike.decimal))
 
 

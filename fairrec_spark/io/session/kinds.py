@@ -12,6 +12,8 @@ from fairrec_spark.settings import SessionSettings
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
 
+CONNECT_CORES = 8  # stands in for their number, which a Spark Connect client cannot ask for
+
 
 def active_session() -> SparkSession | None:
     return sys.modules["pyspark.sql"].SparkSession.getActiveSession() if "pyspark.sql" in sys.modules else None
@@ -23,6 +25,11 @@ def classic_context(spark: SparkSession) -> Any:
         return spark.sparkContext
     except Exception:  # Each Spark and Databricks version refuses with another class.
         return None
+
+
+def cores_of(spark: SparkSession) -> int:
+    context = classic_context(spark)
+    return context.defaultParallelism if context else CONNECT_CORES
 
 
 def on_databricks() -> bool:
