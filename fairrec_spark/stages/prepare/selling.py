@@ -24,6 +24,8 @@ from fairrec_spark.stages.prepare.matching import aligned
 
 HISTORY = ("days_since_last", "days_since_first", "buyers")
 QUICKER = 4  # The trend forgets so many times faster than the model does.
+UNITS = 10**15  # into which 1 is cut, so that sums are of whole numbers
+LOW_BITS = 25  # Those are added in two halves, which cannot overflow.
 
 
 @dataclass(frozen=True)
@@ -36,12 +38,15 @@ class ProductSales:
     settings: Settings
 
     @cached_property
+    def _pairs(self) -> DataFrame | None:
+        """The pairs that ALS was given. They say as much as the history, if no type of event tells its rows apart."""
+        assert self.inputs.history
+        return None if "event" in self.inputs.history.frame.columns else self.scores.training_pairs()
+
+    @cached_property
     def _rows(self) -> DataFrame:
-        """The history. Where no type of event tells its rows apart, the pairs that ALS was given say as much."""
-        history = self.inputs.history
-        assert history
-        pairs = None if "event" in history.frame.columns else self.scores.training_pairs()
-        return events.readable(aligned(history, self.scores)) if pairs is None else pairs
+        assert self.inputs.history
+        return events.readable(aligned(self.inputs.history, self.scores)) if self._pairs is None else self._pairs
 
     @cached_property
     def _is_sale(self) -> Column | None:
@@ -50,7 +55,8 @@ class ProductSales:
     @cached_property
     def _totals(self) -> pa.Table:
         assert self.inputs.history
-        return product_totals(self._rows, self._is_sale, self.inputs.history.latest, self.settings.training)
+        latest = self.inputs.history.latest
+        return product_totals(self._rows, self._is_sale, latest, self.settings.training, self._pairs is not None)
 
     @property
     def buyers(self) -> Array | None:
@@ -90,7 +96,9 @@ def by_product(ids: pa.Array, table: pa.Table, column: str, missing: float) -> A
     return table[column].take(pc.index_in(ids, table["product"].cast(ids.type))).fill_null(missing).to_numpy()
 
 
-def product_totals(rows: DataFrame, is_sale: Column | None, latest: float, settings: TrainingSettings) -> pa.Table:
+def product_totals(
+    rows: DataFrame, is_sale: Column | None, latest: float, settings: TrainingSettings, are_distinct: bool = False
+) -> pa.Table:
     """Add up, for each `product`, its distinct pairs.
 
     `pairs`, `weight` and `recent` are of the rows that ALS learns from, where a pair counts by its heaviest event.
@@ -108,13 +116,18 @@ def product_totals(rows: DataFrame, is_sale: Column | None, latest: float, setti
         half_life = settings.half_life_days
         return F.pow(0.5, (latest - time) / (half_life * DAY / quicker)) if half_life else F.lit(1.0)
 
-    pairs = rows.groupBy("customer", "product").agg(
-        F.max(F.when(is_learnt, weight)).alias("weight"),
-        F.max(F.when(is_learnt, weight * faded(QUICKER))).alias("recent"),
-        F.max(F.when(is_sale, faded(1))).alias("popularity"),
-        F.min(F.when(is_sale, first_time)).alias("first"),
-        F.max(F.when(is_sale, time)).alias("last"),
+    pairs = rows.select(
+        "customer",
+        "product",
+        F.when(is_learnt, weight).alias("weight"),
+        F.when(is_learnt, weight * faded(QUICKER)).alias("recent"),
+        F.when(is_sale, faded(1)).alias("popularity"),
+        F.when(is_sale, first_time).alias("first"),
+        F.when(is_sale, time).alias("last"),
     )
+    if not are_distinct:
+        highest = (F.max(name).alias(name) for name in ("weight", "recent", "popularity", "last"))
+        pairs = pairs.groupBy("customer", "product").agg(*highest, F.min("first").alias("first"))
     is_known = F.col("customer").isNotNull()  # to the scores' type of id
     totals = pairs.groupBy("product").agg(
         F.count(F.when(is_known, F.col("weight"))).alias("pairs"),
@@ -143,5 +156,8 @@ def lifts_of(ids: pa.Array, totals: pa.Table) -> Array:
 
 
 def _exact_sum(column: str) -> Column:
-    """Add up so that the order of the rows cannot matter."""
-    return F.sum(F.col(column).cast("decimal(18, 15)")).cast("double").alias(column)
+    """Add up numbers from 0 to 1, so that the order of the rows cannot matter. Spark is slow over decimals."""
+    units = F.rint(F.col(column) * UNITS).cast("long")
+    high = F.sum(F.shiftright(units, LOW_BITS))
+    low = F.sum(units.bitwiseAND(2**LOW_BITS - 1))
+    return ((high * float(2**LOW_BITS) + low) / UNITS).alias(column)
