@@ -71,7 +71,7 @@ def test_baselines_equal_the_array_path(spark, shop, method):
 
 @pytest.mark.parametrize(("heap", "megabytes"), [(None, 102), ("2G", 192), ("100m", 32), ("640", 64), ("64gb", 192)])
 def test_what_passes_the_driver_in_one_piece_follows_its_heap(spark, monkeypatch, heap, megabytes):
-    monkeypatch.setattr(spark.sparkContext, "getConf", lambda: {"spark.driver.memory": heap} if heap else {})
+    monkeypatch.setattr(spark.conf, "get", {"spark.driver.memory": heap}.get)
     assert transfer.bytes_at_once(spark) >> 20 == megabytes
 
 
